@@ -1,0 +1,27 @@
+"""Prediction intervals with a coverage guarantee for the missing entries of rating matrices."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cmc_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from cmc_spark.estimator import ConformalMatrixCompletion
+    from cmc_spark.in_memory import complete
+    from cmc_spark.model import ConformalMatrixCompletionModel
+
+__version__ = "0.1.0"
+__all__ = ["ConformalMatrixCompletion", "ConformalMatrixCompletionModel", "InputError", "complete"]
+
+_MODULES = {
+    "ConformalMatrixCompletion": "estimator",
+    "ConformalMatrixCompletionModel": "model",
+    "complete": "in_memory",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that executors and `complete` never import pyspark.ml.
+    if name not in _MODULES:
+        raise AttributeError(f"module 'cmc_spark' has no attribute {name!r}")
+    return getattr(import_module(f"cmc_spark.{_MODULES[name]}"), name)

@@ -1,0 +1,50 @@
+"""The few operations that the algorithms need of a collection of blocks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+R = TypeVar("R")
+Sums = dict[str, Any]
+
+
+class Blocks(Protocol[T_co]):
+    def total(self, function: Callable[[T_co], Sums]) -> Sums:
+        """Sum the function's results over the blocks, name by name."""
+
+    def gather(self, function: Callable[[T_co], R]) -> list[R]:
+        """One small result per block, in the blocks' order."""
+
+    def derive(self, function: Callable[[T_co], R]) -> "Blocks[R]":
+        """New blocks, kept until they are released."""
+
+    def release(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class LocalBlocks(Generic[T]):
+    items: list[T]
+
+    def total(self, function: Callable[[T], Sums]) -> Sums:
+        return add_up(map(function, self.items))
+
+    def gather(self, function: Callable[[T], R]) -> list[R]:
+        return [function(item) for item in self.items]
+
+    def derive(self, function: Callable[[T], R]) -> "LocalBlocks[R]":
+        return LocalBlocks(self.gather(function))
+
+    def release(self) -> None:
+        """Garbage collection frees local blocks."""
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    sums: Sums = {}
+    for part in parts:
+        for name, value in part.items():
+            sums[name] = np.add(sums[name], value) if name in sums else value
+    return sums

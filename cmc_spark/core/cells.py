@@ -1,0 +1,60 @@
+"""Cells of the matrix, seen through the terms of their row and their column.
+
+Terms are named arrays with one element per id. An id that was never seen has all-zero terms, so
+each model is parametrised to make zero its fallback.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Array = np.ndarray
+Terms = dict[str, Array]
+
+
+def select(terms: Terms, which: Array | slice) -> Terms:
+    return {name: values[which] for name, values in terms.items()}
+
+
+def concatenate(parts: Sequence[Terms]) -> Terms:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def with_unseen(terms: Terms) -> Terms:
+    """Append the terms of an unseen id, which index -1 then selects."""
+    return {
+        name: np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])
+        for name, values in terms.items()
+    }
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cell k lies in row k and column k of the terms. `given` holds the caller's own values."""
+
+    rows: Terms
+    columns: Terms
+    given: Terms = field(default_factory=dict)
+
+    def row(self, name: str) -> Array:
+        return self.rows[name]
+
+    def column(self, name: str) -> Array:
+        return self.columns[name]
+
+    def sum(self, name: str) -> Array:
+        return self.row(name) + self.column(name)
+
+    def dot(self, name: str) -> Array:
+        return np.einsum("ij,ij->i", self.rows[name], self.columns[name])
+
+
+class Grid(Cells):
+    """Every row against every column; results are matrices."""
+
+    def row(self, name: str) -> Array:
+        return self.rows[name][:, None]
+
+    def dot(self, name: str) -> Array:
+        return self.rows[name] @ self.columns[name].T

@@ -1,0 +1,97 @@
+"""Declaring an option once, so that it serves as an argument, a flag and a config key."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+from cmc_spark.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: type
+    doc: str
+    choices: tuple[str, ...] = ()
+    rule: str = ""
+    holds: Callable[[Any], bool] = lambda _: True
+    many: bool = False
+
+    def convert(self, name: str, value: Any) -> Any:
+        """The value in its declared type, or an error that says what is allowed."""
+        try:
+            if self.many:
+                is_list = isinstance(value, Iterable) and not isinstance(value, str)
+                converted = tuple(self._scalar(one) for one in (value if is_list else [value]))
+            else:
+                converted = self._scalar(value)
+        except TypeError:
+            raise self._refusal(name, value) from None
+        if (self.choices and converted not in self.choices) or not self.holds(converted):
+            raise self._refusal(name, value)
+        return converted
+
+    def _scalar(self, value: Any) -> Any:
+        if self.kind in (str, bool):
+            valid = isinstance(value, self.kind)
+        else:
+            valid = isinstance(value, Real) and not isinstance(value, bool)
+            valid = valid and math.isfinite(value) and self.kind(value) == value
+        if not valid:
+            raise TypeError
+        return self.kind(value)
+
+    def _refusal(self, name: str, value: Any) -> InputError:
+        plain = {str: "text", bool: "true or false", int: "a whole number", float: "a number"}
+        listed = f"one of {', '.join(self.choices)}" if self.choices else plain[self.kind]
+        return InputError(f"{spelled(name)} must be {self.rule or listed}; got {value!r}.")
+
+
+def option(default: Any, kind: type, doc: str, **details: Any) -> Any:
+    return field(default=default, metadata={"option": Option(kind, doc, **details)})
+
+
+def choice(doc: str, *choices: str) -> Any:
+    """An option with named values, of which the first is the default."""
+    return option(choices[0], str, doc, choices=choices)
+
+
+def between(low: float, high: float) -> Mapping[str, Any]:
+    whole = isinstance(low, int) and isinstance(high, int)
+    rule = f"a whole number from {low:,} to {high:,}" if whole else f"from {low:g} to {high:g}"
+    return {"rule": rule, "holds": lambda value: low <= value <= high}
+
+
+def at_least(low: float) -> Mapping[str, Any]:
+    return {"rule": f"at least {low:g}", "holds": lambda value: value >= low}
+
+
+POSITIVE: Mapping[str, Any] = {"rule": "above 0", "holds": lambda value: value > 0}
+
+
+def option_of(declared: Field) -> Option:
+    return declared.metadata["option"]
+
+
+def convert_fields(instance: Any) -> None:
+    """Check and normalise every option of a frozen dataclass."""
+    for declared in fields(instance):
+        value = getattr(instance, declared.name)
+        if value is not None or declared.default is not None:
+            converted = option_of(declared).convert(declared.name, value)
+            object.__setattr__(instance, declared.name, converted)
+
+
+def camel_case(name: str) -> str:
+    first, *rest = name.split("_")
+    return first + "".join(word.title() for word in rest)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def spelled(name: str) -> str:
+    """An option's name for a message, which may be read in a notebook or a terminal."""
+    return f"{flag(name)} ({camel_case(name)})" if "_" in name else flag(name)

@@ -1,0 +1,155 @@
+"""Every setting of the method, with its default and its limits."""
+
+from dataclasses import dataclass
+
+from cmc_spark.core.options import POSITIVE, at_least, between, choice, convert_fields, option
+from cmc_spark.errors import InputError
+
+MAX_RANK = 512
+MAX_LEVELS = 32
+
+
+def _are_levels(levels: tuple[float, ...]) -> bool:
+    distinct = len({level_suffix(level) for level in levels}) == len(levels)
+    return distinct and 1 <= len(levels) <= MAX_LEVELS and all(0 < one < 1 for one in levels)
+
+
+@dataclass(frozen=True)
+class Settings:
+    user_col: str = option("user", str, "column of user ids")
+    item_col: str = option("item", str, "column of item ids")
+    rating_col: str = option("rating", str, "column of ratings")
+    prediction_col: str = option("prediction", str, "column that receives the prediction")
+    timestamp_col: str = option("timestamp", str, "column that orders duplicates for 'latest'")
+    weight_col: str | None = option(None, str, "column of positive entry weights for the solver")
+    duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest")
+
+    solver: str = choice("how the matrix is completed", "mllib", "native", "nuclear")
+    rank: int | None = option(None, int, "number of factors; unset: tuned", **between(1, MAX_RANK))
+    reg_param: float | None = option(
+        None, float, "regularisation, on standardised ratings; unset: tuned", **at_least(0)
+    )
+    max_iter: int = option(10, int, "most iterations of the solver", **between(1, 10_000))
+    loss: str = choice("robust down-weights outliers", "auto", "squared", "robust")
+    biases: str = choice("user and item biases", "auto", "on", "off")
+    scale: str = choice("how widths vary between cells", "adaptive", "leverage", "constant")
+    score: str = choice("nonconformity score", "absolute", "categorical", "poisson")
+
+    propensity: str = choice(
+        "model of which cells are observed", "logistic", "uniform", "one-bit", "known"
+    )
+    propensity_rank: int = option(5, int, "rank of the one-bit model", **between(1, 64))
+    propensity_bound: float = option(1.0, float, "magnitude limit of the one-bit model", **POSITIVE)
+    propensity_offset: str = choice(
+        "what the one-bit model is added to; the paper has none", "logistic", "none"
+    )
+
+    method: str = choice("model-based intervals have NO guarantee", "conformal", "model-based")
+    train_fraction: float = option(
+        0.8,
+        float,
+        "share of ratings that is fitted on; the rest calibrates",
+        rule="above 0 and below 1",
+        holds=lambda share: 0 < share < 1,
+    )
+    seed: int = option(0, int, "seed of the split and the fit", **between(-(2**63), 2**63 - 1))
+    group_by: str | None = option(
+        None, str, "calibrate within user-activity, item-popularity or a catalogue column"
+    )
+    num_blocks: int | None = option(
+        None, int, "blocks to spread the ratings over; unset: by size", **between(1, 100_000)
+    )
+
+    confidence: tuple[float, ...] = option(
+        (0.9,),
+        float,
+        "one or more confidence levels",
+        many=True,
+        rule=f"1 to {MAX_LEVELS} different levels above 0 and below 1, such as 0.9",
+        holds=_are_levels,
+    )
+    quantile: str = choice("a threshold per cell, or one for all", "exact", "one-shot")
+    sensitivity: float = option(
+        1.0, float, "factor by which the modelled odds may be wrong", **at_least(1)
+    )
+    rating_range: tuple[float, ...] | None = option(
+        None,
+        float,
+        "lowest and highest possible rating",
+        many=True,
+        rule="two numbers, the lower first",
+        holds=lambda ends: len(ends) == 2 and ends[0] < ends[1],
+    )
+    rating_step: float | None = option(None, float, "gap between possible ratings", **POSITIVE)
+    max_cells: int = option(
+        2_000_000_000, int, "most missing cells that may be listed", **at_least(1)
+    )
+
+    def __post_init__(self) -> None:
+        convert_fields(self)
+        for broken, message in self._conflicts():
+            if broken:
+                raise InputError(message)
+
+    def _conflicts(self) -> list[tuple[bool, str]]:
+        low, high = self.rating_range or (0, 0)
+        steps = (high - low) / (self.rating_step or 1)
+        return [
+            (
+                len({self.user_col, self.item_col, self.rating_col}) < 3,
+                "--user-col, --item-col and --rating-col must name three different columns.",
+            ),
+            (
+                self.rating_step is not None and self.rating_range is None,
+                "--rating-step counts from the lowest rating: give --rating-range LO HI too.",
+            ),
+            (
+                self.rating_step is not None and abs(steps - round(steps)) > 1e-6,
+                f"--rating-step {self.rating_step} does not lead from {low:g} to {high:g}. "
+                "Correct the step or the range.",
+            ),
+            (
+                self.solver == "nuclear" and (self.loss == "robust" or self.biases == "on"),
+                "--solver nuclear has squared loss and no biases. Use --solver native for those.",
+            ),
+            (
+                self.is_model_based and (self.score != "absolute" or self.group_by is not None),
+                "--method model-based is not calibrated, so --score and --group-by do not apply.",
+            ),
+            (
+                self.score == "categorical" and self.duplicates == "mean",
+                "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
+            ),
+        ]
+
+    @property
+    def is_model_based(self) -> bool:
+        return self.method == "model-based"
+
+    @property
+    def training_share(self) -> float:
+        """The paper's q. Model-based intervals hold nothing out."""
+        return 1.0 if self.is_model_based else self.train_fraction
+
+    @property
+    def level_suffixes(self) -> dict[float, str]:
+        """What each confidence level adds to the names of its output columns."""
+        several = len(self.confidence) > 1
+        return {level: level_suffix(level) if several else "" for level in self.confidence}
+
+
+# These may change after fitting.
+SCORING_SETTINGS = (
+    "confidence",
+    "quantile",
+    "sensitivity",
+    "rating_range",
+    "rating_step",
+    "max_cells",
+    "prediction_col",
+)
+
+
+def level_suffix(level: float) -> str:
+    # A dot in a column's name would read as a field access in Spark.
+    return "_" + f"{100 * level:.8f}".rstrip("0").rstrip(".").replace(".", "_")

@@ -1,0 +1,1 @@
+"""Ways to complete the matrix from its training entries."""

@@ -1,0 +1,113 @@
+"""One iteration of alternating least squares: a single pass over the blocks."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.block import Block
+from cmc_spark.core.blocks import Blocks, Sums
+from cmc_spark.core.cells import Array
+from cmc_spark.core.solvers.factorization import Factorization
+from cmc_spark.core.solvers.least_squares import normal_equations, solve_normal_equations
+
+# Each task sums one set of normal equations per column.
+MAX_EQUATION_BYTES = 512 * 2**20
+_RESIDUAL_BINS = np.geomspace(1e-6, 1e6, 2_001)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The new fit, and the training error that the previous one had."""
+
+    fit: Factorization
+    mean_square: float
+    median_residual: float
+    singular_values: Array
+    row_map: Array  # takes this sweep's row factors to those that match the new column factors
+
+
+def max_columns(rank: int) -> int:
+    return MAX_EQUATION_BYTES // (4 * (rank + 1) * (rank + 4))
+
+
+def _block_sums(fit: Factorization, block: Block) -> Sums:
+    rows, counts = fit.fit_rows(block), block.rows["count"]
+    target = rows.target - np.repeat(fit.offset + rows.bias, counts)
+    in_column_order = normal_equations(
+        block.column_segments(),
+        fit.design(rows.factors),
+        target.take(block.by_column),
+        None if rows.weight is None else rows.weight.take(block.by_column),
+    )
+    equations = np.empty_like(in_column_order)
+    equations[block.column_order] = in_column_order
+    weighted = rows.residual if rows.weight is None else rows.residual * rows.weight
+    stride = len(weighted) // 50_000 + 1
+    sizes = np.abs(rows.residual[::stride]).clip(_RESIDUAL_BINS[0], _RESIDUAL_BINS[-1])
+    return {
+        "equations": equations,
+        "column_counts": block.column_counts,
+        "row_gram": (rows.factors.T * fit.penalty_weights(counts)) @ rows.factors,
+        "squares": weighted @ rows.residual,
+        "sizes": stride * np.histogram(sizes, _RESIDUAL_BINS)[0],
+        "row_bias": _bias_moments(fit, rows.bias, counts, side=0),
+    }
+
+
+def _bias_moments(fit: Factorization, bias: Array, counts: Array, side: int) -> Array:
+    """Number of rated ids, sum and sum of squares of biases, and their degrees of freedom."""
+    ridge = fit.bias_ridges[side] if fit.bias_ridges else 1.0
+    freedom = (counts / (counts + ridge)).sum()
+    return np.array([np.count_nonzero(counts), bias.sum(), bias @ bias, freedom])
+
+
+def sweep(blocks: Blocks[Block], fit: Factorization) -> Sweep:
+    sums = blocks.total(partial(_block_sums, fit))
+    counts = sums["column_counts"]
+    factors, bias = fit.split(solve_normal_equations(sums["equations"], fit.penalty(counts, 1)))
+    column_gram = (factors.T * fit.penalty_weights(counts)) @ factors
+    row_map, column_map, singular_values = balance(sums["row_gram"], column_gram)
+    mean_square = float(sums["squares"] / max(counts.sum(), 1))
+    fit = replace(fit, factors=factors @ column_map, bias=bias)
+    if fit.bias_ridges is not None:
+        fit = _update_biases(fit, sums["row_bias"], counts, mean_square)
+    below = np.cumsum(sums["sizes"])
+    median = float(_RESIDUAL_BINS[np.searchsorted(below, below[-1] / 2) + 1])
+    return Sweep(fit, mean_square, median, singular_values, row_map)
+
+
+def _update_biases(fit: Factorization, rows: Array, counts: Array, noise: float) -> Factorization:
+    """Move the biases' means into the offset, and set their ridges by empirical Bayes."""
+    means, ridges = [], []
+    for n_ids, total, squares, freedom in (rows, _bias_moments(fit, fit.bias, counts, side=1)):
+        variance = (squares - total**2 / n_ids) / freedom
+        means.append(total / n_ids)
+        ridges.append(float(np.clip(noise / max(variance, 1e-12), 0.01, 1_000)))
+    return replace(
+        fit,
+        offset=fit.offset + float(sum(means)),
+        bias=np.where(counts > 0, fit.bias - means[1], 0.0),
+        bias_ridges=(ridges[0], ridges[1]),
+    )
+
+
+def balance(row_gram: Array, column_gram: Array) -> tuple[Array, Array, Array]:
+    """Maps A, B with (UA)(VB)' = UV' whose factors are orthogonal, equally large and sorted.
+
+    That minimises the penalty without changing a prediction, which plain ALS takes many sweeps to
+    do. The singular values of UV' come third.
+    """
+    row_root, row_inverse = square_roots(row_gram)
+    column_root, column_inverse = square_roots(column_gram)
+    left, singular_values, right = np.linalg.svd(row_root @ column_root)
+    root = np.sqrt(singular_values)
+    return row_inverse @ left * root, column_inverse @ right.T * root, singular_values
+
+
+def square_roots(gram: Array) -> tuple[Array, Array]:
+    """A Gram matrix's square root, and that root's pseudo-inverse."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > max(1e-13 * values.max(initial=0), 1e-30)
+    root, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return (vectors * root) @ vectors.T, (vectors / root) @ vectors.T
