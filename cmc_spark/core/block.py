@@ -29,6 +29,7 @@ class Block:
     column_order: Array
     column_counts: Array
     calibration: Terms = field(default_factory=dict)  # "row", "column", "value" and given values
+    notes: dict = field(default_factory=dict)  # what packing found, for messages
 
     @property
     def n_rows(self) -> int:

@@ -1,8 +1,16 @@
 """Every setting of the method, with its default and its limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
-from cmc_spark.core.options import POSITIVE, at_least, between, choice, convert_fields, option
+from cmc_spark.core.options import (
+    POSITIVE,
+    at_least,
+    between,
+    camel_case,
+    choice,
+    convert_fields,
+    option,
+)
 from cmc_spark.errors import InputError
 
 MAX_RANK = 512
@@ -138,6 +146,7 @@ class Settings:
         return {level: level_suffix(level) if several else "" for level in self.confidence}
 
 
+SETTING_OF = {camel_case(declared.name): declared.name for declared in fields(Settings)}
 # These may change after fitting.
 SCORING_SETTINGS = (
     "confidence",

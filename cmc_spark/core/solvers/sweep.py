@@ -1,6 +1,6 @@
 """One iteration of alternating least squares: a single pass over the blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from cmc_spark.core.block import Block
 from cmc_spark.core.blocks import Blocks, Sums
 from cmc_spark.core.cells import Array
-from cmc_spark.core.solvers.factorization import Factorization
+from cmc_spark.core.solvers.factorization import Factorization, RowFit
 from cmc_spark.core.solvers.least_squares import normal_equations, solve_normal_equations
 
-# Each task sums one set of normal equations per column.
-MAX_EQUATION_BYTES = 512 * 2**20
+# Each task sums one set of normal equations per column; two must fit in a 1 GB task result.
+MAX_EQUATION_BYTES = 480 * 2**20
 _RESIDUAL_BINS = np.geomspace(1e-6, 1e6, 2_001)
 
 
@@ -23,8 +23,7 @@ class Sweep:
     fit: Factorization
     mean_square: float
     median_residual: float
-    singular_values: Array
-    row_map: Array  # takes this sweep's row factors to those that match the new column factors
+    singular_values: Array = field(default_factory=lambda: np.zeros(0))
 
 
 def max_columns(rank: int) -> int:
@@ -42,17 +41,35 @@ def _block_sums(fit: Factorization, block: Block) -> Sums:
     )
     equations = np.empty_like(in_column_order)
     equations[block.column_order] = in_column_order
+    return _error_sums(rows) | {
+        "equations": equations,
+        "column_counts": block.column_counts,
+        "row_gram": (rows.factors.T * fit.penalty_weights(counts)) @ rows.factors,
+        "row_bias": _bias_moments(fit, rows.bias, counts, side=0),
+    }
+
+
+def _error_sums(rows: RowFit) -> Sums:
     weighted = rows.residual if rows.weight is None else rows.residual * rows.weight
     stride = len(weighted) // 50_000 + 1
     sizes = np.abs(rows.residual[::stride]).clip(_RESIDUAL_BINS[0], _RESIDUAL_BINS[-1])
     return {
-        "equations": equations,
-        "column_counts": block.column_counts,
-        "row_gram": (rows.factors.T * fit.penalty_weights(counts)) @ rows.factors,
+        "entries": len(weighted),
         "squares": weighted @ rows.residual,
         "sizes": stride * np.histogram(sizes, _RESIDUAL_BINS)[0],
-        "row_bias": _bias_moments(fit, rows.bias, counts, side=0),
     }
+
+
+def _errors(sums: Sums) -> tuple[float, float]:
+    """The residuals' mean square and median size."""
+    below = np.cumsum(sums["sizes"])
+    median = _RESIDUAL_BINS[np.searchsorted(below, below[-1] / 2) + 1]
+    return float(sums["squares"] / max(sums["entries"], 1)), float(median)
+
+
+def measure(blocks: Blocks[Block], fit: Factorization) -> Sweep:
+    """A fit's training error, without moving it."""
+    return Sweep(fit, *_errors(blocks.total(lambda block: _error_sums(fit.fit_rows(block)))))
 
 
 def _bias_moments(fit: Factorization, bias: Array, counts: Array, side: int) -> Array:
@@ -67,14 +84,12 @@ def sweep(blocks: Blocks[Block], fit: Factorization) -> Sweep:
     counts = sums["column_counts"]
     factors, bias = fit.split(solve_normal_equations(sums["equations"], fit.penalty(counts, 1)))
     column_gram = (factors.T * fit.penalty_weights(counts)) @ factors
-    row_map, column_map, singular_values = balance(sums["row_gram"], column_gram)
-    mean_square = float(sums["squares"] / max(counts.sum(), 1))
+    column_map, singular_values = balance(sums["row_gram"], column_gram)
+    mean_square, median = _errors(sums)
     fit = replace(fit, factors=factors @ column_map, bias=bias)
     if fit.bias_ridges is not None:
         fit = _update_biases(fit, sums["row_bias"], counts, mean_square)
-    below = np.cumsum(sums["sizes"])
-    median = float(_RESIDUAL_BINS[np.searchsorted(below, below[-1] / 2) + 1])
-    return Sweep(fit, mean_square, median, singular_values, row_map)
+    return Sweep(fit, mean_square, median, singular_values)
 
 
 def _update_biases(fit: Factorization, rows: Array, counts: Array, noise: float) -> Factorization:
@@ -92,17 +107,16 @@ def _update_biases(fit: Factorization, rows: Array, counts: Array, noise: float)
     )
 
 
-def balance(row_gram: Array, column_gram: Array) -> tuple[Array, Array, Array]:
-    """Maps A, B with (UA)(VB)' = UV' whose factors are orthogonal, equally large and sorted.
+def balance(row_gram: Array, column_gram: Array) -> tuple[Array, Array]:
+    """The map of V that makes the factors of UV' orthogonal, equally large and sorted.
 
     That minimises the penalty without changing a prediction, which plain ALS takes many sweeps to
-    do. The singular values of UV' come third.
+    do. The singular values of UV' come second.
     """
-    row_root, row_inverse = square_roots(row_gram)
+    row_root = square_roots(row_gram)[0]
     column_root, column_inverse = square_roots(column_gram)
-    left, singular_values, right = np.linalg.svd(row_root @ column_root)
-    root = np.sqrt(singular_values)
-    return row_inverse @ left * root, column_inverse @ right.T * root, singular_values
+    _, singular_values, right = np.linalg.svd(row_root @ column_root)
+    return column_inverse @ right.T * np.sqrt(singular_values), singular_values
 
 
 def square_roots(gram: Array) -> tuple[Array, Array]:

@@ -1,0 +1,88 @@
+"""The whole method on a matrix that fits in one task."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmc_spark.core.block import pack
+from cmc_spark.core.blocks import LocalBlocks
+from cmc_spark.core.calibration import Evidence, gather_evidence, score_block
+from cmc_spark.core.cells import Array, Grid, Terms, select
+from cmc_spark.core.census import local_census
+from cmc_spark.core.curve import grouped_curves
+from cmc_spark.core.fitting import Problem, fit_training_part
+from cmc_spark.core.predictor import Predictor
+from cmc_spark.core.propensity.models import odds_against
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.terms import forecast_entries
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    predictor: Predictor
+    users: Terms
+    items: Terms
+    evidence: Evidence
+    users_are_rows: bool
+
+    def forecast(self, user: Array, item: Array, given: Terms | None = None) -> Terms:
+        sides = [(self.users, user), (self.items, item)][:: 1 if self.users_are_rows else -1]
+        (rows, row), (columns, column) = sides
+        entries = {"row": row, "column": column} | (given or {})
+        return forecast_entries(self.predictor, rows, columns, entries)
+
+    def forecast_all(self, probability: Array | None = None) -> Terms:
+        """Every cell, as users x items arrays or ones that broadcast to it."""
+        groups = self.predictor.groups
+        if not self.users_are_rows and hasattr(groups, "on_rows"):
+            groups = replace(groups, on_rows=not groups.on_rows)
+        given = {} if probability is None else {"probability": probability}
+        return replace(self.predictor, groups=groups).forecast(Grid(self.users, self.items, given))
+
+
+def hashed_split(user: Array, item: Array, settings: Settings) -> Array:
+    """Whether each cell trains, by a SplitMix64 hash of the seed and its position."""
+    state = np.full(len(user), settings.seed % 2**64, np.uint64)
+    for part in (np.zeros_like(user), user, item):
+        state += part.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2**53 < settings.training_share
+
+
+def fit_local(
+    user: Array,
+    item: Array,
+    value: Array,
+    shape: tuple[int, int],
+    settings: Settings,
+    probability: Array | None = None,
+) -> LocalModel:
+    """Fit on cells given by position. `probability` is users x items, for known propensities."""
+    users_are_rows = shape[0] >= shape[1]
+    row, column = (user, item) if users_are_rows else (item, user)
+    training = hashed_split(user, item, settings)
+    entries = {"row": row, "column": column, "value": value, "training": training}
+    largest = np.inf
+    if probability is not None:
+        entries["probability"] = probability[user, item]
+        largest = float(odds_against(probability.min()))
+    labels = []
+    if settings.score == "categorical":
+        labels = np.unique(value[training]).tolist()
+        entries["value"] = np.where(np.isin(value, labels), np.searchsorted(labels, value), -1.0)
+    block = pack(entries, {"id": np.arange(max(shape))}, min(shape))
+    census, stopwatch = local_census(block), Stopwatch()
+    problem = Problem(
+        LocalBlocks([block]), census, users_are_rows, labels, largest_known_odds=largest
+    )
+    fitted = fit_training_part(problem, settings, stopwatch)
+    scored = score_block(fitted, census, settings.seed, block)
+    curves = grouped_curves(*(scored.points[name] for name in ("score", "odds", "group")))
+    evidence = gather_evidence(LocalBlocks([scored]), census, users_are_rows)
+    evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
+    rows = select(scored.rows, np.argsort(scored.rows["id"]))
+    users, items = (rows, fitted.columns) if users_are_rows else (fitted.columns, rows)
+    predictor = replace(fitted.predictor, curves=curves)
+    return LocalModel(predictor, users, items, evidence, users_are_rows)

@@ -1,0 +1,139 @@
+"""One-bit matrix completion of the training mask: P(training) = q sigmoid(offset + A).
+
+A has |A|_* <= tau sqrt(k d1 d2) and |A_ij| <= tau, and is truncated to rank k. It is fitted in
+factored form by Fisher scoring, with the nuclear norm as a penalty that rises to meet the limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from cmc_spark.core.block import Block, contains, generator, pack
+from cmc_spark.core.blocks import Blocks
+from cmc_spark.core.cells import Array, Cells, Terms
+from cmc_spark.core.census import Census
+from cmc_spark.core.propensity.logistic import fit_logistic
+from cmc_spark.core.propensity.models import Logistic, OneBit, PropensityFit
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.solvers.factorization import Factorization
+from cmc_spark.core.solvers.losses import Working
+from cmc_spark.core.solvers.sweep import sweep
+
+SWEEPS = 8
+# Up to this size every empty cell takes part; above it they are sampled.
+DENSE_CELLS = 1_000_000
+# The least penalty, as a share of the gradient's spectral norm under pure noise. Below it the
+# factors would memorise the mask.
+NOISE_SHARE = 0.75
+
+
+@dataclass(frozen=True)
+class Link:
+    """The likelihood as a loss. A value is the offset's odds, negated for an empty cell."""
+
+    training_share: float
+    bound: float
+    steps = 1
+
+    def start(self, value: Array) -> Working:
+        return self.reweight(value, np.zeros(len(value)))
+
+    def reweight(self, value: Array, fitted: Array) -> Working:
+        fitted = fitted.clip(-self.bound, self.bound)
+        probability = 1 / (1 + np.abs(value) * np.exp(-fitted))
+        mean = self.training_share * probability
+        slope = mean * (1 - probability)
+        return fitted + ((value > 0) - mean) / slope, slope**2 / (mean * (1 - mean))
+
+
+def _empty_cells(block: Block, census: Census, seed: int) -> Terms:
+    """Cells outside the training part, weighted so that their sums are unbiased."""
+    counts, width = block.rows["count"], block.n_columns
+    whole = (4 * counts >= width) | (census.n_cells <= DENSE_CELLS)
+    draws = np.where(whole, width, counts + 4)
+    row = np.repeat(np.arange(block.n_rows), draws)
+    column = np.arange(len(row)) - np.repeat(np.cumsum(draws) - draws, draws)
+    weight, sampled = np.ones(len(row)), ~whole.take(row)
+    # Popular columns carry most of the likelihood's curvature.
+    share = (census.column_counts + 1) / (census.n_training + width)
+    rng = generator(seed, "empty cells", block.number)
+    column[sampled] = rng.choice(width, int(sampled.sum()), p=share)
+    weight[sampled] = 1 / (draws[row[sampled]] * share[column[sampled]])
+    trained = block.row().astype(np.int64) * width + block.column
+    empty = ~contains(trained, row * width + column)
+    return {"row": row[empty], "column": column[empty], "weight": weight[empty]}
+
+
+def _mask_block(census: Census, offset: PropensityFit, seed: int, block: Block) -> Block:
+    empty, n_trained = _empty_cells(block, census, seed), len(block.value)
+    row = np.concatenate([block.row(), empty["row"]])
+    column = np.concatenate([block.column, empty["column"]])
+    logits = {"logit": offset.rows(block)["logit"][row]}, {"logit": offset.columns["logit"][column]}
+    odds = offset.model.odds(Cells(*logits)).clip(1e-9)
+    odds[n_trained:] *= -1
+    entries = {
+        "row": row,
+        "column": column,
+        "value": odds,
+        "weight": np.concatenate([np.ones(n_trained), empty["weight"]]),
+        "training": np.ones(len(row), bool),
+    }
+    return pack(entries, {"position": np.arange(block.n_rows)}, block.n_columns, block.number)
+
+
+def _offset(census: Census, settings: Settings) -> PropensityFit:
+    if settings.propensity_offset == "logistic":
+        return fit_logistic(census, settings.training_share)
+    columns = {"logit": np.zeros(census.n_columns)}
+    return PropensityFit(
+        Logistic(1.0, 0.0), columns, lambda block: {"logit": np.zeros(block.n_rows)}
+    )
+
+
+def _noise_norm(census: Census, settings: Settings) -> float:
+    """The square roots of a typical row's and a typical column's Fisher information, summed."""
+    q = settings.training_share
+    p = min(census.density / q, 0.99) if settings.propensity_offset == "logistic" else expit(0)
+    counts = np.arange(len(census.rows_by_count))
+    squares = census.rows_by_count @ counts**2.0, np.square(census.column_counts, dtype=float).sum()
+    return float(np.sqrt(np.array(squares) / census.n_training * (1 - p) ** 2 / (1 - q * p)).sum())
+
+
+def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> PropensityFit:
+    rank, bound, offset = (
+        settings.propensity_rank,
+        settings.propensity_bound,
+        _offset(census, settings),
+    )
+    mask_of = partial(_mask_block, census, offset, settings.seed)
+    limit = bound * np.sqrt(rank * census.n_cells)
+    fit = Factorization(
+        centre=0.0,
+        spread=1.0,
+        factors=np.zeros((census.n_columns, 0)),
+        bias=np.zeros(census.n_columns),
+        reg_param=NOISE_SHARE * _noise_norm(census, settings),
+        loss=Link(settings.training_share, bound),
+        penalise_by_count=False,
+    ).resized(rank + 4, generator(settings.seed, "one-bit"))
+    masks = blocks.derive(mask_of)
+    try:
+        for _ in range(SWEEPS):
+            latest = sweep(masks, fit)
+            excess = max(latest.singular_values.sum() / limit, 1.0)
+            fit = replace(latest.fit, reg_param=fit.reg_param * excess**0.25)
+    finally:
+        masks.release()
+
+    def row_terms(block: Block) -> Terms:
+        mask, factors = mask_of(block), np.empty((block.n_rows, rank))
+        factors[mask.rows["position"]] = fit.fit_rows(mask).factors[:, :rank] / excess
+        return offset.rows(block) | {"logit_factors": factors}
+
+    assert isinstance(offset.model, Logistic)
+    model = OneBit(offset.model.largest_odds * float(np.exp(bound)), offset.model.intercept, bound)
+    return PropensityFit(
+        model, offset.columns | {"logit_factors": fit.factors[:, :rank]}, row_terms
+    )

@@ -1,0 +1,74 @@
+"""The convex relaxation, min |P(Z - M)|^2 / 2 + lambda |Z|_*, projected and de-biased.
+
+|Z|_* is the least (|U|^2 + |V|^2) / 2 over UV' = Z, so ALS with a constant penalty solves it once
+the factors are wider than the solution's rank (Hastie et al., 2015).
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cmc_spark.core.block import Block, generator
+from cmc_spark.core.blocks import Blocks
+from cmc_spark.core.cells import Array
+from cmc_spark.core.census import Census
+from cmc_spark.core.solvers.als import Recipe, fit_als, refine
+from cmc_spark.core.solvers.factorization import Factorization, RowFit
+from cmc_spark.core.solvers.sweep import Sweep, measure
+
+
+def working_rank(rank: int) -> int:
+    return 2 * rank + 8
+
+
+@dataclass(frozen=True)
+class Debiased(Factorization):
+    """Rows are solved in the convex problem, then carried to the projected factors."""
+
+    convex: Factorization = field(kw_only=True)
+    row_map: Array = field(kw_only=True)
+
+    def fit_rows(self, block: Block, with_hat: bool = False) -> RowFit:
+        rows = self.convex.fit_rows(block, with_hat)
+        factors, row = rows.factors @ self.row_map, block.row()
+        residual = self.standardise(block.value)
+        for left, right in zip(factors.T.copy(), self.factors.T.copy(), strict=True):
+            residual -= left.take(row) * right.take(block.column)
+        return replace(rows, factors=factors, residual=residual)
+
+
+def solve_convex(
+    blocks: Blocks[Block],
+    start: Factorization,
+    penalty: float,
+    max_sweeps: int,
+    tolerance: float = 1e-5,
+) -> Sweep:
+    start = replace(start, penalise_by_count=False)
+    return refine(blocks, start, Recipe(start.rank, penalty, False), max_sweeps, tolerance)
+
+
+def fit_nuclear(
+    blocks: Blocks[Block],
+    census: Census,
+    rank: int,
+    penalty: float | None,
+    max_sweeps: int,
+    seed: int,
+) -> tuple[Sweep, float]:
+    """The estimate and its lambda, which is 2 sigma sqrt(p max(d1, d2)) unless given."""
+    pilot = fit_als(blocks, census, Recipe(rank, 0.01, biases=False), min(max_sweeps, 6), seed)
+    if penalty is None:
+        unfitted = max(1 - rank * (census.n_rows + census.n_columns) / census.n_training, 0.25)
+        noise = np.sqrt(pilot.mean_square / unfitted)
+        penalty = float(2 * noise * np.sqrt(census.density * max(census.n_rows, census.n_columns)))
+    start = pilot.fit.resized(working_rank(rank), generator(seed, "convex"))
+    convex = solve_convex(blocks, start, penalty, max_sweeps)
+
+    # At the optimum, de-biasing adds lambda / p to each singular value (Chen et al., 2019).
+    # Components that are merely on their way to zero get less.
+    shrinkage, singular = penalty / census.density, convex.singular_values[:rank]
+    gain = np.sqrt(1 + shrinkage / np.maximum(singular, 0.05 * shrinkage + 1e-12))
+    projected = replace(convex.fit, factors=convex.fit.factors[:, :rank] * gain)
+    row_map = np.eye(convex.fit.rank, rank) * gain
+    return measure(blocks, Debiased(**vars(projected), convex=convex.fit, row_map=row_map)), penalty

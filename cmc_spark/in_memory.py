@@ -1,0 +1,137 @@
+"""`complete`: the same method for a matrix in memory, without Spark."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cmc_spark.core.cells import Array
+from cmc_spark.core.groups import COUNT_GROUPS
+from cmc_spark.core.local import fit_local
+from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.summary import summarise
+from cmc_spark.errors import InputError, counted, suggestion
+
+logger = logging.getLogger("cmc_spark")
+
+# The results are dense, and about eight such arrays exist at once.
+MAX_CELLS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Completed:
+    """Matrices in the input's shape and labels. `lower` and `upper` are of the first level."""
+
+    prediction: Any
+    lower: Any
+    upper: Any
+    cold: Any
+    intervals: dict[float, tuple[Any, Any]] = field(repr=False)
+    summary: dict = field(repr=False)
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    names = SETTING_OF | {name: name for name in SETTING_OF.values()}
+    for name in options.keys() - names.keys():
+        raise InputError(f"complete() has no setting {name!r}.{suggestion(name, names)}")
+    given: dict[str, Any] = {"solver": "native", "max_cells": MAX_CELLS}
+    settings = Settings(**given | {names[name]: value for name, value in options.items()})
+    needs_spark = {
+        "solver='mllib'": settings.solver == "mllib",
+        "score='categorical'": settings.score == "categorical",
+        "weightCol": settings.weight_col is not None,
+        "a catalogue's groupBy": settings.group_by not in (None, *COUNT_GROUPS),
+    }
+    for option, is_set in needs_spark.items():
+        if is_set:
+            raise InputError(f"{option} needs Spark. Use ConformalMatrixCompletion for it.")
+    return settings
+
+
+def _entries(matrix: Any) -> tuple[Array, Array, Array]:
+    if sparse.issparse(matrix):
+        stored = sparse.coo_array(matrix)
+        if extra := stored.nnz - stored.tocsr().nnz:
+            raise InputError(
+                f"The matrix stores {counted(extra, 'duplicate entry')}. Keep one value per cell."
+            )
+        rated = ~np.isnan(stored.data.astype(float))
+        return stored.row[rated], stored.col[rated], stored.data[rated].astype(float)
+    try:
+        if isinstance(matrix, pd.DataFrame):
+            matrix = matrix.to_numpy(float, na_value=np.nan)
+        dense = np.ma.asarray(matrix, float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The matrix must hold numbers, and NaN where missing: {error}") from None
+    user, item = np.nonzero(~np.isnan(dense))
+    return user, item, np.asarray(dense)[user, item]
+
+
+def _check_values(user: Array, item: Array, value: Array, settings: Settings) -> None:
+    if not len(value):
+        raise InputError("The matrix has no observed value. Mark only the missing ones with NaN.")
+    low, high = settings.rating_range or (-np.inf, np.inf)
+    steps = (value - low) / settings.rating_step if settings.rating_step else np.zeros(len(value))
+    problems = {
+        "infinite": np.isinf(value),
+        "outside ratingRange": (value < low) | (value > high),
+        "between the steps of ratingStep": np.abs(steps - np.round(steps)) > 1e-4,
+        "not a count": (settings.score == "poisson") & ((value < 0) | (value != np.round(value))),
+    }
+    for problem, is_bad in problems.items():
+        if len(bad := np.flatnonzero(is_bad)):
+            raise InputError(
+                f"The matrix has {counted(len(bad), 'value')} {problem}, for example "
+                f"{value[bad[0]]} at ({user[bad[0]]}, {item[bad[0]]}). Correct them, or use NaN."
+            )
+
+
+def _probabilities(given: Any, shape: tuple[int, int], settings: Settings) -> Array | None:
+    if (given is None) == (settings.propensity == "known"):
+        raise InputError("Give propensity='known' and probabilities together, or neither.")
+    if given is None:
+        return None
+    probability = np.asarray(given, float)
+    if probability.shape != shape or not ((probability > 0) & (probability <= 1)).all():
+        raise InputError(f"probabilities must be a {shape} matrix of values in (0, 1].")
+    return probability
+
+
+def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Completed:
+    """Predictions and intervals for a matrix with missing entries.
+
+    `matrix` is a NumPy array or a pandas DataFrame with NaNs, or a SciPy sparse matrix whose stored
+    entries, zeros included, are the observed ones. `options` are the estimator's parameters. Every
+    cell gets a result, but the guarantee is about the missing ones.
+    """
+    settings = _settings(options)
+    shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
+    if len(shape) != 2:
+        raise InputError(f"The matrix must have two dimensions; its shape is {shape}.")
+    if shape[0] * shape[1] > settings.max_cells:
+        raise InputError(
+            f"The results would be dense, with {shape[0] * shape[1]:,} cells each, more than "
+            f"maxCells={settings.max_cells:,}. Raise it, or use ConformalMatrixCompletion on Spark."
+        )
+    user, item, value = _entries(matrix)
+    _check_values(user, item, value, settings)
+    probability = _probabilities(probabilities, shape, settings)
+    model = fit_local(user, item, value, shape, settings, probability)
+    forecast, predictor = model.forecast_all(probability), model.predictor
+
+    def labelled(values: Array) -> Any:
+        if isinstance(matrix, pd.DataFrame):
+            return pd.DataFrame(values, matrix.index, matrix.columns)
+        return values
+
+    regions = {level: predictor.region(forecast, level, settings) for level in settings.confidence}
+    intervals = {k: (labelled(one["lower"]), labelled(one["upper"])) for k, one in regions.items()}
+    summary = summarise(predictor, model.evidence, settings)
+    for warning in summary["warnings"]:
+        logger.warning(warning["message"])
+    lower, upper = intervals[settings.confidence[0]]
+    prediction = labelled(predictor.point(forecast, settings))
+    return Completed(prediction, lower, upper, labelled(forecast["cold"]), intervals, summary)

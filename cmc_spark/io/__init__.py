@@ -1,0 +1,1 @@
+"""Reading ratings, writing results, and the saved-model format."""

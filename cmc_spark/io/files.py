@@ -1,0 +1,262 @@
+"""The file operations that the driver needs, on whichever file system Spark gives a path."""
+
+import glob
+import os
+import shutil
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from pyspark.sql import SparkSession
+
+from cmc_spark.errors import InputError
+from cmc_spark.stages import runtime
+
+
+@dataclass(frozen=True)
+class FileInfo:
+    location: "Location"
+    size: int
+    modified: float
+    is_folder: bool
+
+
+class Location(ABC):
+    """A qualified path. `str` gives what Spark's writers take."""
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> "Location": ...
+
+    @property
+    @abstractmethod
+    def parent(self) -> "Location": ...
+
+    @abstractmethod
+    def info(self) -> FileInfo | None: ...
+
+    @abstractmethod
+    def children(self) -> list[FileInfo]: ...
+
+    @abstractmethod
+    def matches(self) -> list[FileInfo]:
+        """What this path matches as a glob."""
+
+    @abstractmethod
+    def read(self, limit: int = 2**31 - 1) -> bytes: ...
+
+    @abstractmethod
+    def write(self, text: str) -> None:
+        """Readers never see a part of the text."""
+
+    @abstractmethod
+    def make_folder(self) -> None: ...
+
+    @abstractmethod
+    def rename(self, target: "Location") -> None:
+        """Move to a path that does not exist."""
+
+    @abstractmethod
+    def delete(self) -> None: ...
+
+    @property
+    def name(self) -> str:
+        return str(self).rsplit("/", 1)[-1]
+
+    def exists(self) -> bool:
+        return self.info() is not None
+
+    def is_file(self) -> bool:
+        return (info := self.info()) is not None and not info.is_folder
+
+    def holds(self, other: "Location") -> bool:
+        return f"{other}/".startswith(f"{self}/")
+
+    @property
+    def literal(self) -> str:
+        """The path for a Spark reader, which would otherwise take it as a glob."""
+        return "".join("\\" + c if c in "[]{}*?\\" else c for c in str(self))
+
+
+@dataclass(frozen=True)
+class LocalLocation(Location):
+    path: Path
+
+    def __str__(self) -> str:
+        return f"file:{self.path}"
+
+    def __truediv__(self, name: str) -> Location:
+        return LocalLocation(self.path / name)
+
+    @property
+    def parent(self) -> Location:
+        return LocalLocation(self.path.parent)
+
+    def info(self) -> FileInfo | None:
+        try:
+            status = self.path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return FileInfo(self, status.st_size, status.st_mtime, self.path.is_dir())
+
+    def children(self) -> list[FileInfo]:
+        return _infos(self.path.iterdir() if self.path.is_dir() else [])
+
+    def matches(self) -> list[FileInfo]:
+        return _infos(
+            Path(one) for text in _alternatives(str(self.path)) for one in glob.glob(text)
+        )
+
+    def read(self, limit: int = 2**31 - 1) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(min(limit, self.path.stat().st_size))
+
+    def write(self, text: str) -> None:
+        self.parent.make_folder()
+        partial = self.path.with_name(f".{self.path.name}.partial")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def make_folder(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+
+    def rename(self, target: Location) -> None:
+        assert isinstance(target, LocalLocation)
+        self.path.rename(target.path)
+
+    def delete(self) -> None:
+        if self.path.is_dir() and not self.path.is_symlink():
+            shutil.rmtree(self.path)
+        else:
+            self.path.unlink(missing_ok=True)
+
+
+def _infos(paths: Iterable[Path]) -> list[FileInfo]:
+    return [info for path in sorted(paths) if (info := LocalLocation(path).info())]
+
+
+def _alternatives(pattern: str) -> list[str]:
+    """Hadoop's globs take {a,b}, which Python's do not."""
+    before, _, rest = pattern.partition("{")
+    inside, closed, after = rest.partition("}")
+    if not closed:
+        return [pattern]
+    return [before + one + tail for one in inside.split(",") for tail in _alternatives(after)]
+
+
+@dataclass(frozen=True)
+class HadoopLocation(Location):
+    spark: SparkSession
+    system: Any
+    path: Any
+
+    def __str__(self) -> str:
+        return self.path.toString()
+
+    def _at(self, path: Any) -> "HadoopLocation":
+        return HadoopLocation(self.spark, self.system, path)
+
+    def __truediv__(self, name: str) -> "HadoopLocation":
+        return self._at(self.path.suffix(f"/{name}"))
+
+    @property
+    def parent(self) -> "HadoopLocation":
+        return self._at(self.path.getParent())
+
+    def _info(self, status: Any) -> FileInfo:
+        modified = status.getModificationTime() / 1000
+        return FileInfo(self._at(status.getPath()), status.getLen(), modified, status.isDirectory())
+
+    def info(self) -> FileInfo | None:
+        exists = self.system.exists(self.path)
+        return self._info(self.system.getFileStatus(self.path)) if exists else None
+
+    def children(self) -> list[FileInfo]:
+        info = self.info()
+        listed = self.system.listStatus(self.path) if info and info.is_folder else []
+        return sorted(map(self._info, listed), key=lambda one: str(one.location))
+
+    def matches(self) -> list[FileInfo]:
+        return [self._info(status) for status in self.system.globStatus(self.path) or []]
+
+    def read(self, limit: int = 2**31 - 1) -> bytes:
+        stream = self.system.open(self.path)
+        try:
+            return bytes(runtime.read_stream(self.spark, stream, limit))
+        finally:
+            stream.close()
+
+    def create(self, text: str, overwrite: bool) -> None:
+        stream = self.system.create(self.path, overwrite)
+        try:
+            stream.write(bytearray(text.encode()))
+        finally:
+            stream.close()
+
+    def write(self, text: str) -> None:
+        partial = self.parent / f".{self.name}.{time.time_ns()}.partial"
+        partial.create(text, overwrite=True)
+        # HDFS and the object stores refuse to rename onto a file.
+        self.delete()
+        partial.rename(self)
+
+    def make_folder(self) -> None:
+        self.system.mkdirs(self.path)
+
+    def rename(self, target: Location) -> None:
+        assert isinstance(target, HadoopLocation)
+        if not self.system.rename(self.path, target.path):
+            raise OSError(f"Could not move {self} to {target}.")
+
+    def delete(self) -> None:
+        self.system.delete(self.path, True)
+
+
+def locate(spark: SparkSession, path: str) -> Location:
+    path = os.path.expanduser(os.fspath(path))
+    if not path:
+        raise InputError("A path is empty. Give a file or a directory.")
+    try:
+        found = runtime.hadoop_path(spark, path)
+    except Exception as error:
+        cause = str(error).splitlines()[1 if hasattr(error, "java_exception") else 0].strip(": ")
+        raise InputError(
+            f"Spark cannot open {path}: {cause}. Check the path, and that Spark has the connector "
+            "for its file system."
+        ) from error
+    if found is None:
+        if urlsplit(path).scheme not in ("", "file"):
+            raise InputError(
+                f"A Spark Connect client cannot reach {path} itself. Use a path that the client "
+                "and the server share, the Python API, or spark-submit."
+            )
+        return LocalLocation(Path(path.removeprefix("file:")).resolve())
+    uri = found[1].toUri()
+    if uri.getScheme() == "file":
+        return LocalLocation(Path(uri.getPath()).resolve())
+    return HadoopLocation(spark, *found)
+
+
+def data_files(location: Location) -> list[FileInfo]:
+    """The files that a file, folder or glob stands for, without those that Spark ignores."""
+
+    def expand(infos: list[FileInfo]) -> list[FileInfo]:
+        shown = [one for one in infos if one.location.name[0] not in "._"]
+        return [
+            file
+            for one in shown
+            for file in (expand(one.location.children()) if one.is_folder else [one])
+        ]
+
+    if (exact := location.info()) is None:
+        return expand(location.matches())
+    return expand(location.children()) if exact.is_folder else [exact]

@@ -1,0 +1,110 @@
+"""The fitted model. Saved Pipelines find it by this module's path."""
+
+import logging
+from copy import deepcopy
+from functools import partial
+from typing import Self
+
+from pyspark.ml import Model
+from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame
+
+from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
+from cmc_spark.core.summary import summarise
+from cmc_spark.errors import InputError
+from cmc_spark.io.persistence import Reader, Writer
+from cmc_spark.io.saved_model import load_state, save_state
+from cmc_spark.params import ConformalParams
+from cmc_spark.stages import missing, truth
+from cmc_spark.stages.grid import Ids
+from cmc_spark.stages.pairs import score_pairs
+from cmc_spark.stages.state import State
+from cmc_spark.stages.top_k import top_k
+
+logger = logging.getLogger("cmc_spark")
+
+_CHANGEABLE = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col")
+
+
+class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWritable):
+    """Predictions with intervals. Confidence, quantile and sensitivity change without a refit."""
+
+    def __init__(self, state: State, settings: Settings) -> None:
+        super().__init__()
+        self._state, self._fitted_with = state, settings
+        self._summaries: dict[Settings, dict] = {}
+        self._adopt(settings)
+
+    def _settings(self) -> Settings:
+        settings = super()._settings()
+        for param, name in SETTING_OF.items():
+            if name not in _CHANGEABLE and getattr(settings, name) != getattr(
+                self._fitted_with, name
+            ):
+                raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")
+        self._state = missing.with_largest_known_odds(self._state, settings)
+        return settings
+
+    def _scoring(self) -> tuple[State, Settings]:
+        settings = self._settings()
+        return self._state, settings
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        state, settings = self._scoring()
+        return score_pairs(state, dataset, settings)
+
+    def predictMissing(self, users: Ids = None, items: Ids = None) -> DataFrame:
+        """Every unobserved cell, or those of the given users and items (DataFrames or lists)."""
+        return missing.score_missing(*self._scoring(), users, items)
+
+    def recommendForAllUsers(self, numItems: int, rankBy: str = "prediction") -> DataFrame:
+        """Each user's best unobserved items. The guarantee is not about cells so selected."""
+        return top_k(*self._scoring(), numItems, rankBy, None)
+
+    def recommendForUserSubset(
+        self, dataset: Ids, numItems: int, rankBy: str = "prediction"
+    ) -> DataFrame:
+        return top_k(*self._scoring(), numItems, rankBy, dataset)
+
+    def sampleMissing(self, size: int, seed: int = 0) -> DataFrame:
+        """Missing cells drawn uniformly: the ones to ask about for an audit sample."""
+        return missing.sample_missing(*self._scoring(), size, seed)
+
+    def evaluate(self, truthRatings: DataFrame, truthFrom: str = "missing") -> dict:
+        """Coverage, length, interval score and RMSE on ratings that the fit did not see."""
+        state, settings = self._scoring()
+        return truth.evaluate(state, truthRatings, settings, truthFrom)
+
+    def withAudit(self, sample: DataFrame) -> Self:
+        """A model calibrated on true ratings of missing cells drawn at random."""
+        state, settings = self._scoring()
+        audited = self.copy()
+        audited._state, audited._summaries = truth.with_audit(state, sample, settings), {}
+        return audited
+
+    @property
+    def summary(self) -> dict:
+        """Facts, diagnostics and warnings under the current parameters, as in summary.json."""
+        state, settings = self._scoring()
+        if settings not in self._summaries:
+            self._summaries[settings] = summarise(state.predictor, state.evidence, settings)
+        return deepcopy(self._summaries[settings])
+
+    def log_warnings(self) -> None:
+        for warning in self.summary["warnings"]:
+            logger.warning(warning["message"])
+
+    def unpersist(self) -> None:
+        """Free the table that a large fit keeps cached. Save the model first if you need it."""
+        self._state.tables.rows.unpersist()
+
+    def write(self) -> MLWriter:
+        state, settings = self._scoring()
+        return Writer(self, partial(save_state, state, settings), state.tables.folder, self._reload)
+
+    def _reload(self, path: str) -> None:
+        self._state = self.load(path)._state
+
+    @classmethod
+    def read(cls) -> MLReader:
+        return Reader(cls, lambda *saved: cls(*load_state(*saved)))

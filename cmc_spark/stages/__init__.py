@@ -1,0 +1,1 @@
+"""The DataFrame steps that spread `core` over a cluster."""

@@ -1,0 +1,182 @@
+"""Validating the ratings, and splitting them by a hash."""
+
+from dataclasses import dataclass, replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+from cmc_spark.stages.checks import Check, id_checks, run_checks
+from cmc_spark.stages.columns import (
+    find,
+    id_text,
+    id_value,
+    is_infinite,
+    is_missing,
+    named,
+    number,
+    quoted,
+)
+
+MAX_LABELS = 64
+# Squares of larger values overflow a double once they are summed.
+MAX_MAGNITUDE = 1e100
+
+
+@dataclass(frozen=True)
+class Profile:
+    settings: Settings  # with the input's own spelling of its columns
+    n_ratings: int
+    n_empty: int
+    approximate_users: int
+    approximate_items: int
+    has_text_labels: bool
+
+
+def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
+    options = ["user_col", "item_col", "rating_col"]
+    options += ["timestamp_col"] * (settings.duplicates == "latest")
+    options += ["weight_col"] * (settings.weight_col is not None)
+    found: dict = {option: find(frame, getattr(settings, option), option) for option in options}
+    return replace(settings, **found)
+
+
+def is_training(frame: DataFrame, settings: Settings) -> Column:
+    """A Bernoulli draw that depends only on the seed and the two ids' canonical text."""
+    ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)
+    draw = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
+    return draw < int(settings.training_share * 2**53)
+
+
+def _time(frame: DataFrame, name: str) -> Column:
+    kind = frame.schema[name].dataType
+    if isinstance(kind, T.IntegralType):
+        return named(name).cast("long")
+    as_time = F.expr(f"try_cast({quoted(name)} AS TIMESTAMP)").cast("double")
+    if isinstance(kind, T.StringType):
+        return F.coalesce(number(frame, name), as_time)
+    return number(frame, name) if isinstance(kind, T.NumericType) else as_time
+
+
+def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
+    name = settings.rating_col
+    if settings.score == "categorical":
+        return []
+    value = number(frame, name)
+    checks = [
+        Check(
+            value.isNull() & ~is_missing(frame, name),
+            f"a value in {name!r} that is not a number",
+            "Correct them, leave them empty to mark them missing, or use --score categorical.",
+        ),
+        Check(
+            F.abs(value) > MAX_MAGNITUDE,
+            f"a value in {name!r} that is infinite or beyond {MAX_MAGNITUDE:g}",
+            "Correct them, or leave them empty to mark them missing.",
+        ),
+    ]
+    if settings.score == "poisson":
+        is_count = (value >= 0) & (F.rint(value) == value)
+        remedy = "--score poisson needs whole numbers from 0; use --score absolute otherwise."
+        checks.append(Check(~is_count, f"a value in {name!r} that is not a count", remedy))
+    return checks
+
+
+def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
+    """What the caller's own settings promise of the rows."""
+    checks, rated = [], ~is_missing(frame, settings.rating_col)
+    if settings.rating_range and settings.score != "categorical":
+        (low, high), value = settings.rating_range, number(frame, settings.rating_col)
+        problem = f"a rating outside --rating-range {low:g} {high:g}"
+        checks.append(Check(~value.between(low, high), problem, "Correct them or the range."))
+        if step := settings.rating_step:
+            off_step = F.abs((value - low) / step - F.rint((value - low) / step)) > 1e-4
+            problem = f"a rating between the steps of --rating-step {step:g}"
+            checks.append(Check(off_step, problem, "Correct them or the step."))
+    if name := settings.weight_col:
+        weight = number(frame, name)
+        is_bad = rated & (weight.isNull() | (weight <= 0) | is_infinite(weight))
+        checks.append(Check(is_bad, f"no positive weight in {name!r}", "Give each rating one."))
+    if settings.duplicates == "latest":
+        name = settings.timestamp_col
+        remedy = "Give numbers or ISO 8601 times, or use --duplicates mean."
+        checks.append(Check(rated & _time(frame, name).isNull(), f"no time in {name!r}", remedy))
+    return checks
+
+
+def profile(ratings: DataFrame, settings: Settings) -> Profile:
+    settings = _with_found_columns(ratings, settings)
+    user, item, rating = shown = settings.user_col, settings.item_col, settings.rating_col
+    empty = is_missing(ratings, rating)
+    checks = [
+        *id_checks(ratings, user, item),
+        *rating_checks(ratings, settings),
+        *_declared_checks(ratings, settings),
+    ]
+    found = run_checks(
+        ratings,
+        "The input",
+        checks,
+        shown,
+        empty=F.count_if(empty),
+        text=F.count_if(~empty & number(ratings, rating).isNull()),
+        users=F.approx_count_distinct(id_text(ratings, user)),
+        items=F.approx_count_distinct(id_text(ratings, item)),
+    )
+    n_rows, n_ratings = found["rows"], found["rows"] - found["empty"]
+    if not n_ratings:
+        cause = f"all {n_rows:,} values of {rating!r} are missing" if n_rows else "it has no rows"
+        raise InputError(f"The input is empty: {cause}. Give at least a few hundred ratings.")
+    return Profile(
+        settings, n_ratings, found["empty"], found["users"], found["items"], found["text"] > 0
+    )
+
+
+def _label(frame: DataFrame, name: str, as_text: bool) -> Column:
+    if as_text:
+        return F.when(~is_missing(frame, name), named(name).cast("string"))
+    return number(frame, name)
+
+
+def training_labels(ratings: DataFrame, found: Profile) -> list:
+    settings = found.settings
+    if settings.score != "categorical":
+        return []
+    label = _label(ratings, settings.rating_col, found.has_text_labels)
+    training = ratings.where(is_training(ratings, settings) & label.isNotNull())
+    labels = sorted(row[0] for row in training.select(label).distinct().head(MAX_LABELS + 1))
+    if len(labels) > MAX_LABELS:
+        raise InputError(
+            f"Column {settings.rating_col!r} has more than {MAX_LABELS} different labels, the most "
+            "that --score categorical takes. Merge some, or use --score absolute for numbers."
+        )
+    return labels
+
+
+def value_of(frame: DataFrame, name: str, labels: list) -> Column:
+    """A rating as core takes it: a number, or a label's position (-1 if unknown)."""
+    if not labels:
+        return number(frame, name)
+    label = _label(frame, name, isinstance(labels[0], str))
+    position = F.array_position(F.array(*map(F.lit, labels)), label) - 1
+    return F.when(~is_missing(frame, name), F.coalesce(position, F.lit(-1))).cast("double")
+
+
+def select_entries(
+    ratings: DataFrame, settings: Settings, labels: list, given: dict[str, str]
+) -> DataFrame:
+    """user, item, value (null if empty), training, and whichever optional columns apply."""
+    columns = {
+        "user": id_value(ratings, settings.user_col),
+        "item": id_value(ratings, settings.item_col),
+        "value": value_of(ratings, settings.rating_col, labels),
+        "training": is_training(ratings, settings),
+    }
+    if settings.weight_col:
+        columns["weight"] = number(ratings, settings.weight_col)
+    if settings.duplicates == "latest":
+        columns["time"] = F.coalesce(_time(ratings, settings.timestamp_col), F.lit(0))
+    columns |= {name: named(source) for name, source in given.items()}
+    return ratings.select(*(column.alias(name) for name, column in columns.items()))

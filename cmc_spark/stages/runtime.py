@@ -1,0 +1,83 @@
+"""Everything that touches `sparkContext` or the JVM, each with its path for Spark Connect."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, SparkSession
+
+# A Connect client cannot ask the cluster's size.
+CONNECT_PARALLELISM = 16
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+def parallelism(spark: SparkSession) -> int:
+    return CONNECT_PARALLELISM if is_connect(spark) else spark.sparkContext.defaultParallelism
+
+
+def can_checkpoint(spark: SparkSession) -> bool:
+    return not is_connect(spark) and spark.sparkContext.getCheckpointDir() is not None
+
+
+def als_cache_releaser(spark: SparkSession) -> Callable[[], None]:
+    """Call before `ALS.fit`; the result frees the factors that the fit leaves cached."""
+    if is_connect(spark):
+        return lambda: None  # the server frees a model once the client drops it
+    context: Any = spark.sparkContext._jsc
+    before = set(context.getPersistentRDDs().keys())
+
+    def release() -> None:
+        for number, cached in context.getPersistentRDDs().items():
+            if number not in before and cached.name() in ("userFactors", "itemFactors"):
+                cached.unpersist(False)
+
+    return release
+
+
+def column_as_sql(frame: DataFrame, column: Column) -> str | None:
+    """SQL text for a column of the frame, where the session can tell."""
+    if is_connect(frame.sparkSession):
+        return None
+    plan: Any = frame.select(column.alias("value"))._jdf
+    return plan.queryExecution().analyzed().expressions().head().child().sql()
+
+
+def hadoop_path(spark: SparkSession, path: str) -> tuple[Any, Any] | None:
+    """Hadoop's file system and qualified Path, or None under Connect."""
+    if is_connect(spark):
+        return None
+    session: Any = spark
+    unqualified = session._jvm.org.apache.hadoop.fs.Path(path)
+    system = unqualified.getFileSystem(session._jsparkSession.sessionState().newHadoopConf())
+    return system, system.makeQualified(unqualified)
+
+
+def read_stream(spark: SparkSession, stream: Any, limit: int) -> bytes:
+    """Up to `limit` bytes of a Java stream, on any Java version."""
+    jvm: Any = spark._jvm
+    io = jvm.org.apache.commons.io
+    return io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, limit))
+
+
+def launch_settings() -> dict[str, str]:
+    """What spark-submit was given. Under it the JVM already runs, so this only connects."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    return dict(SparkConf().getAll())
+
+
+def set_log_level(spark: SparkSession, level: str) -> None:
+    if not is_connect(spark):
+        spark.sparkContext.setLogLevel(level)
+
+
+def task_progress(spark: SparkSession) -> tuple[int, int]:
+    """Finished and total tasks of the stages that are running."""
+    if is_connect(spark):
+        return 0, 0
+    tracker = spark.sparkContext.statusTracker()
+    stages = [info for n in tracker.getActiveStageIds() if (info := tracker.getStageInfo(n))]
+    return sum(one.numCompletedTasks for one in stages), sum(one.numTasks for one in stages)

@@ -1,0 +1,26 @@
+"""A fitted model's parts."""
+
+from dataclasses import dataclass, field
+
+from cmc_spark.core.calibration import Evidence
+from cmc_spark.core.predictor import Predictor
+from cmc_spark.core.scores import Categorical
+from cmc_spark.stages.given import Sources
+from cmc_spark.stages.tables import Tables
+
+
+@dataclass(frozen=True)
+class State:
+    predictor: Predictor
+    tables: Tables
+    evidence: Evidence
+    sources: Sources = field(default_factory=Sources)
+
+    @property
+    def labels(self) -> list:
+        score = self.predictor.score
+        return score.labels if isinstance(score, Categorical) else []
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.evidence.facts["data"]
