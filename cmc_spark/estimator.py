@@ -85,6 +85,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         ratings: DataFrame,
         check_size: Callable[[Census], None] = lambda census: None,
         predictions: DataFrame | None = None,
+        log_warnings: bool = True,
     ) -> ConformalMatrixCompletionModel:
         """`fit`, with a check that may refuse the matrix's size before anything is learned."""
         spark, stopwatch = _session_of(ratings), Stopwatch()
@@ -139,7 +140,8 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             with stopwatch.stage("audit"):
                 state = with_audit(state, self.getAuditSample(), settings)
         model = ConformalMatrixCompletionModel(state, settings)
-        model.log_warnings()
+        if log_warnings:
+            model.log_warnings()
         return model
 
     def _sources(

@@ -45,6 +45,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         self._state = missing.with_largest_known_odds(self._state, settings)
         return settings
 
+    @property
+    def settings(self) -> Settings:
+        """The parameters in force, checked against each other."""
+        return self._settings()
+
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
         return self._state, settings

@@ -49,8 +49,8 @@ class Location(ABC):
     def read(self, limit: int = 2**31 - 1) -> bytes: ...
 
     @abstractmethod
-    def write(self, text: str) -> None:
-        """Readers never see a part of the text."""
+    def write(self, content: str | bytes) -> None:
+        """Readers never see a part of the content."""
 
     @abstractmethod
     def make_folder(self) -> None: ...
@@ -65,6 +65,10 @@ class Location(ABC):
     @property
     def name(self) -> str:
         return str(self).rsplit("/", 1)[-1]
+
+    @property
+    def shown(self) -> str:
+        return str(self).removeprefix("file:")
 
     def exists(self) -> bool:
         return self.info() is not None
@@ -114,12 +118,12 @@ class LocalLocation(Location):
         with self.path.open("rb") as file:
             return file.read(min(limit, self.path.stat().st_size))
 
-    def write(self, text: str) -> None:
+    def write(self, content: str | bytes) -> None:
         self.parent.make_folder()
-        partial = self.path.with_name(f".{self.path.name}.partial")
+        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
         try:
-            with partial.open("w", encoding="utf-8") as file:
-                file.write(text)
+            with partial.open("wb") as file:
+                file.write(_as_bytes(content))
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self.path)
@@ -138,6 +142,10 @@ class LocalLocation(Location):
             shutil.rmtree(self.path)
         else:
             self.path.unlink(missing_ok=True)
+
+
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
 
 
 def _infos(paths: Iterable[Path]) -> list[FileInfo]:
@@ -195,16 +203,16 @@ class HadoopLocation(Location):
         finally:
             stream.close()
 
-    def create(self, text: str, overwrite: bool) -> None:
+    def create(self, content: str | bytes, overwrite: bool) -> None:
         stream = self.system.create(self.path, overwrite)
         try:
-            stream.write(bytearray(text.encode()))
+            stream.write(bytearray(_as_bytes(content)))
         finally:
             stream.close()
 
-    def write(self, text: str) -> None:
+    def write(self, content: str | bytes) -> None:
         partial = self.parent / f".{self.name}.{time.time_ns()}.partial"
-        partial.create(text, overwrite=True)
+        partial.create(content, overwrite=True)
         # HDFS and the object stores refuse to rename onto a file.
         self.delete()
         partial.rename(self)

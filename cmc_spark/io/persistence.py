@@ -67,7 +67,7 @@ class Writer(MLWriter):
         target = locate(spark, path)
         if target.is_file() or target.children():
             self._check_replaceable(spark, path)
-        # The stage may be reading from the path that it replaces, and a failure must leave it whole.
+        # The stage may be reading from the path that it replaces, which a failure must not harm.
         staged, old = (target.parent / f"{target.name}.{uuid.uuid4().hex[:8]}.tmp" for _ in "12")
         try:
             self.saveImpl(str(staged))

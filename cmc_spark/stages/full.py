@@ -101,7 +101,10 @@ def full_conformal(
     names = [asked.user_col, asked.item_col]
     n_cells = run_checks(cells, "The list of cells", id_checks(cells, *names), names)["rows"]
     refits = n_cells * len(values)
-    work = f"{refits:,} refits ({n_cells:,} cells x {len(values):,} values) of {found.n_ratings:,} ratings"
+    work = (
+        f"{refits:,} refits ({n_cells:,} cells x {len(values):,} values) "
+        f"of {found.n_ratings:,} ratings"
+    )
     if found.n_ratings > MAX_RATINGS or not 1 <= refits <= MAX_REFITS:
         raise InputError(
             f"Full conformal would need {work}. It takes 1 to {MAX_REFITS:,} refits of at most "

@@ -69,9 +69,16 @@ def launch_settings() -> dict[str, str]:
     return dict(SparkConf().getAll())
 
 
-def set_log_level(spark: SparkSession, level: str) -> None:
-    if not is_connect(spark):
-        spark.sparkContext.setLogLevel(level)
+def has_own_logging() -> bool:
+    """Whether the JVM that spark-submit started was given a log4j configuration."""
+    from pyspark import SparkContext
+
+    jvm: Any = SparkContext._jvm
+    loader = jvm.java.lang.Thread.currentThread().getContextClassLoader()
+    names = ("log4j2.configurationFile", "log4j.configurationFile")
+    return any(map(jvm.java.lang.System.getProperty, names)) or any(
+        loader.getResource(f"log4j2.{kind}") is not None for kind in ("properties", "xml")
+    )
 
 
 def task_progress(spark: SparkSession) -> tuple[int, int]:

@@ -1,0 +1,66 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+SPARK35 := .venv-spark35
+AIRFLOW := .venv-airflow
+
+.PHONY: demo test lint dist test-smoke test-deployment test-matrix test-airflow benchmarks clean
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(SPARK35)/installed: pyproject.toml
+	$(PYTHON) -m venv $(SPARK35)
+	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy<2' \
+		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest
+	touch $@
+
+$(AIRFLOW)/installed:
+	$(PYTHON) -m venv $(AIRFLOW)
+	$(AIRFLOW)/bin/pip install --quiet 'apache-airflow>=3.1,<4' apache-airflow-providers-apache-spark
+	touch $@
+
+demo: $(INSTALLED)
+	$(BIN)/cmc-spark demo --output out/demo --overwrite
+
+test: $(INSTALLED)
+	$(BIN)/pytest
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The wheel is pure Python, so under another name it is what --py-files takes.
+dist: $(INSTALLED)
+	rm -rf dist build/lib
+	$(BIN)/python -m build --wheel
+	cp dist/*.whl dist/cmc_spark.zip
+
+# `make test` runs the smoke test on the newest Spark with ANSI mode on and off.
+test-smoke: $(INSTALLED) $(SPARK35)/installed
+	$(SPARK35)/bin/pytest tests/spark/test_smoke.py
+	$(BIN)/pytest --connect tests/spark/test_smoke.py
+
+test-deployment: $(INSTALLED)
+	$(BIN)/pytest -m deployment
+
+test-matrix: $(INSTALLED) $(SPARK35)/installed
+	$(BIN)/pytest --ansi on
+	$(BIN)/pytest --ansi off
+	$(SPARK35)/bin/pytest --ansi on
+	$(SPARK35)/bin/pytest --ansi off
+	$(BIN)/pytest --connect
+
+test-airflow: $(INSTALLED) $(AIRFLOW)/installed
+	AIRFLOW_VENV=$(abspath $(AIRFLOW)) $(BIN)/pytest -m airflow
+
+benchmarks: $(INSTALLED)
+	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scale.py
+
+clean:
+	rm -rf build dist .venv $(SPARK35) $(AIRFLOW)

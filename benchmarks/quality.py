@@ -1,0 +1,135 @@
+"""Coverage and length on the named cases at confidence 0.9, as means over seeds."""
+
+import argparse
+import logging
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from cases import read_case, start_spark
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
+from cmc_spark.stages.arrow import to_frame
+
+Rows = Iterator[tuple[str, dict]]
+SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")
+WEATHER = ("weather_uniform", "weather_adversarial", "weather_skewed")
+FIGURES = ("coverage", "mean_length", "interval_score", "rmse")
+
+
+def judged(model: ConformalMatrixCompletionModel, truth: DataFrame) -> dict:
+    figures, warnings = model.evaluate(truth), model.summary["warnings"]
+    return {name: figures[name] for name in FIGURES} | {
+        "warnings": " ".join(one["code"] for one in warnings)
+    }
+
+
+def fitted_cases(variants: list[tuple[str, dict]], spark: SparkSession, seed: int) -> Rows:
+    for case, params in variants:
+        observed, truth = read_case(spark, case, seed)
+        model = ConformalMatrixCompletion(seed=seed, **params).fit(observed)
+        yield " ".join([case, *(f"{k}={v}" for k, v in params.items())]), judged(model, truth)
+
+
+def frames(spark: SparkSession, matrix: np.ndarray, mask: np.ndarray) -> list[DataFrame]:
+    names = ["user", "item", "rating"]
+    return [to_frame(spark, pa.table([*np.nonzero(m), matrix[m]], names)) for m in (mask, ~mask)]
+
+
+def likelihood_scores(spark: SparkSession, seed: int) -> Rows:
+    rng = np.random.default_rng(seed)
+    rates = rng.gamma(1, 1, (500, 3)) @ rng.gamma(1, 3, (3, 300))
+    counts = frames(spark, rng.poisson(rates).astype(float), rng.random(rates.shape) < 0.4)
+    cases = {"categorical": read_case(spark, "movielens", seed), "poisson": counts}
+    for score, (observed, truth) in cases.items():
+        estimator = ConformalMatrixCompletion(score=score, propensity="uniform", seed=seed)
+        yield score, judged(estimator.fit(observed), truth)
+        shares = np.sort([row[1] for row in truth.groupBy("rating").count().collect()])[::-1]
+        covered = np.cumsum(shares) / shares.sum()
+        size = int(np.searchsorted(covered, 0.9)) + 1
+        # An interval of counts holds one value more than its length.
+        length = size - (score == "poisson")
+        yield f"{score}: best fixed set", {"coverage": covered[size - 1], "mean_length": length}
+
+
+def self_selection(spark: SparkSession, seed: int) -> Rows:
+    """Ratings above the median are observed with probability 0.2, and the rest with 0.05."""
+    rng = np.random.default_rng(seed)
+    matrix = 0.4 * rng.normal(size=(600, 3)) @ rng.normal(size=(3, 400)) + rng.normal(
+        size=(600, 400)
+    )
+    mask = rng.random(matrix.shape) < np.where(matrix > 0, 0.2, 0.05)
+    observed, truth = frames(spark, matrix, mask)
+    model = ConformalMatrixCompletion(seed=seed).fit(observed)
+    yield "self-selected", judged(model, truth)
+    true_factor = (0.95 / 0.05) / (0.8 / 0.2)
+    yield "self-selected, true sensitivity", judged(model.copy().setSensitivity(true_factor), truth)
+    asked, ids = model.sampleMissing(2_000, seed), ["user", "item"]
+    audited = model.withAudit(truth.join(asked, ids))
+    yield "self-selected, audit of 2,000", judged(audited, truth.join(asked, ids, "left_anti"))
+
+
+def coat(spark: SparkSession, seed: int) -> Rows:
+    observed, truth = read_case(spark, "coat", seed)
+    model = ConformalMatrixCompletion(seed=seed).fit(observed)
+    yield "coat", judged(model, truth)
+    yield "coat, sensitivity 1.5", judged(model.copy().setSensitivity(1.5), truth)
+    yield "coat, sensitivity 2", judged(model.copy().setSensitivity(2), truth)
+    is_asked = F.pmod(F.xxhash64("user", "item", F.lit(seed)), F.lit(5)) == 0
+    audited = model.withAudit(truth.where(is_asked))
+    yield "coat, a fifth as audit", judged(audited, truth.where(~is_asked))
+
+
+def activity_groups(spark: SparkSession, seed: int) -> Rows:
+    observed, truth = read_case(spark, "weather_skewed", seed)
+    model = ConformalMatrixCompletion(seed=seed, groupBy="user-activity").fit(observed)
+    cells = model.transform(truth).toPandas()
+    activity = observed.toPandas().groupby("user").size()
+    quartile = pd.qcut(activity.reindex(cells["user"].unique(), fill_value=0), 4, labels=False)
+    for number, part in cells.groupby(cells["user"].map(quartile)):
+        covered = part["rating"].between(part["lower"], part["upper"])
+        yield (
+            f"weather_skewed by user-activity, quartile {number + 1}",
+            {"coverage": covered.mean()},
+        )
+
+
+SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
+    "defaults": partial(
+        fitted_cases,
+        [(case, {}) for case in (*SIMULATED, *WEATHER, "k5_adversarial")]
+        + [(case, {"propensity": "uniform"}) for case in ("movielens", *WEATHER[:2])],
+    ),
+    "ranks": partial(fitted_cases, [(case, {"rank": r}) for case in SIMULATED for r in (8, 40)]),
+    "scores": likelihood_scores,
+    "selection": self_selection,
+    "coat": coat,
+    "groups": activity_groups,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments, spark = parser.parse_args(), start_spark()
+    logging.getLogger("cmc_spark").setLevel(logging.ERROR)
+    for suite in arguments.only:
+        rows = [
+            {"case": name, "warnings": ""} | figures
+            for seed in range(arguments.seeds)
+            for name, figures in SUITES[suite](spark, seed)
+        ]
+        by_case = pd.DataFrame(rows).groupby("case", sort=False)
+        warned = by_case["warnings"].agg(
+            lambda each: dict(each.str.split().explode().value_counts())
+        )
+        print(by_case.mean(numeric_only=True).round(4).join(warned).to_string(), "\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""The commands, and the flags that each takes."""
+
+import argparse
+from dataclasses import dataclass, fields
+from typing import Any, NoReturn
+
+from cmc_spark import __version__
+from cmc_spark.cli.job_options import JobOptions
+from cmc_spark.core.options import flag, option_of
+from cmc_spark.core.settings import SCORING_SETTINGS, Settings
+from cmc_spark.errors import InputError, suggestion
+from cmc_spark.io.read_options import ReadOptions
+
+DECLARED = {one.name: one for kind in (JobOptions, Settings, ReadOptions) for one in fields(kind)}
+
+_COLUMNS = ("user_col", "item_col", "rating_col")
+_FILES = tuple(one.name for one in fields(ReadOptions))
+_METHOD = tuple(one.name for one in fields(Settings))
+_SCORING = (*_COLUMNS, *SCORING_SETTINGS)
+_SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample")
+_CELLS = ("pairs", "top_k", "rank_by")
+_KEEPING = ("overwrite", "run_id")
+_WRITING = ("output_format", *_KEEPING)
+_SPLITTING = (*_COLUMNS, "timestamp_col", "duplicates", "score", "train_fraction", "seed")
+_STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
+_SPARK = ("master", "remote", "spark_conf", "verbose")
+GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
+_HEADINGS = {"method": _METHOD, "reading files": _FILES, "gates": GATES, "Spark": _SPARK}
+_PLACEHOLDERS = {"rating_range": ("LO", "HI"), "grid": ("LO", "HI", "N")}
+
+
+@dataclass(frozen=True)
+class Command:
+    doc: str
+    function: str  # module:name under cli.commands, imported only when it runs
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, *_SPARK)
+
+
+COMMANDS = {
+    "run": Command(
+        "fit, then write intervals for all missing cells, given pairs or the top k",
+        "intervals:run",
+        ("input", "output"),
+        ("model", *_CELLS, *_WRITING, *_SOURCES, *_METHOD, *_FILES, *GATES),
+    ),
+    "fit": Command(
+        "fit and save a model",
+        "models:fit",
+        ("input", "model"),
+        (*_KEEPING, *_SOURCES, *_METHOD, *_FILES, *GATES),
+    ),
+    "predict": Command(
+        "write intervals from a saved model",
+        "intervals:predict",
+        ("model", "output"),
+        (*_CELLS, *_WRITING, "audit_sample", *_SCORING, *_FILES, *GATES),
+    ),
+    "evaluate": Command(
+        "judge a model on ratings that it did not see; prints JSON",
+        "judging:evaluate",
+        ("model", "truth"),
+        ("truth_from", "audit_sample", *_SCORING, *_FILES),
+    ),
+    "demo": Command(
+        "try it on a generated matrix, judged on its hidden entries",
+        "demo:demo",
+        (),
+        ("output", "overwrite", "seed", "confidence", "solver", "propensity", "quantile"),
+    ),
+    "report": Command(
+        "write report.html for a model or a run", "judging:report", (), ("model", "output")
+    ),
+    "sample": Command(
+        "draw missing cells to ask about, for --audit-sample",
+        "cells:sample",
+        ("output",),
+        ("model", "input", "size", "seed", *_WRITING, "users", "items", *_COLUMNS, *_FILES),
+    ),
+    "split": Command(
+        "write the training part, for a model fitted elsewhere",
+        "cells:split",
+        ("input", "output"),
+        (*_WRITING, *_SPLITTING, *_FILES),
+    ),
+    "calibrate": Command(
+        "make a model that puts intervals on predictions made elsewhere",
+        "models:calibrate",
+        ("predictions", "model"),
+        ("split", "input", *_KEEPING, *_SOURCES, *_METHOD, *_FILES, *GATES),
+    ),
+    "full": Command(
+        "full conformal sets for a few cells, with a refit per cell and value",
+        "cells:full",
+        ("input", "pairs", "output"),
+        ("grid", *_WRITING, *_METHOD, *_FILES),
+    ),
+    "reproduce": Command(
+        "repeat the paper's experiments", "reproduce:reproduce", ("output",), (*_STUDY, "seed")
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def _flag_details(name: str) -> dict[str, Any]:
+    option, default = option_of(DECLARED[name]), DECLARED[name].default
+    if option.kind is bool:
+        return {"action": argparse.BooleanOptionalAction, "help": option.doc}
+    shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+    doc = option.doc if shown in (None, "") else f"{option.doc} (default: {shown})"
+    placeholder = {int: "N", float: "X", str: "PATH" if option.rule == "a path" else "TEXT"}
+    details = {
+        "type": option.kind,
+        "help": doc.replace("%", "%%"),
+        "metavar": _PLACEHOLDERS.get(name) or "|".join(option.choices) or placeholder[option.kind],
+    }
+    if name in _PLACEHOLDERS:
+        return details | {"nargs": len(_PLACEHOLDERS[name])}
+    return details | ({"nargs": "+", "action": "extend"} if option.many else {})
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="cmc-spark",
+        description="Prediction intervals for the missing entries of a rating matrix.",
+        epilog="Exit status: 0 done, 2 bad usage or input, 3 a gate failed, 1 anything else.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cmc-spark {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in COMMANDS.items():
+        needs = "".join(f"{flag(one)} PATH " for one in command.required)
+        one = commands.add_parser(
+            name,
+            help=command.doc,
+            description=command.doc,
+            usage=f"cmc-spark {name} {needs}[options]",
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )
+        one.add_argument("--config", metavar="PATH", help="TOML file of these options; flags win")
+        groups = {heading: one.add_argument_group(heading) for heading in _HEADINGS}
+        for option in command.options:
+            group = next((groups[k] for k, names in _HEADINGS.items() if option in names), one)
+            group.add_argument(flag(option), **_flag_details(option))
+    return parser
+
+
+def parse_flags(arguments: list[str]) -> tuple[str, dict[str, Any]]:
+    """The command, and only those options that were given."""
+    parsed, unknown = _parser().parse_known_args(arguments or ["--help"])
+    flags = vars(parsed)
+    name = flags.pop("command")
+    if unknown:
+        given = unknown[0].partition("=")[0]
+        owners = [k for k, one in COMMANDS.items() if given in map(flag, one.options)]
+        hint = suggestion(given, map(flag, COMMANDS[name].options))
+        hint = f" It belongs to {', '.join(owners)}." if owners else hint
+        raise InputError(f"`{name}` does not take {given}.{hint} See `cmc-spark {name} --help`.")
+    return name, flags

@@ -1,0 +1,98 @@
+"""`sample`, `split` and `full`: commands that write lists of cells."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from cmc_spark.cli.context import Context
+from cmc_spark.cli.inputs import IDS, build_estimator, load_model, read_cells
+from cmc_spark.cli.publishing import open_output
+from cmc_spark.errors import InputError
+from cmc_spark.io.writers import write_table
+from cmc_spark.stages.columns import named
+
+_SPLIT_SETTINGS = ("user_col", "item_col", "rating_col", "timestamp_col", "duplicates", "score")
+# Only the lists of rated cells matter to a sample, so the cheapest fit will do.
+_BARE_FIT = {
+    "solver": "native",
+    "rank": 1,
+    "reg_param": 1.0,
+    "max_iter": 1,
+    "scale": "constant",
+    "propensity": "uniform",
+    "duplicates": "mean",
+}
+
+
+def sample(context: Context) -> None:
+    job, given = context.job, dict(context.config.settings)
+    if job.model is None and job.input is None:
+        raise InputError("Give the matrix to draw from, as --model or as --input.")
+    seed = given.pop("seed", 0)
+    with open_output(context, job.output) as output:
+        if output is None:
+            return
+        if job.model:
+            model = load_model(context, given)
+        else:
+            estimator, ratings, _ = build_estimator(context, job.input or "", given | _BARE_FIT)
+            model = estimator.fit_checked(ratings, log_warnings=False)
+            context.cached.callback(model.unpersist)
+        with context.stopwatch.stage("sample"):
+            cells = model.sampleMissing(job.size, seed)
+            n_rows = write_table(cells, output.staged / "cells", job.output_format).count()
+        output.publish({"seed": seed, "output": {"rows": n_rows}})
+        context.console.show(
+            f"Drew {n_rows:,} missing cells into {(output.destination.folder / 'cells').shown}. "
+            "Collect a rating for every one, and give them as --audit-sample."
+        )
+
+
+def split(context: Context) -> None:
+    job = context.job
+    with open_output(context, job.output) as output:
+        if output is None:
+            return
+        estimator, ratings, settings = build_estimator(
+            context, job.input or "", context.config.settings
+        )
+        with context.stopwatch.stage("split"):
+            training, held = estimator.split(ratings)
+            # The calibration cells go out without their ratings, so no model can see those.
+            parts = {"training": training, "calibration": held.drop(named(settings.rating_col))}
+            counts = {
+                name: write_table(part, output.staged / name, job.output_format).count()
+                for name, part in parts.items()
+            }
+            write_table(ratings, output.staged / "data", "parquet")
+        kept = {
+            name: getattr(settings, name) for name in (*_SPLIT_SETTINGS, "seed", "train_fraction")
+        }
+        output.publish({"settings": kept, "data": counts})
+        folder = output.destination.folder.shown
+        context.console.show(
+            f"Fit your model on the {counts['training']:,} ratings in {folder}/training alone, and "
+            f"predict the {counts['calibration']:,} cells in {folder}/calibration. Then:\n"
+            f"  cmc-spark calibrate --split {folder} --predictions PATH --model DIR"
+        )
+
+
+def full(context: Context) -> None:
+    job = context.job
+    with open_output(context, job.output) as output:
+        if output is None:
+            return
+        estimator, ratings, settings = build_estimator(
+            context, job.input or "", context.config.settings
+        )
+        cells = read_cells(context, job.pairs or "", settings, IDS)
+        grid = (
+            np.linspace(job.grid[0], job.grid[1], int(job.grid[2])).tolist() if job.grid else None
+        )
+        with context.stopwatch.stage("refit"):
+            sets = estimator.fullConformal(ratings, cells, grid)
+            n_rows = write_table(sets, output.staged / "intervals", job.output_format).count()
+        output.publish({"settings": asdict(settings), "grid": job.grid, "output": {"rows": n_rows}})
+        context.console.show(
+            f"Wrote sets for {n_rows:,} cells to {output.destination.folder.shown}"
+        )

@@ -1,0 +1,52 @@
+"""`demo`: a generated matrix whose hidden entries show whether the intervals hold."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import expit
+
+from cmc_spark.cli.context import Context
+from cmc_spark.cli.inputs import as_params
+from cmc_spark.cli.publishing import open_output
+from cmc_spark.core.block import generator
+from cmc_spark.estimator import ConformalMatrixCompletion
+from cmc_spark.io.writers import write_table
+from cmc_spark.report.text import describe
+from cmc_spark.stages.arrow import to_frame
+from cmc_spark.stages.tally import tally
+
+SHAPE, RANK = (1_000, 400), 4
+
+
+def skewed_matrix(seed: int) -> tuple[pa.Table, pa.Table]:
+    """Observed and hidden ratings. Users who rate little are also the noisiest."""
+    rng = generator(seed, "demo")
+    left, right = (rng.normal(0, 0.6, (size, RANK)) for size in SHAPE)
+    activity, popularity = rng.normal(0, 0.8, (SHAPE[0], 1)), rng.normal(0, 0.8, SHAPE[1])
+    rating = 3.5 + left @ right.T + rng.normal(0, 0.4 * np.exp(-0.3 * activity), SHAPE)
+    is_observed = rng.random(SHAPE) < expit(activity + popularity - 1.8)
+    observed, hidden = (
+        pa.table([*np.nonzero(mask), rating[mask]], names=["user", "item", "rating"])
+        for mask in (is_observed, ~is_observed)
+    )
+    return observed, hidden
+
+
+def demo(context: Context) -> None:
+    spark, given, path = context.spark, context.config.settings, context.job.output
+    with open_output(context, path) if path else nullcontext() as output:
+        observed, hidden = (to_frame(spark, part) for part in skewed_matrix(given.get("seed", 0)))
+        model = ConformalMatrixCompletion(**as_params(given)).fit(observed)
+        summary = model.summary
+        with context.stopwatch.stage("evaluate"):
+            summary["evaluation"] = model.evaluate(hidden)
+        if output:
+            with context.stopwatch.stage("score"):
+                model.write().saveImpl(str(output.staged / "model"))
+                written = write_table(
+                    model.predictMissing(), output.staged / "intervals", "parquet"
+                )
+                summary["output"] = {"cells": "missing"} | tally(written, model.settings)
+            summary = output.publish(summary, with_report=True)
+        context.console.show(describe(summary, output.destination.folder.shown if output else ""))

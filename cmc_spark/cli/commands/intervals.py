@@ -1,0 +1,132 @@
+"""`run` and `predict`: commands that write intervals."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from pyspark.sql import DataFrame
+
+from cmc_spark.cli import gates
+from cmc_spark.cli.commands.models import staged_model
+from cmc_spark.cli.context import Context
+from cmc_spark.cli.inputs import IDS, build_estimator, load_model, read_cells
+from cmc_spark.cli.publishing import (
+    Output,
+    complete_summary,
+    enforce_gates,
+    input_paths,
+    open_output,
+)
+from cmc_spark.core.census import Census
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+from cmc_spark.io.catalog import TableOutput, is_table_path
+from cmc_spark.io.writers import write_table
+from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.report.text import describe
+from cmc_spark.stages.checks import id_checks, run_checks
+from cmc_spark.stages.missing import refuse_too_many
+from cmc_spark.stages.tally import tally
+from cmc_spark.stages.top_k import check_top_k
+
+logger = logging.getLogger("cmc_spark")
+
+Model = ConformalMatrixCompletionModel
+
+
+def _pairs(context: Context, settings: Settings) -> DataFrame:
+    is_main = context.config.command == "predict"
+    pairs = read_cells(context, context.job.pairs or "", settings, IDS, is_main)
+    names = [settings.user_col, settings.item_col]
+    if not run_checks(pairs, "--pairs", id_checks(pairs, *names), names)["rows"]:
+        raise InputError(f"--pairs {context.job.pairs} is empty. List the cells to score.")
+    return pairs
+
+
+def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[str, DataFrame]:
+    job = context.job
+    if job.pairs:
+        return "pairs", model.transform(_pairs(context, model.settings) if pairs is None else pairs)
+    if job.top_k:
+        return "top-k", model.recommendForAllUsers(job.top_k, job.rank_by)
+    return "missing", model.predictMissing()
+
+
+def _write_intervals(
+    context: Context, path: str | None, prepare: Callable[[Output | None], tuple]
+) -> None:
+    job, table = context.job, None
+    with ExitStack() as stack:
+        if is_table_path(job.output):
+            if job.run_id:
+                raise InputError("--run-id names a directory. Leave it out to write a table.")
+            table = TableOutput(context.spark, job.output or "")
+            table.check(job.overwrite, list(input_paths(context).values()))
+            stack.callback(table.discard)
+        output = stack.enter_context(open_output(context, path)) if path else None
+        if path and output is None:
+            return
+        model, pairs = prepare(output)
+        summary = model.summary
+        summary["gates"] = gates.model_gates(job, summary)
+        enforce_gates(context, output, summary)
+
+        with context.stopwatch.stage("score"):
+            cells, scored = _scored(context, model, pairs)
+            if table:
+                written = table.stage(scored)
+            elif output:
+                written = write_table(scored, output.staged / "intervals", job.output_format)
+        with context.stopwatch.stage("verify"):
+            summary["output"] = {"cells": cells} | tally(written, model.settings)
+        if cells == "pairs" and summary["output"]["cold_share"] > 0.5:
+            logger.warning("Most pairs have an id that the model lacks. Check how ids are written.")
+        summary["gates"] += gates.interval_gates(job, summary["output"]["levels"])
+        enforce_gates(context, output, summary)
+
+        if table:
+            table.publish()
+        if output:
+            summary = output.publish(summary, with_report=context.config.command == "run")
+        else:
+            summary = complete_summary(context, summary, "succeeded")
+        places = [table.path] if table else []
+        places += [output.destination.folder.shown] if output else []
+        context.console.show(describe(summary, " and ".join(places)))
+
+
+def run(context: Context) -> None:
+    job, pairs = context.job, None
+    gates.check_usable(job, job.audit_sample is not None)
+    if job.top_k:
+        check_top_k(job.top_k, job.rank_by, Settings(**context.config.settings))
+    if job.model and not is_table_path(job.output):
+        logger.info("the model is saved in the output directory, not at --model")
+
+    def fit_model() -> Model:
+        nonlocal pairs
+        path, given = job.input or "", context.config.settings
+        estimator, ratings, settings = build_estimator(context, path, given)
+        # Read now, so that a fault in them costs no fit.
+        pairs = _pairs(context, settings) if job.pairs else None
+
+        def check_size(census: Census) -> None:
+            if not job.pairs and not job.top_k:
+                refuse_too_many(census.n_missing, settings)
+
+        return estimator.fit_checked(ratings, check_size)
+
+    def prepare(output: Output | None) -> tuple[Model, DataFrame | None]:
+        return staged_model(context, output, fit_model, "model") if output else fit_model(), pairs
+
+    _write_intervals(context, job.model if is_table_path(job.output) else job.output, prepare)
+
+
+def predict(context: Context) -> None:
+    def prepare(output: Output | None) -> tuple[Model, None]:
+        model = load_model(context, context.config.settings)
+        model.log_warnings()
+        return model, None
+
+    path = context.job.output
+    _write_intervals(context, None if is_table_path(path) else path, prepare)

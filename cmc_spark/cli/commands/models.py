@@ -1,0 +1,93 @@
+"""`fit` and `calibrate`: commands that make a model."""
+
+import logging
+from collections.abc import Callable
+
+from cmc_spark.cli import gates
+from cmc_spark.cli.context import Context
+from cmc_spark.cli.inputs import build_estimator, read_values
+from cmc_spark.cli.publishing import Output, enforce_gates, open_output
+from cmc_spark.core.options import flag
+from cmc_spark.errors import InputError
+from cmc_spark.io.destination import read_summary
+from cmc_spark.io.runs import follow
+from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.report.text import describe
+
+logger = logging.getLogger("cmc_spark")
+
+Fit = Callable[[], ConformalMatrixCompletionModel]
+
+
+def staged_model(
+    context: Context, output: Output, fit_model: Fit, name: str | None
+) -> ConformalMatrixCompletionModel:
+    """Fit and stage a model, unless an earlier attempt did. Scoring then reads the saved one."""
+    folder = output.staged / name if name else output.staged
+    is_reused = output.destination.has_fit(output.fit_fingerprint)
+    if not is_reused:
+        fitted = fit_model()
+        try:
+            with context.stopwatch.stage("save"):
+                fitted.write().saveImpl(str(folder))
+        finally:
+            fitted.unpersist()
+        output.destination.note_fit(output.fit_fingerprint)
+    model = ConformalMatrixCompletionModel.load(str(folder))
+    if is_reused:
+        logger.info("reusing the fit that an earlier attempt finished")
+        model.log_warnings()
+    return model
+
+
+def _publish_model(context: Context, fit_model: Fit) -> None:
+    gates.check_usable(context.job, context.job.audit_sample is not None)
+    with open_output(context, context.job.model) as output:
+        if output is None:
+            return
+        summary = staged_model(context, output, fit_model, None).summary
+        summary["gates"] = gates.estimated_gates(context.job, summary)
+        enforce_gates(context, output, summary)
+        context.console.show(describe(output.publish(summary), output.destination.folder.shown))
+
+
+def fit(context: Context) -> None:
+    def fit_model() -> ConformalMatrixCompletionModel:
+        path, given = context.job.input or "", context.config.settings
+        estimator, ratings, _ = build_estimator(context, path, given)
+        return estimator.fit(ratings)
+
+    _publish_model(context, fit_model)
+
+
+def _split_ratings(context: Context) -> tuple[str, dict]:
+    """The ratings that `split` kept, and the settings that give the same split again."""
+    folder = follow(context.locate(context.job.split))
+    summary = read_summary(folder) or {}
+    if summary.get("command") != "split":
+        raise InputError(f"{folder.shown} was not written by `cmc-spark split`. Check --split.")
+    given = context.config.settings
+    for name in ("seed", "train_fraction"):
+        if given.get(name, summary["settings"][name]) != summary["settings"][name]:
+            raise InputError(
+                f"{flag(name)} differs from the split's {summary['settings'][name]}, so the model "
+                "would be calibrated on ratings that it was fitted on. Leave it out."
+            )
+    return str(folder / "data"), summary["settings"] | given
+
+
+def calibrate(context: Context) -> None:
+    job = context.job
+    if (job.split is None) == (job.input is None):
+        raise InputError(
+            "Give the directory that `split` wrote as --split, or the same --input, --seed and "
+            "--train-fraction that it was given."
+        )
+
+    def fit_model() -> ConformalMatrixCompletionModel:
+        path, given = (job.input, context.config.settings) if job.input else _split_ratings(context)
+        estimator, ratings, settings = build_estimator(context, path, given)
+        predictions = read_values(context, job.predictions or "", settings, settings.prediction_col)
+        return estimator.calibrate(ratings, predictions)
+
+    _publish_model(context, fit_model)

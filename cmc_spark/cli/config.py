@@ -1,0 +1,94 @@
+"""Flags and a TOML file, merged and checked before Spark starts."""
+
+import tomllib
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from cmc_spark.cli.arguments import COMMANDS, DECLARED, parse_flags
+from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
+from cmc_spark.core.options import flag, option_of
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError, suggestion
+from cmc_spark.io.names import plain
+from cmc_spark.io.read_options import ReadOptions
+from cmc_spark.io.text.head import encoding_of
+
+MAX_CONFIG_BYTES = 2**20
+_OPTION_OF = {plain(name): name for name in DECLARED}
+
+
+@dataclass(frozen=True)
+class Config:
+    command: str
+    job: JobOptions
+    reading: ReadOptions
+    settings: dict[str, Any]  # only those given: a saved model supplies the rest
+
+
+def _spark_pairs(table: dict, prefix: str) -> list[str]:
+    pairs = []
+    for key, value in table.items():
+        name = key if key.startswith("spark.") else f"{prefix}.{key}"
+        if isinstance(value, dict):
+            pairs += _spark_pairs(value, name)
+        else:
+            pairs.append(f"{name}={str(value).lower() if isinstance(value, bool) else value}")
+    return pairs
+
+
+def _load(path: str) -> dict:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(MAX_CONFIG_BYTES + 1)
+        if len(data) > MAX_CONFIG_BYTES:
+            raise InputError(f"{path} is over {MAX_CONFIG_BYTES:,} bytes. Give a TOML config.")
+        text = data.decode(encoding_of(data, None)).lstrip("\ufeff")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise InputError(f"Cannot read --config {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8, which TOML requires. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'{path} is not valid TOML: {error}. Write key = "text".') from None
+
+
+def read_config(path: str) -> dict[str, Any]:
+    table, values = _load(path), {}
+    spark = table.pop("spark") if isinstance(table.get("spark"), dict) else {}
+    for key, value in table.items():
+        if (name := _OPTION_OF.get(plain(key))) is None:
+            hint = suggestion(key, (flag(one)[2:] for one in DECLARED))
+            hint += " The only table is [spark]." * isinstance(value, dict)
+            raise InputError(f"{path} has an unknown key {key!r}.{hint}")
+        if name in values:
+            raise InputError(f"{path} sets {flag(name)[2:]} twice. Keep one.")
+        values[name] = option_of(DECLARED[name]).convert(name, value)
+    if spark:
+        values["spark_conf"] = (*_spark_pairs(spark, "spark"), *values.get("spark_conf", ()))
+    return values
+
+
+def _part(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    return {one.name: values[one.name] for one in fields(kind) if one.name in values}
+
+
+def load_config(arguments: list[str]) -> Config:
+    name, flags = parse_flags(arguments)
+    command, saved = COMMANDS[name], read_config(flags.pop("config")) if "config" in flags else {}
+    for pair in EXCLUSIVE:
+        if flags.keys() & set(pair):
+            saved = {key: value for key, value in saved.items() if key not in pair}
+    # One file may serve several commands, and each takes its own keys.
+    values = {key: value for key, value in saved.items() if key in command.options} | flags
+    values["spark_conf"] = (*saved.get("spark_conf", ()), *flags.get("spark_conf", ()))
+    if absent := [flag(one) for one in command.required if one not in values]:
+        raise InputError(f"`{name}` needs {' and '.join(absent)}. See `cmc-spark {name} --help`.")
+    settings = {
+        key: option_of(DECLARED[key]).convert(key, value)
+        for key, value in _part(Settings, values).items()
+    }
+    if "input" in command.required:
+        Settings(**settings)
+    job = JobOptions(**_part(JobOptions, values))
+    return Config(name, job, ReadOptions(**_part(ReadOptions, values)), settings)

@@ -1,0 +1,28 @@
+"""What every command works with."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from cmc_spark.cli.config import Config
+from cmc_spark.cli.console import Console
+from cmc_spark.cli.job_options import JobOptions
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.io.files import Location, locate
+
+
+@dataclass(frozen=True)
+class Context:
+    spark: SparkSession
+    config: Config
+    console: Console
+    stopwatch: Stopwatch
+    cached: ExitStack  # frees what the command has cached
+
+    @property
+    def job(self) -> JobOptions:
+        return self.config.job
+
+    def locate(self, path: str | None) -> Location:
+        return locate(self.spark, path or "")

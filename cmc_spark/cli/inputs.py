@@ -1,0 +1,97 @@
+"""Reading what a command was given: ratings, side tables and saved models."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from cmc_spark.cli.context import Context
+from cmc_spark.core.options import camel_case
+from cmc_spark.core.settings import Settings
+from cmc_spark.estimator import ConformalMatrixCompletion
+from cmc_spark.io import readers
+from cmc_spark.io.names import Wanted
+from cmc_spark.io.runs import model_folder
+from cmc_spark.model import ConformalMatrixCompletionModel
+
+IDS = ("user_col", "item_col")
+RATINGS = (*IDS, "rating_col")
+
+
+def as_params(settings: dict[str, Any]) -> dict[str, Any]:
+    return {camel_case(name): value for name, value in settings.items()}
+
+
+def _wanted(settings: Settings, roles: tuple[str, ...]) -> Wanted:
+    numeric = ("weight_col",) if settings.score == "categorical" else ("rating_col", "weight_col")
+    numbers = tuple(role for role in roles if role in numeric)
+    return Wanted({role: getattr(settings, role) for role in roles}, numbers=numbers)
+
+
+def _read(context: Context, path: str, wanted: Wanted, is_main: bool) -> readers.Table:
+    reading = context.config.reading
+    how = reading if is_main else reading.for_other_files()
+    return readers.read(context.spark, path, wanted, how, context.cached)
+
+
+def read_cells(
+    context: Context, path: str, settings: Settings, roles: tuple[str, ...], is_main: bool = False
+) -> DataFrame:
+    """A table beside the ratings, with the ratings' names for its columns."""
+    wanted = _wanted(settings, roles)
+    if len(roles) > 1 and context.config.reading.layout == "long":
+        # A model of predictions made elsewhere takes them from the cells.
+        wanted = replace(
+            wanted, numbers=(*wanted.numbers, settings.prediction_col.lower(), "scale")
+        )
+    return _read(context, path, wanted, is_main).renamed(wanted)
+
+
+def read_values(context: Context, path: str, settings: Settings, name: str) -> DataFrame:
+    """A number for each cell: a probability, or a prediction and perhaps its scale."""
+    wanted = Wanted(_wanted(settings, IDS).names | {"value": name}, numbers=("value", "scale"))
+    return _read(context, path, wanted, is_main=False).renamed(wanted)
+
+
+def read_ratings(
+    context: Context, path: str, given: dict[str, Any]
+) -> tuple[readers.Table, Settings]:
+    """The ratings, and the settings with the names of the columns that were found."""
+    settings = Settings(**given)
+    roles = RATINGS + ("timestamp_col",) * (settings.duplicates == "latest")
+    roles += ("weight_col",) * (settings.weight_col is not None)
+    wanted = replace(_wanted(settings, roles), exact=frozenset(given))
+    table = _read(context, path, wanted, is_main=True)
+    found: dict[str, Any] = table.names
+    return table, replace(settings, **found)
+
+
+def build_estimator(
+    context: Context, path: str, given: dict[str, Any]
+) -> tuple[ConformalMatrixCompletion, DataFrame, Settings]:
+    job = context.job
+    with context.stopwatch.stage("read"):
+        table, settings = read_ratings(context, path, given)
+        inputs: dict[str, Any] = dict(table.catalogues, probabilities=job.probability_expr)
+        for name, role in (("users", "user_col"), ("items", "item_col")):
+            if listed := getattr(job, name):
+                inputs[name] = read_cells(context, listed, settings, (role,))
+        if job.probabilities:
+            inputs["probabilities"] = read_values(
+                context, job.probabilities, settings, "probability"
+            )
+        if job.audit_sample:
+            inputs["auditSample"] = read_cells(context, job.audit_sample, settings, RATINGS)
+    if inputs["probabilities"] is not None and "propensity" not in given:
+        settings = replace(settings, propensity="known")
+    return ConformalMatrixCompletion(**as_params(asdict(settings)), **inputs), table.frame, settings
+
+
+def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixCompletionModel:
+    with context.stopwatch.stage("load"):
+        folder = model_folder(context.locate(context.job.model))
+        model = ConformalMatrixCompletionModel.load(str(folder)).setParams(**as_params(given))
+    if path := context.job.audit_sample:
+        with context.stopwatch.stage("audit"):
+            model = model.withAudit(read_cells(context, path, model.settings, RATINGS))
+    return model

@@ -1,0 +1,108 @@
+"""The options of a command that are not settings of the method."""
+
+from dataclasses import dataclass
+
+from cmc_spark.core.options import POSITIVE, at_least, between, choice, convert_fields, option
+from cmc_spark.errors import InputError
+from cmc_spark.experiments.names import STUDIES
+from cmc_spark.io.runs import is_run_id
+
+_PATH = {"rule": "a path", "holds": bool}
+
+
+@dataclass(frozen=True)
+class JobOptions:
+    input: str | None = option(None, str, "ratings: a file, folder, glob or table:db.name", **_PATH)
+    model: str | None = option(None, str, "directory of a model, a run or several runs", **_PATH)
+    output: str | None = option(None, str, "where the results go", **_PATH)
+    output_format: str = choice("csv guards against formulas", "parquet", "csv", "raw-csv")
+    overwrite: bool = option(False, bool, "replace an earlier result")
+    run_id: str | None = option(
+        None,
+        str,
+        "write DIR/ID and then point DIR/LATEST at it",
+        rule="up to 200 letters, digits and . _ - + : = @ ~, from a letter or digit, not LATEST",
+        holds=is_run_id,
+    )
+
+    users: str | None = option(None, str, "catalogue of users, rated or not", **_PATH)
+    items: str | None = option(None, str, "catalogue of items, rated or not", **_PATH)
+    probabilities: str | None = option(None, str, "table of user, item, probability", **_PATH)
+    probability_expr: str | None = option(None, str, "SQL for a cell's probability")
+    audit_sample: str | None = option(None, str, "true ratings of random missing cells", **_PATH)
+
+    pairs: str | None = option(None, str, "cells to score", **_PATH)
+    top_k: int | None = option(None, int, "score each user's best K items", **between(1, 2**31 - 1))
+    rank_by: str = choice("what --top-k ranks by", "prediction", "lower", "upper")
+    truth: str | None = option(None, str, "ratings that the fit did not see", **_PATH)
+    truth_from: str = choice("the cells that the truth is a sample of", "missing", "observed")
+    split: str | None = option(None, str, "directory that `split` wrote", **_PATH)
+    predictions: str | None = option(None, str, "table of user, item, prediction[, scale]", **_PATH)
+    size: int = option(2_000, int, "number of cells to draw", **between(1, 1_000_000))
+    grid: tuple[float, ...] | None = option(
+        None,
+        float,
+        "values to try: N from LO to HI",
+        many=True,
+        rule="LO HI N, with LO below HI and a whole N from 2 to 100,000",
+        holds=lambda g: len(g) == 3 and g[0] < g[1] and g[2] % 1 == 0 and 2 <= g[2] <= 100_000,
+    )
+
+    min_effective_size: float | None = option(
+        None, float, "least effective size of the calibration sample", **at_least(0)
+    )
+    max_mean_length: float | None = option(None, float, "most mean length", **POSITIVE)
+    max_unbounded_share: float | None = option(
+        None, float, "most share of infinite intervals", **between(0.0, 1.0)
+    )
+    min_audit_coverage: float | None = option(
+        None, float, "least coverage of ordinary intervals on the audit", **between(0.0, 1.0)
+    )
+
+    studies: tuple[str, ...] | None = option(
+        None,
+        str,
+        f"any of {', '.join(STUDIES)}; unset: all",
+        many=True,
+        rule=f"among {', '.join(STUDIES)}",
+        holds=lambda names: set(names) <= set(STUDIES),
+    )
+    trials: int = option(10, int, "trials of each setting", **between(1, 10_000))
+    ranks: tuple[int, ...] | None = option(
+        None,
+        int,
+        "hypothesised ranks; unset: 4 8 20, and 5 20 40 for sales",
+        many=True,
+        rule="whole numbers from 1 to 100",
+        holds=lambda ranks: bool(ranks) and all(1 <= rank <= 100 for rank in ranks),
+    )
+    matrix: str | None = option(None, str, "labelled complete matrix (CSV) for sales", **_PATH)
+    rossmann: str | None = option(None, str, "Rossmann's train.csv for sales", **_PATH)
+    published: str | None = option(None, str, "published results (CSV) to compare with", **_PATH)
+
+    master: str | None = option(None, str, "Spark master; unset: this machine")
+    remote: str | None = option(None, str, "Spark Connect server, as sc://host:port")
+    spark_conf: tuple[str, ...] = option(
+        (),
+        str,
+        "Spark settings",
+        many=True,
+        rule="KEY=VALUE",
+        holds=lambda pairs: all("=" in pair[1:] for pair in pairs),
+    )
+    verbose: bool = option(False, bool, "show Spark's warnings, and tracebacks")
+
+    def __post_init__(self) -> None:
+        convert_fields(self)
+        for first, second in EXCLUSIVE:
+            if getattr(self, first) is not None and getattr(self, second) is not None:
+                names = (f"--{name.replace('_', '-')}" for name in (first, second))
+                raise InputError(f"Give {' or '.join(names)}, not both.")
+
+
+EXCLUSIVE = (
+    ("pairs", "top_k"),
+    ("probabilities", "probability_expr"),
+    ("matrix", "rossmann"),
+    ("master", "remote"),
+)

@@ -1,0 +1,1 @@
+"""The experiments of Gui, Barber and Ma (2023)."""

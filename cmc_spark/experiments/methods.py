@@ -1,0 +1,92 @@
+"""The paper's methods in its own configuration, on one world."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmc_spark.core import metrics
+from cmc_spark.core.cells import Array, Terms
+from cmc_spark.core.curve import Curve
+from cmc_spark.core.local import fit_local, hashed_split
+from cmc_spark.core.predictor import Predictor
+from cmc_spark.core.propensity.models import Known, odds_against
+from cmc_spark.core.settings import Settings
+from cmc_spark.experiments.worlds import World
+
+LEVEL = 0.9
+ITERATIONS = {"als": 30, "cvx": 15}
+
+
+def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = None) -> Settings:
+    """Unregularised ALS or the convex estimate, the paper's scale and its one-shot quantile."""
+    return Settings(
+        solver="native" if base == "als" else "nuclear",
+        rank=rank,
+        reg_param=0.0 if base == "als" else None,
+        max_iter=ITERATIONS[base],
+        loss="squared",
+        biases="off",
+        scale="leverage",
+        propensity="one-bit" if working_rank else "uniform",
+        propensity_rank=working_rank or 1,
+        propensity_offset="none",
+        quantile="one-shot",
+        confidence=(LEVEL,),
+        seed=seed,
+    )
+
+
+@dataclass(frozen=True)
+class Fit:
+    world: World
+    settings: Settings
+    predictor: Predictor
+    forecast: Terms  # of every cell
+    is_calibration: Array
+
+    @classmethod
+    def of(cls, world: World, settings: Settings) -> "Fit":
+        user, item = np.nonzero(world.is_observed)
+        model = fit_local(user, item, world.matrix[user, item], world.matrix.shape, settings)
+        is_calibration = world.is_observed.copy()
+        is_calibration[user, item] = ~hashed_split(user, item, settings)
+        return cls(world, settings, model.predictor, model.forecast_all(), is_calibration)
+
+    @property
+    def odds(self) -> Array:
+        return np.broadcast_to(self.forecast["odds"], self.world.matrix.shape)
+
+    def reweighted(self, odds: Array) -> "Fit":
+        """The same completion under other odds, which saves fitting it again."""
+        scores, held = self.predictor.scores(self.forecast, self.world.matrix), self.is_calibration
+        predictor = replace(
+            self.predictor,
+            propensity=Known(float(odds[~self.world.is_observed].max())),
+            curves={0: Curve.from_scores(scores[held], odds[held])},
+        )
+        return replace(self, predictor=predictor, forecast=self.forecast | {"odds": odds})
+
+    def with_true_odds(self) -> "Fit":
+        return self.reweighted(odds_against(self.world.probability))
+
+    def region(self) -> Terms:
+        return self.predictor.region(self.forecast, LEVEL, self.settings)
+
+    def figures(self) -> dict[str, float]:
+        region, is_missing = self.region(), ~self.world.is_observed
+        return {
+            "coverage": float(metrics.covers(region, self.world.matrix)[is_missing].mean()),
+            "length": float(metrics.size(region)[is_missing].mean()),
+        }
+
+    def gap(self) -> float:
+        """The paper's Delta, averaged over up to 100 missing cells as the test point."""
+        true, is_missing = odds_against(self.world.probability), ~self.world.is_observed
+        step = int(is_missing.sum()) // 100 + 1
+
+        def weights(odds: Array) -> Array:
+            tests, held = odds[is_missing][::step], odds[self.is_calibration]
+            stacked = np.column_stack([np.tile(held, (len(tests), 1)), tests])
+            return stacked / stacked.sum(axis=1, keepdims=True)
+
+        return float(np.abs(weights(self.odds) - weights(true)).sum(axis=1).mean() / 2)

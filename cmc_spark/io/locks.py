@@ -1,0 +1,108 @@
+"""One writer at a time in a directory. A killed writer's lock frees itself."""
+
+import logging
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from cmc_spark.errors import InputError
+from cmc_spark.io.files import HadoopLocation, LocalLocation, Location
+
+logger = logging.getLogger("cmc_spark")
+
+LOCK = ".cmc-lock"
+RENEW_SECONDS = 5.0
+# A lease that is not renewed for this many periods belongs to a dead writer.
+PATIENCE = 12
+
+Confirm = Callable[[], None]  # raises if the lock was lost
+
+
+def _busy(folder: Location) -> InputError:
+    return InputError(
+        f"Another run is writing to {folder.shown}. Wait for it, or give each its own --run-id."
+    )
+
+
+@contextmanager
+def _file_lock(folder: LocalLocation) -> Iterator[Confirm]:
+    import fcntl
+
+    path = folder.path / LOCK
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # A writer that was just leaving may have removed the file that is now locked.
+            is_held = os.path.samestat(os.fstat(file.fileno()), path.stat())
+        except (BlockingIOError, FileNotFoundError):
+            is_held = False
+        if not is_held:
+            raise _busy(folder)
+        try:
+            yield lambda: None
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def _content(lease: Location) -> bytes | None:
+    with suppress(Exception):  # it may vanish or be rewritten at any moment
+        return lease.read()
+    return None
+
+
+def _wait_until_abandoned(folder: Location, lease: Location) -> None:
+    """Watching for a renewal needs no agreement between clocks."""
+    logger.info("%s is locked; waiting to see whether its writer is alive", folder.shown)
+    first = _content(lease)
+    for _ in range(PATIENCE):
+        time.sleep(RENEW_SECONDS)
+        if _content(lease) != first:
+            raise _busy(folder)
+    lease.delete()
+
+
+@contextmanager
+def _lease(folder: HadoopLocation) -> Iterator[Confirm]:
+    lease, token, done, turn = folder / LOCK, uuid.uuid4().hex, threading.Event(), threading.Lock()
+    if lease.exists():
+        _wait_until_abandoned(folder, lease)
+    try:
+        lease.create(token, overwrite=False)
+    except Exception as error:
+        if lease.exists():
+            raise _busy(folder) from error
+        raise
+
+    def is_ours() -> bool:
+        return (_content(lease) or b"").startswith(token.encode())
+
+    def renew() -> None:
+        while not done.wait(RENEW_SECONDS):
+            with turn, suppress(Exception):  # a missed renewal is made up by the next
+                if is_ours():
+                    lease.create(f"{token} {time.time()}", overwrite=True)
+
+    def confirm() -> None:
+        with turn:
+            if not is_ours():
+                raise _busy(folder)
+
+    renewer = threading.Thread(target=renew, daemon=True)
+    renewer.start()
+    try:
+        yield confirm
+    finally:
+        done.set()
+        renewer.join()
+        if is_ours():
+            lease.delete()
+
+
+def locked(folder: Location) -> AbstractContextManager[Confirm]:
+    if isinstance(folder, LocalLocation):
+        return _file_lock(folder)
+    assert isinstance(folder, HadoopLocation)
+    return _lease(folder)

@@ -1,0 +1,1 @@
+"""Delimited text: detected on a bounded sample, then parsed on the executors."""

@@ -1,0 +1,49 @@
+"""The report's charts, as SVG images inside the page. No text of the user's is drawn."""
+
+import base64
+import io
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#c4570a", "#8a8f98"
+
+
+def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(4.4, 3.1), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e8eb", linewidth=0.6)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return figure, axes
+
+
+def _address(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def coverage_chart(summary: dict) -> str:
+    figure, axes = _axes("Confidence", "Coverage of missing cells")
+    axes.plot([0.5, 1], [0.5, 1], "--", color=GREY, linewidth=1, label="target")
+    series = [(summary["estimate"]["levels"], "coverage", BLUE, "estimated from held-out ratings")]
+    if audit := summary["audit"]:
+        series.append((audit["levels"], "ordinary_coverage", ORANGE, "ordinary, on the audit"))
+    for levels, key, colour, label in series:
+        if points := [(one["confidence"], one[key]) for one in levels if one[key] is not None]:
+            axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=label)
+    axes.legend(frameon=False, fontsize=9, loc="upper left")
+    return _address(figure)
+
+
+def weight_chart(summary: dict) -> str:
+    figure, axes = _axes("Calibration ratings, heaviest first", "Share of the weight")
+    curve = summary["diagnostics"]["weight_concentration"]
+    axes.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, label="equal weights")
+    axes.plot(curve["share_of_entries"], curve["share_of_weight"], color=BLUE, label="this fit")
+    axes.legend(frameon=False, fontsize=9, loc="lower right")
+    return _address(figure)

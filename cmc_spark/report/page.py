@@ -1,0 +1,86 @@
+"""report.html: one self-contained page, built from a summary alone."""
+
+from importlib.resources import files
+from importlib.util import find_spec
+
+from cmc_spark.errors import InputError
+from cmc_spark.report import text
+from cmc_spark.report.verdict import verdict
+
+SIGNATURE = '<meta name="generator" content="cmc-spark">'
+MAX_SLICES = 40
+_SLICINGS = {
+    "group": "Calibration group",
+    "user_activity": "User activity",
+    "item_popularity": "Item popularity",
+    "predicted_rating": "Predicted rating",
+}
+
+
+def can_render() -> bool:
+    return all(find_spec(name) for name in ("jinja2", "matplotlib"))
+
+
+def require_extra(command: str) -> None:
+    if not can_render():
+        raise InputError(f"`{command}` needs Jinja2 and Matplotlib. Install cmc-spark[report].")
+
+
+def _slices(slices: list[dict], level: float) -> list[dict]:
+    """Marks coverage that is low by more than chance. Of many slices, the worst are kept."""
+    if len(slices) > MAX_SLICES:
+        slices = sorted(slices, key=lambda one: one["coverage"] or 0)[:MAX_SLICES]
+
+    def is_low(one: dict) -> bool:
+        margin = 2 * (level * (1 - level) / max(one["effective_size"], 1)) ** 0.5
+        return one["coverage"] is not None and one["coverage"] < level - max(margin, 0.02)
+
+    return [one | {"is_low": is_low(one)} for one in slices]
+
+
+def _examples(rows: list[dict]) -> list[dict]:
+    """Each interval's place on a common axis, in percent."""
+    if not rows or "labels" in rows[0]:
+        return rows
+    values = [row[key] for row in rows for key in ("lower", "prediction", "upper")]
+    low, high = (pick(one for one in values if one is not None) for pick in (min, max))
+
+    def place(value: float | None, unbounded: float) -> float:
+        return unbounded if value is None else round(100 * (value - low) / (high - low or 1), 1)
+
+    return [
+        row
+        | {
+            "start": place(row["lower"], 0),
+            "point": place(row["prediction"], 50),
+            "end": place(row["upper"], 100),
+        }
+        for row in rows
+    ]
+
+
+def render(summary: dict) -> str:
+    # Imported here, because the extra is optional.
+    import jinja2
+
+    from cmc_spark.report import charts
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(percent=text.percent, figure=text.figure, level=text.level_name)
+    template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
+    level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
+    return environment.from_string(template).render(
+        summary=summary,
+        verdict=verdict(summary),
+        recipe=text.recipe(summary),
+        level=level,
+        widths=summary.get("output") or summary["estimate"],
+        slicings=[
+            (title, _slices(by[way], level), len(by[way]))
+            for way, title in _SLICINGS.items()
+            if by.get(way)
+        ],
+        examples=_examples(summary.get("output", summary).get("examples", [])),
+        coverage_chart=charts.coverage_chart(summary),
+        weight_chart=charts.weight_chart(summary),
+    )

@@ -1,0 +1,78 @@
+"""The few lines with which a command ends."""
+
+from cmc_spark.errors import counted
+
+
+def percent(share: float | None) -> str:
+    return "n/a" if share is None else f"{share:.1%}"
+
+
+def level_name(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def figure(value: float | None, absent: str = "n/a") -> str:
+    if value is None:
+        return absent
+    return f"{value:,.0f}" if 1_000 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def recipe(summary: dict) -> str:
+    if (chosen := summary["fit"]["chosen"]) is None:
+        return "predictions of another model"
+    tried = len(summary["fit"]["tried"])
+    return (
+        f"{summary['settings']['solver']}, rank {chosen['rank']}, regularisation "
+        f"{chosen['reg_param']:.3g}, {chosen['loss']} loss, "
+        f"{'with' if chosen['biases'] else 'no'} biases" + f" (best of {tried} tried)" * bool(tried)
+    )
+
+
+def _widths(level: dict, noun: str) -> str:
+    share = level["unbounded_share"]
+    unbounded = f", {share:.2%} unbounded" if share else ""
+    return f"mean {noun} {figure(level['mean_length'], 'infinite' if share else 'n/a')}{unbounded}"
+
+
+def describe(summary: dict, place: str) -> str:
+    data, settings, audit = summary["data"], summary["settings"], summary["audit"]
+    noun = "size" if settings["score"] == "categorical" else "length"
+    notes = [
+        f"; {data[key]:,} {what}"
+        for key, what in (("empty_ratings", "empty"), ("duplicates_merged", "duplicates merged"))
+        if data.get(key)
+    ]
+    size = summary["diagnostics"]["effective_sample_size"]
+    lines = [
+        (
+            "Data",
+            f"{counted(data['ratings'], 'rating')}, {counted(data['users'], 'user')}, "
+            f"{counted(data['items'], 'item')}{''.join(notes)}",
+        ),
+        ("Model", recipe(summary)),
+    ]
+    if summary["guarantee"] == "none":
+        lines.append(("Calibration", "none: these intervals have NO coverage guarantee"))
+    elif audit:
+        covered = percent(audit["ordinary_coverage"])
+        text = f"{audit['cells']:,} audit cells, of which ordinary intervals cover {covered}"
+        lines.append(("Calibration", text))
+    else:
+        lines.append(
+            ("Calibration", f"{data['calibration']:,} ratings, worth {size:,.0f} equal ones")
+        )
+    if output := summary.get("output"):
+        lines.append(("Intervals", counted(output["rows"], "cell")))
+    for level in (output or summary["estimate"])["levels"]:
+        if level["confidence"] in settings["confidence"]:
+            text = _widths(level, noun) + ("" if output else " (estimated)")
+            lines.append((f"At {level_name(level['confidence'])}", text))
+    for level in summary.get("evaluation", {}).get("levels", []):
+        cells, target = summary["evaluation"]["cells"], level_name(level["confidence"])
+        text = f"{percent(level['coverage'])} of {cells:,} hidden entries (target {target})"
+        lines.append(("Coverage", text))
+    if summary["warnings"]:
+        lines.append(("Warnings", ", ".join(one["code"] for one in summary["warnings"])))
+    if place:
+        lines.append(("Written to", place))
+    return "\n".join(f"{label:<12} {text}" for label, text in lines)

@@ -1,0 +1,8 @@
+"""`cmc-spark run` for spark-submit."""
+
+import sys
+
+from cmc_spark.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["run", *sys.argv[1:]]))

@@ -1,0 +1,102 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from matrices import ratings_table
+from processes import connect_server
+from pyspark.sql import SparkSession
+
+from cmc_spark import ConformalMatrixCompletion
+from cmc_spark.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--ansi", choices=["on", "off"], help="ANSI mode; unset: Spark's default")
+    parser.addoption("--connect", action="store_true", help="test through a Spark Connect server")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if config.getoption("--connect") and item.get_closest_marker("classic"):
+            item.add_marker(pytest.mark.skip(reason="needs the JVM, which Connect does not expose"))
+
+
+@pytest.fixture(scope="session")
+def spark(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    options = {
+        "spark.master": "local[2]",
+        "spark.driver.memory": "3g",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        # A file system other than file:, so that Hadoop's own path is exercised.
+        "spark.hadoop.fs.viewfs.mounttable.test.link./mounted": folder.as_uri(),
+    }
+    if ansi := request.config.getoption("--ansi"):
+        options["spark.sql.ansi.enabled"] = str(ansi == "on").lower()
+    if request.config.getoption("--connect"):
+        with connect_server(options, folder) as address:
+            yield (session := SparkSession.builder.remote(address).getOrCreate())
+            session.stop()
+    else:
+        yield (session := SparkSession.builder.config(map=options).getOrCreate())
+        session.stop()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if "CMC_SPARK_SHARED" not in os.environ:
+        pytest.skip("CMC_SPARK_SHARED does not name the directory of public data")
+    return Path(os.environ["CMC_SPARK_SHARED"])
+
+
+@pytest.fixture(scope="session")
+def tables():
+    """Observed and hidden ratings of a 120 x 60 matrix, in pandas."""
+    return ratings_table()
+
+
+@pytest.fixture(scope="session")
+def files(tables, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ratings")
+    for name, table in zip(("observed", "hidden"), tables, strict=True):
+        table.to_parquet(folder / f"{name}.parquet")
+        table.to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def ratings(spark, files):
+    return spark.read.parquet(str(files / "observed.parquet"))
+
+
+@pytest.fixture(scope="session")
+def hidden(spark, files):
+    return spark.read.parquet(str(files / "hidden.parquet"))
+
+
+@pytest.fixture(scope="session")
+def model(ratings):
+    return ConformalMatrixCompletion(solver="native", rank=3, regParam=0.05).fit(ratings)
+
+
+@pytest.fixture
+def cli(spark, capsys):
+    """Runs a command on the shared session; gives its exit status, output and log."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

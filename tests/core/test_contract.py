@@ -1,0 +1,61 @@
+"""What every solver, scale, score and propensity must satisfy."""
+
+import numpy as np
+import pytest
+from matrices import fit_masked, low_rank, skewed_probabilities
+
+from cmc_spark.core import metrics
+from cmc_spark.core.local import hashed_split
+
+VARIANTS = [
+    {},
+    {"rank": None, "reg_param": None},
+    {"rank": 12, "reg_param": 0.001},
+    {"solver": "nuclear", "reg_param": None},
+    {"loss": "robust"},
+    {"biases": "off"},
+    {"scale": "leverage"},
+    {"scale": "constant"},
+    {"propensity": "one-bit"},
+    {"propensity": "known"},
+    {"quantile": "one-shot"},
+    {"group_by": "item-popularity"},
+    {"score": "poisson"},
+    {"score": "categorical"},
+]
+pytestmark = pytest.mark.parametrize("options", VARIANTS, ids=str)
+
+
+def world(seed, options):
+    rng = np.random.default_rng(seed)
+    probability = skewed_probabilities(rng, (120, 80))
+    # The rarest cells are the noisiest, so wrong weights would show.
+    matrix = low_rank(rng, probability.shape, noise=0.15 / probability)
+    if options.get("score") == "poisson":
+        matrix = rng.poisson(4 * matrix.clip(0.1)).astype(float)
+    if options.get("score") == "categorical":
+        matrix = matrix.round().clip(0, 5)
+    known = probability if options.get("propensity") == "known" else None
+    return matrix, rng.random(matrix.shape) < probability, known
+
+
+def test_coverage_is_neither_low_nor_high(options):
+    coverages = []
+    for seed in range(5):
+        matrix, mask, known = world(seed, options)
+        model, settings = fit_masked(matrix, mask, known, seed=seed, **options)
+        given = None if known is None else {"probability": known[~mask]}
+        region = model.predictor.region(model.forecast(*np.nonzero(~mask), given), 0.9, settings)
+        coverages.append(metrics.covers(region, matrix[~mask]).mean())
+    assert 0.88 < np.mean(coverages) < 0.925
+
+
+def test_nothing_learned_sees_a_calibration_rating(options):
+    matrix, mask, known = world(0, options)
+    model, settings = fit_masked(matrix, mask, known, **options)
+    changed = matrix.copy()
+    changed[mask] += 100 * ~hashed_split(*np.nonzero(mask), settings)
+    other = fit_masked(changed, mask, known, **options)[0]
+    for name, values in model.forecast_all(known).items():
+        np.testing.assert_array_equal(values, other.forecast_all(known)[name])
+    assert other.evidence.sample["score"].min() > np.median(model.evidence.sample["score"])

@@ -1,0 +1,45 @@
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from processes import ROOT, SPARK_HOME, environment, package_zip, python_without_package
+
+pytestmark = pytest.mark.airflow
+
+
+def test_the_dag_fits_checks_scores_and_verifies(files, tmp_path):
+    if "AIRFLOW_VENV" not in os.environ:
+        pytest.skip("AIRFLOW_VENV is not set; use `make test-airflow`")
+    shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
+    package_zip(tmp_path / "dist" / "cmc_spark.zip")
+    variables = {
+        "HOME": tmp_path,
+        "CONFIG": ROOT / "conf" / "nightly.toml",
+        "INPUT": files / "observed.csv",
+        "OUTPUT": tmp_path / "out",
+    }
+    env = environment(
+        AIRFLOW_HOME=str(tmp_path / "airflow"),
+        AIRFLOW__CORE__DAGS_FOLDER=str(tmp_path / "jobs"),
+        AIRFLOW__CORE__LOAD_EXAMPLES="false",
+        AIRFLOW_CONN_SPARK_DEFAULT=json.dumps({"conn_type": "spark", "host": "local[2]"}),
+        PATH=f"{SPARK_HOME / 'bin'}:{os.environ['PATH']}",
+        PYSPARK_PYTHON=str(python_without_package(tmp_path)),
+        **{f"AIRFLOW_VAR_CMC_SPARK_{name}": str(value) for name, value in variables.items()},
+    )
+    airflow = Path(os.environ["AIRFLOW_VENV"]) / "bin" / "airflow"
+    for command in (["db", "migrate"], ["dags", "test", "cmc_spark_intervals"]):
+        subprocess.run([airflow, *command], env=env, cwd=tmp_path, check=True, timeout=600)
+
+    scores = tmp_path / "out" / "scores"
+    run_id = (scores / "LATEST").read_text().strip()
+    assert json.loads((scores / run_id / "summary.json").read_text())["output"]["rows"] == 1_200
+    listing = ["tasks", "states-for-dag-run", "cmc_spark_intervals", "--output", "plain"]
+    runs = ["dags", "list-runs", "cmc_spark_intervals", "--output", "plain"]
+    listed = subprocess.run([airflow, *runs], env=env, capture_output=True, text=True, check=True)
+    dag_run = next(word for word in listed.stdout.split() if word.startswith("manual__"))
+    states = subprocess.run([airflow, *listing, dag_run], env=env, capture_output=True, text=True)
+    assert states.stdout.count("success") == 4

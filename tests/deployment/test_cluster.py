@@ -1,0 +1,85 @@
+"""A real standalone master and two workers, whose Python does not have the package."""
+
+import json
+import re
+from contextlib import ExitStack
+
+import pandas as pd
+import psutil
+import pytest
+from matrices import QUICK_FLAGS, assert_same, ratings_table
+from processes import (
+    ROOT,
+    SPARK_HOME,
+    environment,
+    free_port,
+    is_listening,
+    package_zip,
+    python_without_package,
+    started,
+    wait_for,
+)
+
+pytestmark = pytest.mark.deployment
+SECRET = "not-for-the-log"
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    env = environment(PYSPARK_PYTHON=str(python_without_package(tmp_path)))
+    port = free_port()
+    url = f"spark://127.0.0.1:{port}"
+    env["SPARK_MASTER_OPTS"] = "-Dspark.master.rest.enabled=false"
+
+    def daemon(kind, log, *arguments):
+        name = f"org.apache.spark.deploy.{kind.lower()}.{kind}"
+        address = "--host", "127.0.0.1", "--webui-port", free_port()
+        command = [SPARK_HOME / "bin" / "spark-class", name, *address, *arguments]
+        return running.enter_context(started(command, tmp_path / f"{log}.log", env))
+
+    with ExitStack() as running:
+        master = daemon("Master", "master", "--port", port)
+        wait_for(lambda: is_listening(port), master)
+        size = "--cores", 1, "--memory", "2g"
+        workers = [daemon("Worker", n, *size, "--work-dir", tmp_path / n, url) for n in "ab"]
+        yield url, env, workers
+
+
+def kill_executor(worker):
+    wait_for(lambda: psutil.Process(worker.pid).children(), worker)
+    psutil.Process(worker.pid).children()[0].kill()
+
+
+def test_killed_executors_change_no_interval(cluster, tmp_path):
+    url, env, workers = cluster
+    observed, hidden = ratings_table(shape=(4_000, 1_500))
+    observed.to_parquet(tmp_path / "in.parquet")
+    submit = [
+        SPARK_HOME / "bin" / "spark-submit",
+        *("--properties-file", ROOT / "conf" / "standalone.properties", "--master", url),
+        *("--executor-cores", 1, "--executor-memory", "1500m", "--driver-memory", "1g"),
+        *("--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.ui.enabled=false"),
+        *("--conf", f"spark.hadoop.fs.s3a.secret.key={SECRET}"),
+        *("--py-files", package_zip(tmp_path / "cmc_spark.zip"), ROOT / "jobs" / "run.py"),
+        *("--input", tmp_path / "in.parquet", *QUICK_FLAGS, "--solver", "mllib", "--max-iter", 3),
+    ]
+    log = tmp_path / "job.log"
+    with started([*submit, "--output", tmp_path / "calm"], log, env) as job:
+        assert job.wait() == 0, log.read_text()
+    with started([*submit, "--output", tmp_path / "rough"], log, env) as job:
+        wait_for(lambda: "split and pack:" in log.read_text(), job)
+        kill_executor(workers[0])
+        staged = tmp_path / "rough" / ".cmc-work" / "new" / "intervals"
+        wait_for(lambda: any(staged.rglob("part-*")), job)
+        kill_executor(workers[1])
+        assert job.wait() == 0, log.read_text()
+
+    text = log.read_text()
+    losses = [found.start() for found in re.finditer("Lost executor", text)]
+    assert losses[0] < text.index("calibrate:") < losses[-1] < text.index("score:")
+    calm, rough = (pd.read_parquet(tmp_path / name / "intervals") for name in ("calm", "rough"))
+    assert_same(rough[["user", "item"]], hidden[["user", "item"]])
+    assert_same(rough, calm, 1e-4)
+    summary = (tmp_path / "rough" / "summary.json").read_text()
+    assert json.loads(summary)["output"]["rows"] == len(hidden)
+    assert SECRET not in text + summary + (tmp_path / "rough" / "report.html").read_text()
