@@ -63,7 +63,7 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
     try:
         if isinstance(matrix, pd.DataFrame):
             matrix = matrix.to_numpy(float, na_value=np.nan)
-        dense = np.ma.asarray(matrix, float).filled(np.nan)
+        dense: Array = np.ma.asarray(matrix, float).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The matrix must hold numbers, and NaN where missing: {error}") from None
     user, item = np.nonzero(~np.isnan(dense))

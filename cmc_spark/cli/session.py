@@ -80,7 +80,7 @@ def _quiet_jvm() -> Iterator[None]:
             scratch.seek(0)
             said = scratch.read().decode(errors="replace").splitlines()
             causes = [line for line in said if re.search("Error|ERROR|Exception", line)]
-            raise RuntimeError(f"Spark did not start: {(causes or [error])[0]}") from error
+            raise RuntimeError(f"Spark did not start: {causes[0] if causes else error}") from error
 
 
 def _start(job: JobOptions, redactor: Redactor) -> SparkSession:

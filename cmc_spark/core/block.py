@@ -69,7 +69,7 @@ def pack(entries: Terms, rows: Terms, n_columns: int, number: int = 0) -> Block:
     row = _positions(row_order).take(entries["row"])
 
     # A canonical order makes every sum independent of the order of the input.
-    order = np.argsort(row.astype(np.int64) * n_columns + entries["column"], kind="stable")
+    order = np.argsort(row.astype(np.int64) * n_columns + entries["column"])
     sorted_is_training = is_training.take(order)
     training, held_out = order[sorted_is_training], order[~sorted_is_training]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Blocks(Protocol[T_co]):
 
 
 @dataclass(frozen=True)
-class LocalBlocks(Generic[T]):
+class LocalBlocks(Blocks[T]):
     items: list[T]
 
     def total(self, function: Callable[[T], Sums]) -> Sums:
@@ -35,7 +35,7 @@ class LocalBlocks(Generic[T]):
     def gather(self, function: Callable[[T], R]) -> list[R]:
         return [function(item) for item in self.items]
 
-    def derive(self, function: Callable[[T], R]) -> "LocalBlocks[R]":
+    def derive(self, function: Callable[[T], R]) -> Blocks[R]:
         return LocalBlocks(self.gather(function))
 
     def release(self) -> None:

@@ -11,6 +11,7 @@ from cmc_spark.core.cells import Array, Grid, Terms, select
 from cmc_spark.core.census import local_census
 from cmc_spark.core.curve import grouped_curves
 from cmc_spark.core.fitting import Problem, fit_training_part
+from cmc_spark.core.groups import Ungrouped
 from cmc_spark.core.predictor import Predictor
 from cmc_spark.core.propensity.models import odds_against
 from cmc_spark.core.settings import Settings
@@ -35,7 +36,7 @@ class LocalModel:
     def forecast_all(self, probability: Array | None = None) -> Terms:
         """Every cell, as users x items arrays or ones that broadcast to it."""
         groups = self.predictor.groups
-        if not self.users_are_rows and hasattr(groups, "on_rows"):
+        if not self.users_are_rows and not isinstance(groups, Ungrouped):
             groups = replace(groups, on_rows=not groups.on_rows)
         given = {} if probability is None else {"probability": probability}
         return replace(self.predictor, groups=groups).forecast(Grid(self.users, self.items, given))

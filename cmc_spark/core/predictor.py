@@ -59,7 +59,7 @@ class Predictor:
         point = self.score.point(forecast["estimate"])
         if settings.rating_range is None or settings.score == "categorical":
             return point
-        return point.clip(*settings.rating_range)
+        return point.clip(settings.rating_range[0], settings.rating_range[1])
 
     def region(self, forecast: Terms, level: float, settings: Settings) -> Terms:
         threshold = self.threshold(forecast, level, settings)

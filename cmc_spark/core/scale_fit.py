@@ -18,6 +18,7 @@ from cmc_spark.core.solvers.sweep import square_roots
 NOISE_BOUND = 3.0
 RESIDUAL_BOUND = 4.0
 SKEW_BOUND = 0.5
+SKEW_EVIDENCE = 50.0
 MIN_PRIOR_COUNT = 8.0
 # Keeps scores finite when the fit is exact, in units of the ratings' spread.
 MIN_NOISE = 1e-6
@@ -89,16 +90,17 @@ def _noise_sums(fit: Factorization, sizes: _Sizes, block: Block) -> Sums:
 
 
 def _between(totals: Array, weights: Array) -> Array:
-    """The number of ids with evidence, and the weighted sum of their squared means."""
-    rated = weights > 0
-    return np.array([rated.sum(), (totals[rated] ** 2 / weights[rated]).sum()])
+    """Sums over the ids with enough evidence: the many with less would drown their differences."""
+    rated = weights > MIN_PRIOR_COUNT
+    totals, weights = totals[rated], weights[rated]
+    return np.array([len(totals), (totals**2 / weights).sum(), totals.sum(), weights.sum()])
 
 
 def _prior_count(between: Array, mean: float, weight: float, squares: float) -> float:
     """Empirical Bayes: how many entries the pooled level is worth beside an id's own."""
-    n_ids, mean_squares = between
+    n_ids, mean_squares, total, their_weight = between + 1e-12
     within = max(squares / weight - mean**2, 1e-18)
-    variance = (mean_squares - weight * mean**2 - n_ids * within) / weight
+    variance = (mean_squares - total**2 / their_weight - n_ids * within) / their_weight
     return max(within / max(variance, within * 1e-6), MIN_PRIOR_COUNT)
 
 
@@ -113,15 +115,21 @@ def _trend(sums: Array, mean: float, weight: float, squares: float) -> tuple[flo
     variance = max(second - centre**2, 1e-12)
     slope = (product - centre * mean) / variance
     error = np.sqrt(max(squares / weight - mean**2, 0) / (weight * variance))
-    return float(centre), float(slope / mean) if abs(slope) > 4 * error else 0.0
+    # Halved, because the ids' own noise levels explain part of the same trend.
+    return float(centre), float(slope / mean / 2) if abs(slope) > 4 * error else 0.0
 
 
 def _skew(signed: Array) -> float:
-    """How much further the upper 5% of residuals reach than the lower 5%, if more than chance."""
+    """How much further the upper 5% of residuals reach than the lower 5%, shrunk towards zero.
+
+    People's choice of what to rate thins one tail, so a faint skew is not trusted to carry over
+    to the missing cells.
+    """
     edges = np.linspace(-1, 1, _SIGNED_BINS + 1)
     low, high = np.interp([0.05, 0.95], np.append(0, np.cumsum(signed)) / signed.sum(), edges)
     skew = float((high + low) / (high - low))
-    return float(np.clip(skew, -SKEW_BOUND, SKEW_BOUND)) if skew**2 * signed.sum() > 16 else 0.0
+    trust = max(1 - SKEW_EVIDENCE / (skew**2 * signed.sum() + 1e-12), 0)
+    return float(np.clip(skew * trust, -SKEW_BOUND, SKEW_BOUND))
 
 
 def _freedom(fit: Factorization, census: Census) -> float:

@@ -11,10 +11,9 @@ from cmc_spark.core.local import fit_local, hashed_split
 from cmc_spark.core.predictor import Predictor
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
-from cmc_spark.experiments.worlds import World
+from cmc_spark.experiments.worlds import TRUE_RANK, World
 
 LEVEL = 0.9
-ITERATIONS = {"als": 30, "cvx": 15}
 
 
 def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = None) -> Settings:
@@ -23,7 +22,8 @@ def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = N
         solver="native" if base == "als" else "nuclear",
         rank=rank,
         reg_param=0.0 if base == "als" else None,
-        max_iter=ITERATIONS[base],
+        # Below the true rank ALS converges slowly; above it, further sweeps only fit noise.
+        max_iter=(100 if rank < TRUE_RANK else 30) if base == "als" else 15,
         loss="squared",
         biases="off",
         scale="leverage",

@@ -39,7 +39,7 @@ def _as_matrix(table: pd.DataFrame, what: str) -> SalesMatrix:
             f"needs a complete, labelled CSV matrix of at least {MIN_SIDE} x {MIN_SIDE}."
         )
     dates = pd.to_datetime(table.columns.astype(str), format="%Y-%m-%d", errors="coerce")
-    weekday = np.arange(len(dates)) % 7 if dates.hasnans else dates.weekday.to_numpy()
+    weekday = np.arange(len(dates)) % 7 if dates.hasnans else dates.day_of_week.to_numpy()
     return SalesMatrix(values, weekday >= 5)
 
 

@@ -12,7 +12,7 @@ from cmc_spark.stages.columns import named
 # What a spreadsheet would run as a formula. A plain signed number is none.
 FORMULA = r"^(?![+-]?[0-9]+(\.[0-9]+)?$)(\s*[=+\-@]|[\t\r])"
 _NESTED = T.ArrayType | T.MapType | T.StructType
-_CSV = {"header": True, "escape": '"'}
+_CSV = {"header": "true", "escape": '"'}
 
 
 def _as_csv(field: T.StructField, guard: bool) -> Column:
@@ -37,7 +37,7 @@ def write_table(frame: DataFrame, location: Location, output_format: str) -> Dat
     written = reader.csv(location.literal).toDF(*frame.columns)
     return written.select(
         *(
-            F.from_json(named(one.name), one.dataType).alias(one.name)  # type: ignore[arg-type]
+            F.from_json(named(one.name), one.dataType).alias(one.name)
             if isinstance(one.dataType, _NESTED)
             else named(one.name)
             for one in frame.schema

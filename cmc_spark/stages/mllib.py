@@ -24,7 +24,7 @@ from cmc_spark.stages.spark_blocks import blocks_to_frame
 logger = logging.getLogger("cmc_spark")
 
 # Without a checkpoint directory, a longer lineage can overflow the stack.
-MAX_UNCHECKPOINTED_ITERATIONS = 15
+MAX_UNCHECKPOINTED_ITERATIONS = 10
 # MLlib's Cholesky solver fails without regularisation.
 MIN_REG_PARAM = 1e-3
 # MLlib sends the factors of all of a column's raters to one task, so heavy columns are thinned.
@@ -75,10 +75,13 @@ def fit_column_factors(
     )
     residuals = partial(residual_table, biases, census, settings.seed)
     release = runtime.als_cache_releaser(spark)
+    # ALS first peeks at one row. Uncached, that kills the Python worker, which prints a traceback.
+    frame = blocks_to_frame(spark, blocks, residuals, RESIDUALS).persist()
     try:
-        model = als.fit(blocks_to_frame(spark, blocks, residuals, RESIDUALS))
+        model = als.fit(frame)
         fitted = terms_from_arrow(to_table(model.itemFactors))
     finally:
+        frame.unpersist()
         release()
     factors = np.zeros((census.n_columns, recipe.rank))
     factors[fitted["id"]] = fitted["features"]

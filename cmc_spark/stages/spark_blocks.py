@@ -7,7 +7,7 @@ and Arrow batches by their number. This encoding lives only in the cache, never 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,13 +22,13 @@ from cmc_spark.stages.arrow import Batches, batches_of, to_frame, to_numpy
 T = TypeVar("T")
 R = TypeVar("R")
 CHUNKS = "number int, remaining int, chunk binary"
-CHUNK_BYTES = 8_192
+CHUNK_BYTES = 2_048
 FAN_IN = 16
 
 
 def encode(number: int, value: Any) -> Iterator[pa.RecordBatch]:
     data = pa.py_buffer(pickle.dumps(value, protocol=5))
-    n_chunks, step = -(-data.size // CHUNK_BYTES), 1_024
+    n_chunks, step = -(-data.size // CHUNK_BYTES), 4_096
     for first in range(0, n_chunks, step):
         part = data[first * CHUNK_BYTES : (first + step) * CHUNK_BYTES]
         offsets = np.append(np.arange(0, part.size, CHUNK_BYTES), part.size).astype(np.int32)
@@ -75,7 +75,7 @@ def _fetch(chunks: DataFrame) -> Iterable[Any]:
 
 
 @dataclass(frozen=True)
-class SparkBlocks(Generic[T]):
+class SparkBlocks(Blocks[T]):
     chunks: DataFrame
     size: int
 
@@ -101,7 +101,7 @@ class SparkBlocks(Generic[T]):
     def gather(self, function: Callable[[T], R]) -> list[R]:
         return list(_fetch(self._mapped(function)))
 
-    def derive(self, function: Callable[[T], R]) -> "SparkBlocks[R]":
+    def derive(self, function: Callable[[T], R]) -> Blocks[R]:
         return SparkBlocks(self._mapped(function).persist(), self.size)
 
     def release(self) -> None:

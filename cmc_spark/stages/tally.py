@@ -32,7 +32,7 @@ def examples(intervals: DataFrame, settings: Settings, n_rows: int) -> list[dict
     }
     # Stopping early reads only a small part of a large table.
     share = min(max(2 * EXAMPLES / max(n_rows, 1), 1e-5), 1.0)
-    rows = intervals.select(*map(named, names.values())).sample(share, seed=0).head(EXAMPLES)
+    rows = intervals.select(*map(named, names.values())).sample(False, share, 0).head(EXAMPLES)
     return [dict(zip(names, map(_plain, row), strict=True)) for row in rows]
 
 

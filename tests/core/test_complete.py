@@ -44,7 +44,7 @@ def test_needs_no_spark():
 
 
 def test_too_little_calibration_data_gives_infinite_bounds_and_the_reason():
-    result = complete(with_gaps(shape=(5, 5))[1])
+    result = complete(with_gaps(shape=(5, 5))[1], propensity="uniform")
     assert np.isinf(result.upper).all() and np.isfinite(result.prediction).all()
     assert "unbounded" in codes(result)
 

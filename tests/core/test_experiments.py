@@ -27,7 +27,7 @@ def test_reweighting_by_a_fits_own_odds_changes_nothing_and_true_odds_close_the_
 def test_rossmann_becomes_stores_by_workdays_in_thousands(tmp_path):
     days = pd.date_range("2013-01-07", periods=28)
     rows = [
-        (store, day.date(), 0 if day.weekday() == 6 else 1_000 * store)
+        (store, day.date(), 0 if day.day_of_week == 6 else 1_000 * store)
         for store in range(1, 31)
         for day in days
     ]

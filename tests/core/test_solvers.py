@@ -62,6 +62,19 @@ def error_of(matrix, signal, mask, **options):
     return np.median(np.abs(estimate - signal))
 
 
+def test_de_biasing_does_not_overshoot_under_skewed_sampling():
+    rng = np.random.default_rng(0)
+    signal = low_rank(rng, (400, 200), noise=0)
+    mask = rng.random(signal.shape) < 0.03 * rng.lognormal(0, 1.5, 200) * rng.lognormal(
+        size=(400, 1)
+    )
+    matrix = signal + 0.7 * rng.normal(size=signal.shape)
+    estimate = fit_masked(matrix, mask, solver="nuclear", reg_param=None)[0].forecast_all()[
+        "estimate"
+    ]
+    assert np.std((estimate - signal)[mask]) < 0.5 * np.std(signal[mask])
+
+
 def test_robust_loss_resists_heavy_tails():
     rng = np.random.default_rng(0)
     signal, mask = low_rank(rng, noise=0), rng.random((120, 60)) < 0.8

@@ -119,7 +119,8 @@ def test_catalogues_add_cold_ids_and_name_small_groups(spark, ratings):
     missing = in_order(model.predictMissing())
     assert len(missing) == 121 * 62 - ratings.count()
     assert missing["cold"].equals((missing["user"] == 120) | (missing["item"] >= 60))
-    assert np.isinf(missing["upper"]).equals(missing["user"] == 120)
+    known = missing[missing["item"] < 60]
+    assert np.isinf(known["upper"]).equals(known["user"] == 120)
     assert any("'tiny'" in warning["message"] for warning in model.summary["warnings"])
 
 

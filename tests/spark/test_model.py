@@ -114,10 +114,12 @@ def test_overwriting_is_explicit_and_spares_other_directories(model, hidden, tmp
 
 
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
-def test_every_released_format_gives_the_intervals_that_it_gave(spark, folder):
+def test_every_released_format_gives_the_intervals_that_it_gave(cli, folder, tmp_path):
     model = ConformalMatrixCompletionModel.load(str(folder / "model"))
-    assert_same(model.predictMissing(), pd.read_csv(folder / "intervals.csv"))
-    assert model.summary["data"]["ratings"] > 0
+    assert_same(model.predictMissing(), pd.read_parquet(folder / "intervals"))
+    saved = json.loads((folder / "summary.json").read_text())
+    assert model.summary["estimate"]["coverage"] == pytest.approx(saved["estimate"]["coverage"])
+    assert cli("report", "--model", folder, "--output", tmp_path / "page.html")[0] == 0
 
 
 def test_a_newer_format_is_refused(spark, tmp_path):

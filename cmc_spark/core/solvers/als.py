@@ -9,10 +9,13 @@ from cmc_spark.core.blocks import Blocks
 from cmc_spark.core.census import Census
 from cmc_spark.core.solvers.factorization import Factorization
 from cmc_spark.core.solvers.losses import WINSORISED, Cauchy, Squared
+from cmc_spark.core.solvers.spectral import spectral_factors
 from cmc_spark.core.solvers.sweep import Sweep, sweep
 
 # Stop when a sweep changes the training error by less than this share.
 TOLERANCE = 1e-3
+# Where a sweep is a job on the cluster, it must lower the root of that error by 0.15%.
+LARGE_TOLERANCE, LARGE_SIZE = 3e-3, 1_000_000
 # Heavy regularisation in the first sweeps steers a random start clear of poor local minima.
 OPENING_REG_PARAMS = (0.1, 0.03, 0.01)
 BIAS_RIDGES = (3.0, 3.0)
@@ -52,10 +55,15 @@ def fit_als(
     blocks: Blocks[Block], census: Census, recipe: Recipe, max_sweeps: int, seed: int
 ) -> Sweep:
     fit = blank_fit(census, recipe).resized(recipe.rank, generator(seed, "factors"))
+    if recipe.reg_param == 0:
+        # Unregularised ALS is the paper's: from the singular vectors, and run to convergence.
+        fit = replace(fit, factors=spectral_factors(blocks, fit, generator(seed, "spectral")))
+        return refine(blocks, fit, recipe, max_sweeps, tolerance=1e-7)
     opening = OPENING_REG_PARAMS[: max_sweeps // 3]
     for reg_param in opening:
         fit = sweep(blocks, replace(fit, reg_param=max(reg_param, recipe.reg_param))).fit
-    return refine(blocks, fit, recipe, max_sweeps - len(opening))
+    tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
+    return refine(blocks, fit, recipe, max_sweeps - len(opening), tolerance)
 
 
 def refine(

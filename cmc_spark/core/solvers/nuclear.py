@@ -5,11 +5,12 @@ the factors are wider than the solution's rank (Hastie et al., 2015).
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from cmc_spark.core.block import Block, generator
-from cmc_spark.core.blocks import Blocks
+from cmc_spark.core.blocks import Blocks, Sums
 from cmc_spark.core.cells import Array
 from cmc_spark.core.census import Census
 from cmc_spark.core.solvers.als import Recipe, fit_als, refine
@@ -30,11 +31,24 @@ class Debiased(Factorization):
 
     def fit_rows(self, block: Block, with_hat: bool = False) -> RowFit:
         rows = self.convex.fit_rows(block, with_hat)
-        factors, row = rows.factors @ self.row_map, block.row()
-        residual = self.standardise(block.value)
-        for left, right in zip(factors.T.copy(), self.factors.T.copy(), strict=True):
-            residual -= left.take(row) * right.take(block.column)
+        factors = rows.factors @ self.row_map
+        residual = self.standardise(block.value) - _products(block, factors, self.factors)
         return replace(rows, factors=factors, residual=residual)
+
+
+def _products(block: Block, row_factors: Array, column_factors: Array) -> Array:
+    row, products = block.row(), np.zeros(len(block.value))
+    for left, right in zip(row_factors.T.copy(), column_factors.T.copy(), strict=True):
+        products += left.take(row) * right.take(block.column)
+    return products
+
+
+def _step_sums(convex: Factorization, lift: Array, block: Block) -> Sums:
+    """For the least-squares step from the projected estimate towards the de-biased one."""
+    rows, columns = convex.fit_rows(block).factors[:, : len(lift)], convex.factors[:, : len(lift)]
+    residual = convex.standardise(block.value) - _products(block, rows, columns)
+    direction = _products(block, rows * lift, columns)
+    return {"along": residual @ direction, "squares": direction @ direction}
 
 
 def solve_convex(
@@ -68,7 +82,11 @@ def fit_nuclear(
     # At the optimum, de-biasing adds lambda / p to each singular value (Chen et al., 2019).
     # Components that are merely on their way to zero get less.
     shrinkage, singular = penalty / census.density, convex.singular_values[:rank]
-    gain = np.sqrt(1 + shrinkage / np.maximum(singular, 0.05 * shrinkage + 1e-12))
+    lift = shrinkage / np.maximum(singular, 0.05 * shrinkage + 1e-12)
+    # That assumes uniform sampling. Where a few ids hold most ratings it overshoots, so the step
+    # ends where the training error starts to rise.
+    sums = blocks.total(partial(_step_sums, convex.fit, lift))
+    gain = np.sqrt(1 + lift * np.clip(sums["along"] / max(sums["squares"], 1e-300), 0, 1))
     projected = replace(convex.fit, factors=convex.fit.factors[:, :rank] * gain)
     row_map = np.eye(convex.fit.rank, rank) * gain
     return measure(blocks, Debiased(**vars(projected), convex=convex.fit, row_map=row_map)), penalty

@@ -96,11 +96,11 @@ class _Search:
         region = predictor.score.region(forecast["estimate"], forecast["scale"], threshold)
         return float(np.average(interval_score(region, held["value"], LEVEL), weights=weight))
 
-    def descend(self, first: Trial) -> Trial:
-        """Lower the regularisation until the score has turned."""
+    def walk(self, first: Trial, path: tuple[float, ...] = REG_PARAMS) -> Trial:
+        """Follow the path of regularisations until the score has turned."""
         best = latest = first
-        lower = [value for value in REG_PARAMS if value < first.recipe.reg_param]
-        for reg_param in lower if self.settings.reg_param is None else []:
+        is_free = self.settings.reg_param is None
+        for reg_param in path[path.index(first.recipe.reg_param) + 1 :] if is_free else []:
             latest = self.attempt(replace(latest.recipe, reg_param=reg_param), latest)
             # While every factor is shrunk away the score is flat, which is no turn.
             if latest.score > 1.002 * best.score:
@@ -114,14 +114,17 @@ class _Search:
         if settings.loss == "auto":
             self.attempt(replace(pilot.recipe, loss="robust"), None)
         start = replace(fixed_recipe(settings, widest, REG_PARAMS[0]), loss=self.best.recipe.loss)
-        wide = self.descend(self.attempt(start, self.best))
+        wide = self.walk(self.attempt(start, self.best))
         for rank in _narrower_ranks(wide.solved) if settings.rank is None else []:
-            self.descend(self.attempt(replace(wide.recipe, rank=rank), wide))
+            self.walk(self.attempt(replace(wide.recipe, rank=rank), wide))
         if settings.biases == "auto":
             self.attempt(replace(self.best.recipe, biases=False), self.best, sweeps=4)
         if settings.loss == "auto":
             other = "squared" if self.best.recipe.loss == "robust" else "robust"
-            self.attempt(replace(self.best.recipe, loss=other), self.best, sweeps=4)
+            switched = self.attempt(replace(self.best.recipe, loss=other), self.best, sweeps=4)
+            # Down-weighting also regularises, so squared loss may need a stronger penalty.
+            if other == "squared":
+                self.walk(switched, REG_PARAMS[::-1])
 
 
 def _narrower_ranks(solved: Sweep) -> list[int]:

@@ -17,6 +17,7 @@ from cmc_spark.io.text.fields import SPACES
 from cmc_spark.io.text.head import Head, first_bytes
 from cmc_spark.stages.arrow import to_frame
 from cmc_spark.stages.checks import Check, run_checks
+from cmc_spark.stages.columns import number
 
 MAX_ARRAY_BYTES = 64 * 2**20
 
@@ -69,4 +70,5 @@ def read_matrix_market(
             f"{path} declares {int(sizes[2]):,} entries but has {count:,}. Copy it again, or "
             "correct its size line."
         )
-    return entries.select(_position("row"), _position("column"), "value"), shape
+    value = number(entries, "value").alias("value")
+    return entries.select(_position("row"), _position("column"), value), shape

@@ -141,7 +141,7 @@ class _FileParser:
         for n in [2] if dialect.is_wide and dialect.numbers else dialect.numbers:
             columns[n] = _with_decimal_point(columns[n], dialect.decimal)
             is_bad = _is_no_number(columns[n]).reshape(len(lines), -1 if len(lines) else 1)
-            self._without(lines, is_bad.any(axis=1), NOT_A_NUMBER)
+            self._without(lines, is_bad.sum(axis=1) > 0, NOT_A_NUMBER)
         return columns
 
     def parse(self, lines: pa.Array) -> Iterator[pa.RecordBatch]:
