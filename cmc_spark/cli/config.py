@@ -1,6 +1,7 @@
 """Flags and a TOML file, merged and checked before Spark starts."""
 
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,21 @@ def _load(path: str) -> dict:
         raise InputError(f'{path} is not valid TOML: {error}. Write key = "text".') from None
 
 
+def _converted(name: str, value: Any) -> Any:
+    """Templates quote numbers, and people capitalise keywords."""
+    option = option_of(DECLARED[name])
+
+    def as_meant(one: Any) -> Any:
+        if isinstance(one, str) and option.kind in (int, float):
+            with suppress(ValueError):
+                return option.kind(one)
+        return one.lower() if isinstance(one, str) and option.choices else one
+
+    return option.convert(
+        name, [*map(as_meant, value)] if isinstance(value, list) else as_meant(value)
+    )
+
+
 def read_config(path: str) -> dict[str, Any]:
     table, values = _load(path), {}
     spark = table.pop("spark") if isinstance(table.get("spark"), dict) else {}
@@ -63,7 +79,7 @@ def read_config(path: str) -> dict[str, Any]:
             raise InputError(f"{path} has an unknown key {key!r}.{hint}")
         if name in values:
             raise InputError(f"{path} sets {flag(name)[2:]} twice. Keep one.")
-        values[name] = option_of(DECLARED[name]).convert(name, value)
+        values[name] = _converted(name, value)
     if spark:
         values["spark_conf"] = (*_spark_pairs(spark, "spark"), *values.get("spark_conf", ()))
     return values

@@ -43,7 +43,9 @@ class Console(logging.Handler):
         self._stage = None
         with self.lock or threading.Lock():
             self._write("")
-            print(self.safe(text), flush=True)
+            # A scheduler's locale may not have the letters of a path or a label.
+            encoding = sys.stdout.encoding or "utf-8"
+            print(self.safe(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def _tick(self, done: threading.Event) -> None:
         while not done.wait(0.5):
@@ -62,6 +64,10 @@ class Console(logging.Handler):
         level, ticker = logger.level, threading.Thread(target=self._tick, args=[done], daemon=True)
         logger.addHandler(self)
         logger.setLevel(logging.DEBUG)
+        # Another handler would repeat each record, secrets included.
+        propagates, logger.propagate = logger.propagate, False
+        # Py4J logs an interruption's traceback at the root.
+        logging.root.addHandler(silence := logging.NullHandler())
         if self.is_terminal:
             ticker.start()
         try:
@@ -72,3 +78,5 @@ class Console(logging.Handler):
             self._write("")
             logger.removeHandler(self)
             logger.setLevel(level)
+            logger.propagate = propagates
+            logging.root.removeHandler(silence)

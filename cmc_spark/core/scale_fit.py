@@ -152,19 +152,23 @@ def fit_adaptive(
     column_prior = _prior_count(_between(*sums["columns"]), mean, weight, sums["squares"])
     column_noise = _noise_level(sums["columns"][0], sums["columns"][1], mean, column_prior)
     noise = float(mean * np.sqrt(np.pi / 2))
-    rank, n_rows = max(fit.rank, 1), census.n_rows
+    # The part of an id's error that lies in its bias is the same whatever its partner's leverage.
+    in_factors = 1 - (fit.bias_ridges is not None) / max(freedom, 1.0)
+
+    def relative(factors: Array, gram: Array, n_ids: int) -> Array:
+        return 1 + in_factors * (_leverage(factors, gram) * n_ids / max(fit.rank, 1) - 1)
 
     def row_terms(block: Block, rows: RowFit) -> Terms:
         size, weight = sizes.of(block, rows)
         totals = block.sum_by_row(size * weight * np.exp(-column_noise).take(block.column))
         return {
             "noise": _noise_level(totals, block.sum_by_row(weight), mean, row_prior),
-            "leverage": _leverage(rows.factors, gram) * n_rows / rank,
+            "leverage": relative(rows.factors, gram, census.n_rows),
         }
 
     # An id without ratings is as uncertain as the ratings vary, whose standardised variance is 1.
     explained = max(1 / noise**2 - 1, 0.1)
-    column_leverage = _leverage(fit.factors, fit.factors.T @ fit.factors) * census.n_columns / rank
+    column_leverage = relative(fit.factors, fit.factors.T @ fit.factors, census.n_columns)
     centre, slope = _trend(sums["trend"], mean, weight, sums["squares"])
     scale = Adaptive(
         noise=noise * fit.spread,

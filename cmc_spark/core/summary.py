@@ -103,14 +103,15 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
             f"may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points. Lower "
             "--train-fraction, leave out ids with very few ratings, or give an --audit-sample.",
         )
+    allowed = math.log(max(MAX_COUNT_RATIO, settings.sensitivity))
     misfits = [
         (abs(math.log(one["ratio"])), way, one)
         for way, slices in summary["propensity_check"].items()
         for one in slices
-        if abs(math.log(one["ratio"])) > math.log(MAX_COUNT_RATIO) + 2 * one["relative_error"]
+        if abs(math.log(one["ratio"])) > allowed + 2 * one["relative_error"]
     ]
     if misfits:
-        _, way, one = max(misfits, key=lambda misfit: misfit[0])
+        worst, way, one = max(misfits, key=lambda misfit: misfit[0])
         finding = (
             f"{way.split('_')[0]}s with {one['name']} have {one['held_out']:,} held-out ratings "
             f"where the propensities predict {one['predicted']:,.0f}"
@@ -119,5 +120,6 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
             remedy = "Use --propensity logistic, unless you score cells like the observed ones."
             yield "not-uniform", f"The sampling is not uniform: {finding}. {remedy}"
         else:
-            remedy = "Allow for it with --sensitivity 2, or check with an --audit-sample."
+            factor = math.ceil(math.exp(worst))
+            remedy = f"Allow for it with --sensitivity {factor}, or check with an --audit-sample."
             yield "propensity-misfit", f"The propensity model fits poorly: {finding}. {remedy}"

@@ -14,7 +14,7 @@ def level_name(level: float) -> str:
 def figure(value: float | None, absent: str = "n/a") -> str:
     if value is None:
         return absent
-    return f"{value:,.0f}" if 1_000 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:#.3g}"
 
 
 def recipe(summary: dict) -> str:

@@ -39,8 +39,8 @@ def verdict(summary: dict) -> Verdict:
         f"if that makes the odds wrong by a factor of 2, coverage can fall to {worst}. An audit "
         "sample settles it."
     )
-    if codes & {"not-uniform", "propensity-misfit"}:
-        headline = "Do not rely on these intervals yet: the model of who rates what fits poorly."
+    if "not-uniform" in codes:
+        headline = "Do not rely on these intervals: they assume uniform sampling, and it is not."
         return Verdict("bad", headline, detail)
     if codes:
         return Verdict("caution", "Usable with care: read the warnings below.", detail)

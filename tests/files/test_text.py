@@ -82,6 +82,10 @@ def test_an_ambiguous_number_needs_its_flag(tmp_path, decimal, expected):
     assert parsed(tmp_path, content, decimal=decimal) == [("1", "2", expected)]
 
 
+def test_spaces_between_thousands(tmp_path):
+    assert parsed(tmp_path, "user;item;rating\n1;2;1\u00a0234,5\n") == [("1", "2", "1234.5")]
+
+
 def test_an_ambiguous_first_line_needs_its_flag(tmp_path):
     pairs, content = Wanted({"user_col": "user", "item_col": "item"}), "ann,tea\nbo,jam\n"
     with pytest.raises(InputError, match="--header"):

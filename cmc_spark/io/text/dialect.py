@@ -16,7 +16,7 @@ MAX_COLUMNS = {"long": 1_000, "wide": 200_000}
 MAX_TITLE_LINES = 50
 # More unnamed columns than this are likelier a matrix than a list of ratings.
 MAX_UNNAMED_COLUMNS = 8
-_NUMERIC = re.compile(r"[+\-\u2212]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+_NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,\u00a0\u202f]*([eE][+-]?\d+)?")
 
 Rows = list[list[str]]
 

@@ -44,6 +44,8 @@ def parsed_schema(dialect: Dialect) -> pa.Schema:
 
 def _with_decimal_point(values: pa.Array, decimal: str) -> pa.Array:
     values = pc.replace_substring(values, "\u2212", "-")
+    # Unlike a point or a comma, a space between thousands has only one meaning.
+    values = pc.replace_substring_regex(values, "[ \u00a0\u202f](\\d{3})\\b", "\\1")
     if decimal == "auto":
         return values
     mark, grouping = (",", ".") if decimal == "comma" else (".", ",")
@@ -175,7 +177,7 @@ def _whole_text(parser: _FileParser, data: bytes) -> str:
         data = unpack(data) if unpack else data
         return data.decode(encoding_of(data[:10_000], parser.dialect.encoding))
     except UnicodeDecodeError as error:
-        around = data[max(error.start - 40, 0) : error.end + 40]
+        around = data[data.rfind(b"\n", 0, error.start) + 1 :].partition(b"\n")[0]
         parser.refuse(UNDECODABLE, around.decode(error.encoding, "backslashreplace"))
     except (OSError, EOFError, ValueError, zlib.error) as error:
         parser.refuse(DAMAGED, str(error))
