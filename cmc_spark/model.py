@@ -50,6 +50,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """The parameters in force, checked against each other."""
         return self._settings()
 
+    @property
+    def takes_predictions(self) -> bool:
+        """Whether cells must come with predictions that were made elsewhere."""
+        return bool(self._state.sources.from_cells)
+
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
         return self._state, settings

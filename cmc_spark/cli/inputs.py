@@ -35,15 +35,18 @@ def _read(context: Context, path: str, wanted: Wanted, is_main: bool) -> readers
 
 
 def read_cells(
-    context: Context, path: str, settings: Settings, roles: tuple[str, ...], is_main: bool = False
+    context: Context,
+    path: str,
+    settings: Settings,
+    roles: tuple[str, ...],
+    is_main: bool = False,
+    with_predictions: bool = False,
 ) -> DataFrame:
     """A table beside the ratings, with the ratings' names for its columns."""
     wanted = _wanted(settings, roles)
-    if len(roles) > 1 and context.config.reading.layout == "long":
-        # A model of predictions made elsewhere takes them from the cells.
-        wanted = replace(
-            wanted, numbers=(*wanted.numbers, settings.prediction_col.lower(), "scale")
-        )
+    if with_predictions:
+        given = settings.prediction_col.lower(), "scale"
+        wanted = replace(wanted, numbers=(*wanted.numbers, *given))
     return _read(context, path, wanted, is_main).renamed(wanted)
 
 
@@ -67,11 +70,12 @@ def read_ratings(
 
 
 def build_estimator(
-    context: Context, path: str, given: dict[str, Any]
+    context: Context, path: str | None = None, given: dict[str, Any] | None = None
 ) -> tuple[ConformalMatrixCompletion, DataFrame, Settings]:
-    job = context.job
+    """For the command's own input and settings, unless others are given."""
+    job, given = context.job, given or context.config.settings
     with context.stopwatch.stage("read"):
-        table, settings = read_ratings(context, path, given)
+        table, settings = read_ratings(context, path or job.input or "", given)
         inputs: dict[str, Any] = dict(table.catalogues, probabilities=job.probability_expr)
         for name, role in (("users", "user_col"), ("items", "item_col")):
             if listed := getattr(job, name):
@@ -81,7 +85,9 @@ def build_estimator(
                 context, job.probabilities, settings, "probability"
             )
         if job.audit_sample:
-            inputs["auditSample"] = read_cells(context, job.audit_sample, settings, RATINGS)
+            inputs["auditSample"] = read_cells(
+                context, job.audit_sample, settings, RATINGS, with_predictions=bool(job.predictions)
+            )
     if inputs["probabilities"] is not None and "propensity" not in given:
         settings = replace(settings, propensity="known")
     return ConformalMatrixCompletion(**as_params(asdict(settings)), **inputs), table.frame, settings
@@ -93,5 +99,8 @@ def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixComple
         model = ConformalMatrixCompletionModel.load(str(folder)).setParams(**as_params(given))
     if path := context.job.audit_sample:
         with context.stopwatch.stage("audit"):
-            model = model.withAudit(read_cells(context, path, model.settings, RATINGS))
+            sample = read_cells(
+                context, path, model.settings, RATINGS, False, model.takes_predictions
+            )
+            model = model.withAudit(sample)
     return model

@@ -11,13 +11,13 @@ from pyspark.sql import types as T
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io import catalog
 from cmc_spark.io.files import FileInfo, data_files, locate
-from cmc_spark.io.names import Wanted
+from cmc_spark.io.names import USUAL, Wanted, plain
 from cmc_spark.io.read_options import ReadOptions
 from cmc_spark.io.text.delimited import read_delimited
 from cmc_spark.io.text.dialect import detect
 from cmc_spark.io.text.head import first_bytes, read_head
 from cmc_spark.io.text.matrix_market import read_matrix_market
-from cmc_spark.stages.columns import find, hidden, named, number, quoted
+from cmc_spark.stages.columns import find, hidden, is_missing, named, number, quoted
 
 logger = logging.getLogger("cmc_spark")
 
@@ -104,13 +104,14 @@ def _wide_names(corner: str, wanted: Wanted) -> list[str]:
     return [corner if is_usable and "user_col" not in wanted.exact else user, item, rating]
 
 
-def _typed(frame: DataFrame, ids: list[str], numbers: list[str]) -> DataFrame:
-    """Text ids become integers only where that changes none of them."""
+def _typed(frame: DataFrame, ids: list[str], numbers: list[str], perhaps: list[str]) -> DataFrame:
+    """Text ids become integers, and `perhaps` columns numbers, only where that loses nothing."""
     as_long = {name: F.expr(f"try_cast({quoted(name)} AS BIGINT)") for name in ids}
-    changed = [F.count_if(~one.cast("string").eqNullSafe(named(n))) for n, one in as_long.items()]
-    counts = frame.agg(*changed).head(1)[0] if ids else []
-    typed = {name: as_long[name] for name, count in zip(ids, counts, strict=True) if not count}
-    typed |= {name: number(frame, name) for name in numbers}
+    loses = {name: ~one.cast("string").eqNullSafe(named(name)) for name, one in as_long.items()}
+    loses |= {name: number(frame, name).isNull() & ~is_missing(frame, name) for name in perhaps}
+    counts = frame.agg(*map(F.count_if, loses.values())).head(1)[0] if loses else []
+    kept = [name for name, count in zip(loses, counts, strict=True) if not count]
+    typed = {name: as_long[name] if name in ids else number(frame, name) for name in kept + numbers}
     return frame.select(*(typed.get(name, named(name)).alias(name) for name in frame.columns))
 
 
@@ -150,7 +151,10 @@ def _read_text(
     frame = read_delimited(spark, files, dialect, cached).toDF(*names)
     ids = [found[role] for role in ("user_col", "item_col") if role in found]
     numbers = names[2:] if dialect.is_wide else [names[n] for n in dialect.numbers]
-    return Table(_typed(frame, ids, numbers if dialect.numbers else []), found)
+    # Pairs often carry their true rating along.
+    others = [name for name in names if name not in found.values()]
+    perhaps = [name for name in others if plain(name) in USUAL["rating_col"]]
+    return Table(_typed(frame, ids, numbers if dialect.numbers else [], perhaps), found)
 
 
 def read(

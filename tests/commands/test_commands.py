@@ -102,7 +102,7 @@ def test_predictions_made_elsewhere(cli, files, tables, tmp_path):
     assert cli(*calibrate, "--split", split)[0] == 0
     further = "--pairs", tmp_path / "further.csv", "--output", tmp_path / "out"
     assert cli("predict", "--model", saved, *further)[0] == 0
-    found = pd.read_parquet(tmp_path / "out" / "intervals").astype({"rating": float})
+    found = pd.read_parquet(tmp_path / "out" / "intervals")
     assert 0.86 < found["rating"].between(found["lower"], found["upper"]).mean() < 0.94
 
 

@@ -35,7 +35,7 @@ def sample(context: Context) -> None:
         if job.model:
             model = load_model(context, given)
         else:
-            estimator, ratings, _ = build_estimator(context, job.input or "", given | _BARE_FIT)
+            estimator, ratings, _ = build_estimator(context, given=given | _BARE_FIT)
             model = estimator.fit_checked(ratings, log_warnings=False)
             context.cached.callback(model.unpersist)
         with context.stopwatch.stage("sample"):
@@ -53,9 +53,7 @@ def split(context: Context) -> None:
     with open_output(context, job.output) as output:
         if output is None:
             return
-        estimator, ratings, settings = build_estimator(
-            context, job.input or "", context.config.settings
-        )
+        estimator, ratings, settings = build_estimator(context)
         with context.stopwatch.stage("split"):
             training, held = estimator.split(ratings)
             # The calibration cells go out without their ratings, so no model can see those.
@@ -82,9 +80,7 @@ def full(context: Context) -> None:
     with open_output(context, job.output) as output:
         if output is None:
             return
-        estimator, ratings, settings = build_estimator(
-            context, job.input or "", context.config.settings
-        )
+        estimator, ratings, settings = build_estimator(context)
         cells = read_cells(context, job.pairs or "", settings, IDS)
         grid = (
             np.linspace(job.grid[0], job.grid[1], int(job.grid[2])).tolist() if job.grid else None

@@ -34,9 +34,9 @@ logger = logging.getLogger("cmc_spark")
 Model = ConformalMatrixCompletionModel
 
 
-def _pairs(context: Context, settings: Settings) -> DataFrame:
+def _pairs(context: Context, settings: Settings, with_predictions: bool = False) -> DataFrame:
     is_main = context.config.command == "predict"
-    pairs = read_cells(context, context.job.pairs or "", settings, IDS, is_main)
+    pairs = read_cells(context, context.job.pairs or "", settings, IDS, is_main, with_predictions)
     names = [settings.user_col, settings.item_col]
     if not run_checks(pairs, "--pairs", id_checks(pairs, *names), names)["rows"]:
         raise InputError(f"--pairs {context.job.pairs} is empty. List the cells to score.")
@@ -46,7 +46,9 @@ def _pairs(context: Context, settings: Settings) -> DataFrame:
 def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[str, DataFrame]:
     job = context.job
     if job.pairs:
-        return "pairs", model.transform(_pairs(context, model.settings) if pairs is None else pairs)
+        if pairs is None:
+            pairs = _pairs(context, model.settings, model.takes_predictions)
+        return "pairs", model.transform(pairs)
     if job.top_k:
         return "top-k", model.recommendForAllUsers(job.top_k, job.rank_by)
     return "missing", model.predictMissing()
@@ -105,8 +107,7 @@ def run(context: Context) -> None:
 
     def fit_model() -> Model:
         nonlocal pairs
-        path, given = job.input or "", context.config.settings
-        estimator, ratings, settings = build_estimator(context, path, given)
+        estimator, ratings, settings = build_estimator(context)
         # Read now, so that a fault in them costs no fit.
         pairs = _pairs(context, settings) if job.pairs else None
 
@@ -128,5 +129,7 @@ def predict(context: Context) -> None:
         model.log_warnings()
         return model, None
 
-    path = context.job.output
+    job, path = context.job, context.job.output
+    if job.run_id and not is_table_path(path) and context.locate(path) == context.locate(job.model):
+        raise InputError("LATEST would then point at a run without a model. Give another --output.")
     _write_intervals(context, None if is_table_path(path) else path, prepare)

@@ -15,7 +15,8 @@ from cmc_spark.stages.tally import EXAMPLES, examples
 def evaluate(context: Context) -> None:
     job, model = context.job, load_model(context, context.config.settings)
     with context.stopwatch.stage("evaluate"):
-        truth = read_cells(context, job.truth or "", model.settings, RATINGS, is_main=True)
+        path, settings = job.truth or "", model.settings
+        truth = read_cells(context, path, settings, RATINGS, True, model.takes_predictions)
         figures = model.evaluate(truth, job.truth_from)
     context.console.show(json.dumps(figures, indent=2, allow_nan=False))
 

@@ -53,8 +53,7 @@ def _publish_model(context: Context, fit_model: Fit) -> None:
 
 def fit(context: Context) -> None:
     def fit_model() -> ConformalMatrixCompletionModel:
-        path, given = context.job.input or "", context.config.settings
-        estimator, ratings, _ = build_estimator(context, path, given)
+        estimator, ratings, _ = build_estimator(context)
         return estimator.fit(ratings)
 
     _publish_model(context, fit_model)
@@ -85,7 +84,7 @@ def calibrate(context: Context) -> None:
         )
 
     def fit_model() -> ConformalMatrixCompletionModel:
-        path, given = (job.input, context.config.settings) if job.input else _split_ratings(context)
+        path, given = (None, None) if job.input else _split_ratings(context)
         estimator, ratings, settings = build_estimator(context, path, given)
         predictions = read_values(context, job.predictions or "", settings, settings.prediction_col)
         return estimator.calibrate(ratings, predictions)
