@@ -34,7 +34,8 @@ def spark(request, tmp_path_factory):
         "spark.master": "local[2]",
         "spark.driver.memory": "3g",
         "spark.driver.host": "127.0.0.1",
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        # The quick compiler alone starts sooner, but its stack frames are twice as large.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -Xss2m",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": "2",

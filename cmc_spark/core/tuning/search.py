@@ -114,9 +114,11 @@ class _Search:
         if settings.loss == "auto":
             self.attempt(replace(pilot.recipe, loss="robust"), None)
         start = replace(fixed_recipe(settings, widest, REG_PARAMS[0]), loss=self.best.recipe.loss)
+        n_pilots = len(self.trials)
         wide = self.walk(self.attempt(start, self.best))
-        for rank in _narrower_ranks(wide.solved) if settings.rank is None else []:
-            self.walk(self.attempt(replace(wide.recipe, rank=rank), wide))
+        if settings.rank is None and widest > 1:
+            for rank, near in _narrower_starts(self.trials[n_pilots:], wide).items():
+                self.walk(self.attempt(replace(wide.recipe, rank=rank), near))
         if settings.biases == "auto":
             self.attempt(replace(self.best.recipe, biases=False), self.best, sweeps=4)
         if settings.loss == "auto":
@@ -127,10 +129,19 @@ class _Search:
                 self.walk(switched, REG_PARAMS[::-1])
 
 
-def _narrower_ranks(solved: Sweep) -> list[int]:
-    """The ranks at the two widest gaps in the spectrum."""
-    values = solved.singular_values + 0.02 * solved.singular_values[0] + 1e-12
-    return sorted(int(gap) + 1 for gap in np.argsort(values[1:] / values[:-1])[:2])
+def _gaps(trial: Trial) -> np.ndarray:
+    values = trial.solved.singular_values
+    return -np.diff(np.log(values + 0.02 * values[0] + 1e-12))
+
+
+def _narrower_starts(path: list[Trial], best: Trial) -> dict[int, Trial]:
+    """Ranks at gaps in the spectrum, each with the trial to start from.
+
+    A few huge entries smear the best trial's spectrum, so gaps that last along the path count too.
+    """
+    gaps = np.array([_gaps(trial) for trial in path])
+    lasting = {int(n) + 1: path[gaps[:, n].argmax()] for n in np.argsort(-gaps.sum(axis=0))[:2]}
+    return {int(_gaps(best).argmax()) + 1: best} | lasting
 
 
 def _noise_to_penalty(census: Census) -> float:
