@@ -102,7 +102,8 @@ SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
     "defaults": partial(
         fitted_cases,
         [(case, {}) for case in (*SIMULATED, *WEATHER, "k5_adversarial")]
-        + [(case, {"propensity": "uniform"}) for case in ("movielens", *WEATHER[:2])],
+        + [(case, {"propensity": "uniform"}) for case in ("movielens", *WEATHER[:2])]
+        + [("weather_adversarial", {"propensity": "uniform", "scale": "leverage"})],
     ),
     "ranks": partial(fitted_cases, [(case, {"rank": r}) for case in SIMULATED for r in (8, 40)]),
     "scores": likelihood_scores,

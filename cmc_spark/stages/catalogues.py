@@ -9,7 +9,7 @@ from cmc_spark.core.groups import COUNT_GROUPS
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, suggestion
 from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.columns import find, id_text, id_value, named
+from cmc_spark.stages.columns import find, id_text, id_value, named, position_among
 
 MAX_GROUPS = 1_000
 
@@ -67,8 +67,7 @@ def read_catalogues(given: dict[str, DataFrame], settings: Settings) -> Catalogu
         if side == grouped_side:
             group_by = find(frame, settings.group_by or "")
             if values := _group_values(frame, name, group_by):
-                known = F.array(*map(F.lit, values))
-                group = F.coalesce(F.array_position(known, named(group_by).cast("string")), group)
+                group = position_among(values, named(group_by).cast("string"))
         frames[side] = frame.select(id_value(frame, name), group.cast("int")).toDF("id", "group")
     return Catalogues(frames, grouped_side, values)
 

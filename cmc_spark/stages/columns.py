@@ -26,6 +26,13 @@ def named(name: str) -> Column:
     return F.col(quoted(name))
 
 
+def position_among(values: list, column: Column) -> Column:
+    """From 1; 0 for another value or a null."""
+    # Spark 3.5's own wrapper takes only a literal to look for.
+    position = F.call_function("array_position", F.array(*map(F.lit, values)), column)
+    return F.coalesce(position, F.lit(0))
+
+
 def hidden(name: str) -> str:
     """A name for a working column that sits beside the caller's own."""
     return f"_cmc_{name}"

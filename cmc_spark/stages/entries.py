@@ -17,6 +17,7 @@ from cmc_spark.stages.columns import (
     is_missing,
     named,
     number,
+    position_among,
     quoted,
 )
 
@@ -160,8 +161,7 @@ def value_of(frame: DataFrame, name: str, labels: list) -> Column:
     if not labels:
         return number(frame, name)
     label = _label(frame, name, isinstance(labels[0], str))
-    position = F.array_position(F.array(*map(F.lit, labels)), label) - 1
-    return F.when(~is_missing(frame, name), F.coalesce(position, F.lit(-1))).cast("double")
+    return F.when(~is_missing(frame, name), position_among(labels, label) - 1).cast("double")
 
 
 def select_entries(
