@@ -10,7 +10,7 @@ from processes import ROOT, SPARK_HOME, environment, package_zip, python_without
 pytestmark = pytest.mark.airflow
 
 
-def test_the_dag_fits_checks_scores_and_verifies(files, tmp_path):
+def test_the_dag_fits_checks_scores_and_verifies(files, tables, tmp_path):
     if "AIRFLOW_VENV" not in os.environ:
         pytest.skip("AIRFLOW_VENV is not set; use `make test-airflow`")
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
@@ -34,9 +34,10 @@ def test_the_dag_fits_checks_scores_and_verifies(files, tmp_path):
     for command in (["db", "migrate"], ["dags", "test", "cmc_spark_intervals"]):
         subprocess.run([airflow, *command], env=env, cwd=tmp_path, check=True, timeout=600)
 
+    top_ten = tables[1].groupby("user").size().clip(upper=10).sum()
     scores = tmp_path / "out" / "scores"
     run_id = (scores / "LATEST").read_text().strip()
-    assert json.loads((scores / run_id / "summary.json").read_text())["output"]["rows"] == 1_200
+    assert json.loads((scores / run_id / "summary.json").read_text())["output"]["rows"] == top_ten
     listing = ["tasks", "states-for-dag-run", "cmc_spark_intervals", "--output", "plain"]
     runs = ["dags", "list-runs", "cmc_spark_intervals", "--output", "plain"]
     listed = subprocess.run([airflow, *runs], env=env, capture_output=True, text=True, check=True)
