@@ -42,6 +42,11 @@ def _by_rank(table: pd.DataFrame) -> Figure:
                 axes.plot(line["rank"], line[ours], "o-", color=colour, markersize=3, label=method)
                 if theirs in line:
                     axes.plot(line["rank"], line[theirs], "x", color=colour)
+        # Tight limits would make the trials' noise look like an effect.
+        low, high = column[0].get_ylim()
+        column[0].set_ylim(min(low, LEVEL - 0.02), max(high, LEVEL + 0.01))
+        if "delta" in panels:
+            column[2].set_ylim(0, 1.1 * table["delta"].max())
     for axes, label in zip(grid[:, 0], ("coverage", "mean length", "gap Delta"), strict=False):
         axes.set_ylabel(label)
     has_published = table.get("published_coverage", pd.Series()).notna().any()
