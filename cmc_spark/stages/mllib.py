@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession
 
@@ -29,6 +30,8 @@ MAX_UNCHECKPOINTED_ITERATIONS = 10
 MIN_REG_PARAM = 1e-3
 # MLlib sends the factors of all of a column's raters to one task, so heavy columns are thinned.
 MAX_COLUMN_ENTRIES = 250_000
+# Each iteration shuffles an id's factors once for each partition, so these are few and large.
+ENTRIES_PER_PARTITION = 8_000_000
 RESIDUALS = pa.schema([("row", pa.int32()), ("column", pa.int32()), ("residual", pa.float32())])
 
 
@@ -60,7 +63,8 @@ def fit_column_factors(
         iterations = min(iterations, MAX_UNCHECKPOINTED_ITERATIONS)
     if iterations < settings.max_iter and census.n_columns > max_columns(recipe.rank):
         logger.warning("ALS stops at %d iterations. Set spark.checkpoint.dir for more.", iterations)
-    partitions = max(len(census.block_rows), 10) if census.n_training > 1_000_000 else 1
+    size = census.n_training
+    partitions = max(size // ENTRIES_PER_PARTITION, 10) if size > 1_000_000 else 1
     als = ALS(
         userCol="row",
         itemCol="column",
@@ -76,7 +80,8 @@ def fit_column_factors(
     residuals = partial(residual_table, biases, census, settings.seed)
     release = runtime.als_cache_releaser(spark)
     # ALS first peeks at one row. Uncached, that kills the Python worker, which prints a traceback.
-    frame = blocks_to_frame(spark, blocks, residuals, RESIDUALS).persist()
+    # It reads them only once more, so the memory is left to its own blocks.
+    frame = blocks_to_frame(spark, blocks, residuals, RESIDUALS).persist(StorageLevel.DISK_ONLY)
     try:
         model = als.fit(frame)
         fitted = terms_from_arrow(to_table(model.itemFactors))
