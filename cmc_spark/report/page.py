@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from cmc_spark.errors import InputError
 from cmc_spark.report import text
-from cmc_spark.report.verdict import verdict
+from cmc_spark.report.verdict import is_low, verdict
 
 SIGNATURE = '<meta name="generator" content="cmc-spark">'
 MAX_SLICES = 40
@@ -30,12 +30,7 @@ def _slices(slices: list[dict], level: float) -> list[dict]:
     """Marks coverage that is low by more than chance. Of many slices, the worst are kept."""
     if len(slices) > MAX_SLICES:
         slices = sorted(slices, key=lambda one: one["coverage"] or 0)[:MAX_SLICES]
-
-    def is_low(one: dict) -> bool:
-        margin = 2 * (level * (1 - level) / max(one["effective_size"], 1)) ** 0.5
-        return one["coverage"] is not None and one["coverage"] < level - max(margin, 0.02)
-
-    return [one | {"is_low": is_low(one)} for one in slices]
+    return [one | {"is_low": is_low(one, level)} for one in slices]
 
 
 def _examples(rows: list[dict]) -> list[dict]:

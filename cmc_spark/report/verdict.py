@@ -12,8 +12,15 @@ class Verdict:
     detail: str
 
 
+def is_low(group: dict, confidence: float) -> bool:
+    """Whether a group's estimated coverage falls short by more than chance."""
+    margin = 2 * (confidence * (1 - confidence) / max(group["effective_size"], 1)) ** 0.5
+    return group["coverage"] is not None and group["coverage"] < confidence - max(margin, 0.02)
+
+
 def verdict(summary: dict) -> Verdict:
-    level, audit = level_name(summary["settings"]["confidence"][0]), summary["audit"]
+    confidence, audit = summary["settings"]["confidence"][0], summary["audit"]
+    level = level_name(confidence)
     codes = {one["code"] for one in summary["warnings"]}
     if summary.get("status") == "failed":
         failed = ", ".join(one["gate"] for one in summary["gates"] if not one["passed"])
@@ -44,4 +51,7 @@ def verdict(summary: dict) -> Verdict:
         return Verdict("bad", headline, detail)
     if codes:
         return Verdict("caution", "Usable with care: read the warnings below.", detail)
+    if any(is_low(one, confidence) for way in summary["estimate"]["by"].values() for one in way):
+        headline = "No check found a problem overall, but groups marked ▼ are covered less."
+        return Verdict("good", headline, detail)
     return Verdict("good", "No check found a problem with these intervals.", detail)

@@ -69,3 +69,10 @@ def test_the_page_fits_draws_and_keeps_markup_as_text(width, tmp_path):
 )
 def test_the_verdict_follows_the_diagnostics(options, words):
     assert words in render(summary_of(**options))
+
+
+@pytest.mark.parametrize(("size", "is_named"), [(1_000, True), (10, False)])
+def test_the_verdict_names_groups_that_are_low_beyond_chance(size, is_named):
+    summary = summary_of()
+    summary["estimate"]["by"] = {"user_activity": [{"coverage": 0.8, "effective_size": size}]}
+    assert ("covered less" in verdict(summary).headline) == is_named
