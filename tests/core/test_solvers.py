@@ -96,6 +96,16 @@ def test_tuning_finds_the_rank_in_any_unit():
     np.testing.assert_allclose(1_000 * estimates[0] - 50, estimates[1], atol=0.1)
 
 
+@pytest.mark.parametrize("seed", [4, 10])
+def test_tuning_finds_the_rank_where_huge_entries_smear_the_best_spectrum(seed):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_t(1.2, (300, 8)))[0] for _ in range(2))
+    signal = left @ right.T
+    matrix = 2 * signal / np.abs(signal).mean() + rng.normal(size=signal.shape)
+    model = fit_masked(matrix, rng.random(matrix.shape) < 0.8, rank=None, reg_param=None)[0]
+    assert model.evidence.facts["fit"]["chosen"]["rank"] == 8
+
+
 def test_native_solver_refuses_a_side_that_it_cannot_hold():
     refuse_too_wide(2_000_000, Settings(solver="mllib", rank=16))
     with pytest.raises(InputError, match=r"2,000,000 ids.*mllib"):
