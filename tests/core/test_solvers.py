@@ -11,6 +11,7 @@ from cmc_spark.core.solvers.als import Recipe, blank_fit
 from cmc_spark.core.solvers.least_squares import solve_ridge
 from cmc_spark.core.solvers.nuclear import solve_convex
 from cmc_spark.core.solvers.solve import refuse_too_wide
+from cmc_spark.experiments.worlds import simulated
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=8), st.booleans(), st.integers(0, 99))
@@ -98,11 +99,8 @@ def test_tuning_finds_the_rank_in_any_unit():
 
 @pytest.mark.parametrize("seed", [4, 10])
 def test_tuning_finds_the_rank_where_huge_entries_smear_the_best_spectrum(seed):
-    rng = np.random.default_rng(seed)
-    left, right = (np.linalg.qr(rng.standard_t(1.2, (300, 8)))[0] for _ in range(2))
-    signal = left @ right.T
-    matrix = 2 * signal / np.abs(signal).mean() + rng.normal(size=signal.shape)
-    model = fit_masked(matrix, rng.random(matrix.shape) < 0.8, rank=None, reg_param=None)[0]
+    world = simulated("coherent", np.random.default_rng(seed), size=300)
+    model = fit_masked(world.matrix, world.is_observed, rank=None, reg_param=None)[0]
     assert model.evidence.facts["fit"]["chosen"]["rank"] == 8
 
 
