@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,27 +10,28 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
-from cmc_spark.core.calibration import gather_evidence, score_blocks
-from cmc_spark.core.census import Census, take_census
-from cmc_spark.core.fitting import Problem, fit_training_part
-from cmc_spark.core.groups import CatalogueGroups
+from cmc_spark.core.algorithm import conformalize
+from cmc_spark.core.conformal.groups import CatalogueGroups
+from cmc_spark.core.conformal.training import Problem
+from cmc_spark.core.matrix.census import Census, take_census
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.errors import InputError
-from cmc_spark.io.persistence import Reader, Writer
-from cmc_spark.io.saved_inputs import load_inputs, save_inputs
+from cmc_spark.io.saving.inputs import load_inputs, save_inputs
+from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.params import ConformalParams, add_param
-from cmc_spark.stages import entries, given, mllib
-from cmc_spark.stages.catalogues import read_catalogues
 from cmc_spark.stages.columns import hidden, is_missing, is_table
-from cmc_spark.stages.curve import calibration_curves
-from cmc_spark.stages.full import full_conformal
-from cmc_spark.stages.missing import with_largest_known_odds
-from cmc_spark.stages.packing import pack_entries
+from cmc_spark.stages.fit import mllib
+from cmc_spark.stages.fit.curve import calibration_curves
+from cmc_spark.stages.fit.full import full_conformal
+from cmc_spark.stages.judge.truth import with_audit
+from cmc_spark.stages.prepare import entries, given
+from cmc_spark.stages.prepare.catalogues import read_catalogues
+from cmc_spark.stages.prepare.packing import pack_entries
+from cmc_spark.stages.score.missing import with_largest_known_odds
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import build_tables
-from cmc_spark.stages.truth import with_audit
 
 INPUTS = {
     "users": "DataFrame of user ids, which may have no rating yet",
@@ -120,21 +120,15 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
                 largest_known_odds=largest_odds,
                 starter=partial(mllib.fit_column_factors, spark, settings),
             )
-            fitted = fit_training_part(problem, settings, stopwatch)
+            curves = partial(calibration_curves, spark)
+            fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
+            with stopwatch.stage("tables"):
+                tables = build_tables(spark, packed, fit.rows, fit.columns)
 
-            with stopwatch.stage("calibrate"):
-                scored = score_blocks(packed.blocks, fitted, census, settings.seed)
-                cached.callback(scored.release)
-                evidence = gather_evidence(scored, census, packed.users_are_rows)
-                n_groups = len(fitted.predictor.groups.names)
-                curves = calibration_curves(spark, scored, census.n_calibration, n_groups)
-                tables = build_tables(spark, packed, scored, fitted.columns)
-
-        evidence.facts["data"].update(
+        fit.evidence.facts["data"].update(
             empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
         )
-        evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
-        state = State(replace(fitted.predictor, curves=curves), tables, evidence, sources)
+        state = State(fit.predictor, tables, fit.evidence, sources)
         state = with_largest_known_odds(state, settings)
         if self.isSet("auditSample"):
             with stopwatch.stage("audit"):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cmc_spark.core.cells import Array
-from cmc_spark.core.groups import COUNT_GROUPS
+from cmc_spark.core.conformal.groups import COUNT_GROUPS
+from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.local import fit_local
+from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.settings import SETTING_OF, Settings
-from cmc_spark.core.summary import summarise
 from cmc_spark.errors import InputError, counted, suggestion
 
 logger = logging.getLogger("cmc_spark")

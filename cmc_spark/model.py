@@ -9,17 +9,18 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
+from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
-from cmc_spark.core.summary import summarise
 from cmc_spark.errors import InputError
-from cmc_spark.io.persistence import Reader, Writer
-from cmc_spark.io.saved_model import load_state, save_state
+from cmc_spark.io.saving.persistence import Reader, Writer
+from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.params import ConformalParams
-from cmc_spark.stages import missing, truth
-from cmc_spark.stages.grid import Ids
-from cmc_spark.stages.pairs import score_pairs
+from cmc_spark.stages.judge import truth
+from cmc_spark.stages.score import missing
+from cmc_spark.stages.score.grid import Ids
+from cmc_spark.stages.score.pairs import score_pairs
+from cmc_spark.stages.score.top_k import top_k
 from cmc_spark.stages.state import State
-from cmc_spark.stages.top_k import top_k
 
 logger = logging.getLogger("cmc_spark")
 

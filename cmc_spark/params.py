@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pyspark.ml.param import Param, Params
 
-from cmc_spark.core.options import Option, camel_case, option_of
+from cmc_spark.core.declarations import Option, camel_case, option_of
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.errors import InputError, suggestion
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cmc_spark.core.block import pack
-from cmc_spark.core.blocks import LocalBlocks
-from cmc_spark.core.census import local_census
 from cmc_spark.core.local import fit_local
+from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.census import local_census
+from cmc_spark.core.matrix.collection import LocalBlocks
 from cmc_spark.core.settings import Settings
 
 QUICK = {"solver": "native", "rank": 3, "regParam": 0.05}

@@ -6,10 +6,10 @@ from typing import Any, NoReturn
 
 from cmc_spark import __version__
 from cmc_spark.cli.job_options import JobOptions
-from cmc_spark.core.options import flag, option_of
+from cmc_spark.core.declarations import flag, option_of
 from cmc_spark.core.settings import SCORING_SETTINGS, Settings
 from cmc_spark.errors import InputError, suggestion
-from cmc_spark.io.read_options import ReadOptions
+from cmc_spark.io.reading.options import ReadOptions
 
 DECLARED = {one.name: one for kind in (JobOptions, Settings, ReadOptions) for one in fields(kind)}
 

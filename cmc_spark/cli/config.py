@@ -8,12 +8,12 @@ from typing import Any
 
 from cmc_spark.cli.arguments import COMMANDS, DECLARED, parse_flags
 from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
-from cmc_spark.core.options import flag, option_of
+from cmc_spark.core.declarations import flag, option_of
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, suggestion
-from cmc_spark.io.names import plain
-from cmc_spark.io.read_options import ReadOptions
-from cmc_spark.io.text.head import encoding_of
+from cmc_spark.io.reading.names import plain
+from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.io.reading.text.head import encoding_of
 
 MAX_CONFIG_BYTES = 2**20
 _OPTION_OF = {plain(name): name for name in DECLARED}

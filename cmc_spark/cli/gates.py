@@ -1,7 +1,7 @@
 """Quality gates for scheduled runs."""
 
 from cmc_spark.cli.job_options import JobOptions
-from cmc_spark.core.options import flag
+from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
 
 

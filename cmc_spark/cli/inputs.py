@@ -6,12 +6,12 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from cmc_spark.cli.context import Context
-from cmc_spark.core.options import camel_case
+from cmc_spark.core.declarations import camel_case
 from cmc_spark.core.settings import Settings
 from cmc_spark.estimator import ConformalMatrixCompletion
-from cmc_spark.io import readers
-from cmc_spark.io.names import Wanted
-from cmc_spark.io.runs import model_folder
+from cmc_spark.io.publishing.runs import model_folder
+from cmc_spark.io.reading import readers
+from cmc_spark.io.reading.names import Wanted
 from cmc_spark.model import ConformalMatrixCompletionModel
 
 IDS = ("user_col", "item_col")

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from cmc_spark.core.options import POSITIVE, at_least, between, choice, convert_fields, option
+from cmc_spark.core.declarations import POSITIVE, at_least, between, choice, convert_fields, option
 from cmc_spark.errors import InputError
 from cmc_spark.experiments.names import STUDIES
-from cmc_spark.io.runs import is_run_id
+from cmc_spark.io.publishing.runs import is_run_id
 
 _PATH = {"rule": "a path", "holds": bool}
 

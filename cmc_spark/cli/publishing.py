@@ -13,13 +13,13 @@ from cmc_spark.cli.context import Context
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import GateError, InputError
-from cmc_spark.io import destination as names
 from cmc_spark.io.catalog import is_table_path
-from cmc_spark.io.destination import Destination, as_json, open_destination, read_summary
 from cmc_spark.io.files import Location, data_files
-from cmc_spark.io.fingerprint import content_digest, digest
-from cmc_spark.io.persistence import read_metadata
-from cmc_spark.io.runs import follow, model_folder, point_latest, run_folder
+from cmc_spark.io.publishing import destination as names
+from cmc_spark.io.publishing.destination import Destination, as_json, open_destination, read_summary
+from cmc_spark.io.publishing.fingerprint import content_digest, digest
+from cmc_spark.io.publishing.runs import follow, model_folder, point_latest, run_folder
+from cmc_spark.io.saving.persistence import read_metadata
 from cmc_spark.report.page import can_render, render
 
 logger = logging.getLogger("cmc_spark")

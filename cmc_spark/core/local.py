@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.block import pack
-from cmc_spark.core.blocks import LocalBlocks
-from cmc_spark.core.calibration import Evidence, gather_evidence, score_block
-from cmc_spark.core.cells import Array, Grid, Terms, select
-from cmc_spark.core.census import local_census
-from cmc_spark.core.curve import grouped_curves
-from cmc_spark.core.fitting import Problem, fit_training_part
-from cmc_spark.core.groups import Ungrouped
-from cmc_spark.core.predictor import Predictor
+from cmc_spark.core.algorithm import conformalize
+from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.groups import Ungrouped
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.terms import forecast_entries
+from cmc_spark.core.conformal.training import Problem
+from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
+from cmc_spark.core.matrix.census import local_census
+from cmc_spark.core.matrix.collection import LocalBlocks
 from cmc_spark.core.propensity.models import odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
-from cmc_spark.core.terms import forecast_entries
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,11 @@ def fit_local(
         labels = np.unique(value[training]).tolist()
         entries["value"] = np.where(np.isin(value, labels), np.searchsorted(labels, value), -1.0)
     block = pack(entries, {"id": np.arange(max(shape))}, min(shape))
-    census, stopwatch = local_census(block), Stopwatch()
+    census = local_census(block)
     problem = Problem(
         LocalBlocks([block]), census, users_are_rows, labels, largest_known_odds=largest
     )
-    fitted = fit_training_part(problem, settings, stopwatch)
-    scored = score_block(fitted, census, settings.seed, block)
-    curves = grouped_curves(*(scored.points[name] for name in ("score", "odds", "group")))
-    evidence = gather_evidence(LocalBlocks([scored]), census, users_are_rows)
-    evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
-    rows = select(scored.rows, np.argsort(scored.rows["id"]))
-    users, items = (rows, fitted.columns) if users_are_rows else (fitted.columns, rows)
-    predictor = replace(fitted.predictor, curves=curves)
-    return LocalModel(predictor, users, items, evidence, users_are_rows)
+    with conformalize(problem, settings, Stopwatch()) as fit:
+        rows = fit.rows.gather(lambda scored: select(scored.rows, np.argsort(scored.rows["id"])))[0]
+    users, items = (rows, fit.columns) if users_are_rows else (fit.columns, rows)
+    return LocalModel(fit.predictor, users, items, fit.evidence, users_are_rows)

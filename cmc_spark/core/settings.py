@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from cmc_spark.core.options import (
+from cmc_spark.core.declarations import (
     POSITIVE,
     at_least,
     between,

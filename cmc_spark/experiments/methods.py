@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core import metrics
-from cmc_spark.core.cells import Array, Terms
-from cmc_spark.core.curve import Curve
+from cmc_spark.core.conformal import metrics
+from cmc_spark.core.conformal.curve import Curve
+from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.local import fit_local, hashed_split
-from cmc_spark.core.predictor import Predictor
+from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.experiments.worlds import TRUE_RANK, World

@@ -9,7 +9,7 @@ import pandas as pd
 from cmc_spark.errors import InputError
 from cmc_spark.experiments.worlds import SalesMatrix
 from cmc_spark.io.files import Location
-from cmc_spark.io.text.head import compression, encoding_of
+from cmc_spark.io.reading.text.head import compression, encoding_of
 
 logger = logging.getLogger("cmc_spark")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core import metrics
-from cmc_spark.core.block import generator
+from cmc_spark.core.conformal import metrics
+from cmc_spark.core.matrix.block import generator
 from cmc_spark.core.settings import Settings
 from cmc_spark.experiments.methods import Fit, paper_settings
 from cmc_spark.experiments.names import STUDIES

@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-from cmc_spark.core.cells import Array, Terms
+from cmc_spark.core.matrix.cells import Array, Terms
 
 Batches = Iterable[pa.RecordBatch]
 

@@ -4,7 +4,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.core.options import spelled
+from cmc_spark.core.declarations import spelled
 from cmc_spark.errors import InputError, suggestion
 
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "\\n")

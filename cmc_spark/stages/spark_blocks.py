@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.blocks import Blocks, Sums, add_up
+from cmc_spark.core.matrix.collection import Blocks, Sums, add_up
 from cmc_spark.stages import runtime
 from cmc_spark.stages.arrow import Batches, batches_of, to_frame, to_numpy
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from cmc_spark.core.calibration import Evidence
-from cmc_spark.core.predictor import Predictor
-from cmc_spark.core.scores import Categorical
-from cmc_spark.stages.given import Sources
+from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.scores import Categorical
+from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.tables import Tables
 
 

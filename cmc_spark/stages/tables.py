@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cmc_spark.core.blocks import Blocks, LocalBlocks
-from cmc_spark.core.calibration import ScoredBlock
-from cmc_spark.core.cells import Array, Terms
+from cmc_spark.core.conformal.calibration import ScoredBlock
+from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.settings import Settings
 from cmc_spark.stages.arrow import lists, terms_to_arrow, to_frame, to_numpy
 from cmc_spark.stages.columns import hidden, id_text
-from cmc_spark.stages.packing import Packed
+from cmc_spark.stages.prepare.packing import Packed
 from cmc_spark.stages.spark_blocks import blocks_to_frame
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matrices import fit_masked, low_rank, skewed_probabilities
 
-from cmc_spark.core import metrics
+from cmc_spark.core.conformal import metrics
 from cmc_spark.core.local import hashed_split
 
 VARIANTS = [

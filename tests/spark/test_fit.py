@@ -7,8 +7,9 @@ from matrices import QUICK, assert_same, brute_quantile, frame_of, in_order, rat
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, InputError
-from cmc_spark.stages import curve, mllib, runtime
-from cmc_spark.stages.curve import aggregated_sort
+from cmc_spark.stages import runtime
+from cmc_spark.stages.fit import curve, mllib
+from cmc_spark.stages.fit.curve import aggregated_sort
 
 
 def fit(ratings, **params):

@@ -9,7 +9,7 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
-from cmc_spark.core.full import conforms
+from cmc_spark.core.conformal.full import conforms
 from cmc_spark.core.settings import Settings
 
 

@@ -8,7 +8,7 @@ from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import IDS, build_estimator, load_model, read_cells
 from cmc_spark.cli.publishing import open_output
 from cmc_spark.errors import InputError
-from cmc_spark.io.writers import write_table
+from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.stages.columns import named
 
 _SPLIT_SETTINGS = ("user_col", "item_col", "rating_col", "timestamp_col", "duplicates", "score")

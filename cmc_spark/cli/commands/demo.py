@@ -9,12 +9,12 @@ from scipy.special import expit
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import as_params
 from cmc_spark.cli.publishing import open_output
-from cmc_spark.core.block import generator
+from cmc_spark.core.matrix.block import generator
 from cmc_spark.estimator import ConformalMatrixCompletion
-from cmc_spark.io.writers import write_table
+from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.report.text import describe
 from cmc_spark.stages.arrow import to_frame
-from cmc_spark.stages.tally import tally
+from cmc_spark.stages.judge.tally import tally
 
 SHAPE, RANK = (1_000, 400), 4
 

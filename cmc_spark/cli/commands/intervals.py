@@ -17,17 +17,17 @@ from cmc_spark.cli.publishing import (
     input_paths,
     open_output,
 )
-from cmc_spark.core.census import Census
+from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import TableOutput, is_table_path
-from cmc_spark.io.writers import write_table
+from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.missing import refuse_too_many
-from cmc_spark.stages.tally import tally
-from cmc_spark.stages.top_k import check_top_k
+from cmc_spark.stages.judge.tally import tally
+from cmc_spark.stages.score.missing import refuse_too_many
+from cmc_spark.stages.score.top_k import check_top_k
 
 logger = logging.getLogger("cmc_spark")
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import RATINGS, load_model, read_cells
 from cmc_spark.errors import InputError
-from cmc_spark.io.destination import DIAGNOSTICS, REPORT, read_json, read_summary
-from cmc_spark.io.runs import follow
+from cmc_spark.io.publishing.destination import DIAGNOSTICS, REPORT, read_json, read_summary
+from cmc_spark.io.publishing.runs import follow
 from cmc_spark.report.page import SIGNATURE, render, require_extra
-from cmc_spark.stages.tally import EXAMPLES, examples
+from cmc_spark.stages.judge.tally import EXAMPLES, examples
 
 
 def evaluate(context: Context) -> None:

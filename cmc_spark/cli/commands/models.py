@@ -7,10 +7,10 @@ from cmc_spark.cli import gates
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import build_estimator, read_values
 from cmc_spark.cli.publishing import Output, enforce_gates, open_output
-from cmc_spark.core.options import flag
+from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
-from cmc_spark.io.destination import read_summary
-from cmc_spark.io.runs import follow
+from cmc_spark.io.publishing.destination import read_summary
+from cmc_spark.io.publishing.runs import follow
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 

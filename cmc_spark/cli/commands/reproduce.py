@@ -10,7 +10,7 @@ from cmc_spark.experiments.sales import read_matrix, read_rossmann
 from cmc_spark.experiments.tables import read_published, results_table
 from cmc_spark.experiments.trials import plan
 from cmc_spark.experiments.worlds import SalesMatrix
-from cmc_spark.io.locks import locked
+from cmc_spark.io.publishing.locks import locked
 from cmc_spark.report.page import can_render
 
 logger = logging.getLogger("cmc_spark")

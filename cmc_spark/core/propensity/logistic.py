@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from cmc_spark.core.cells import Array
-from cmc_spark.core.census import Census
+from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.propensity.models import Logistic, PropensityFit, Uniform, odds_against
 
 # Weaker ridges let the rarest cell dominate the weights.

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from cmc_spark.core.block import Block
-from cmc_spark.core.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Array, Cells, Terms
 
 
 class Propensity(Protocol):

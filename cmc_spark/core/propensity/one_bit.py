@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from cmc_spark.core.block import Block, contains, generator, pack
-from cmc_spark.core.blocks import Blocks
-from cmc_spark.core.cells import Array, Cells, Terms
-from cmc_spark.core.census import Census
+from cmc_spark.core.factorization.losses import Working
+from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.factorization.sweep import sweep
+from cmc_spark.core.matrix.block import Block, contains, generator, pack
+from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.propensity.logistic import fit_logistic
 from cmc_spark.core.propensity.models import Logistic, OneBit, PropensityFit
 from cmc_spark.core.settings import Settings
-from cmc_spark.core.solvers.factorization import Factorization
-from cmc_spark.core.solvers.losses import Working
-from cmc_spark.core.solvers.sweep import sweep
 
 SWEEPS = 8
 # Up to this size every empty cell takes part; above it they are sampled.

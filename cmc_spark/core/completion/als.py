@@ -1,0 +1,86 @@
+"""Alternating least squares with joint biases, a choice of loss and early stopping."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmc_spark.core.completion.spectral import spectral_factors
+from cmc_spark.core.factorization.losses import WINSORISED, Cauchy, Squared
+from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.factorization.sweep import Sweep, sweep
+from cmc_spark.core.matrix.block import Block, generator
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+
+# Stop when a sweep changes the training error by less than this share.
+TOLERANCE = 1e-3
+# Where a sweep is a job on the cluster, it must lower the root of that error by 0.15%.
+LARGE_TOLERANCE, LARGE_SIZE = 3e-3, 1_000_000
+# Heavy regularisation in the first sweeps steers a random start clear of poor local minima.
+OPENING_REG_PARAMS = (0.1, 0.03, 0.01)
+BIAS_RIDGES = (3.0, 3.0)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The choices that tuning makes."""
+
+    rank: int
+    reg_param: float
+    biases: bool = True
+    loss: str = "squared"
+
+
+def blank_fit(census: Census, recipe: Recipe) -> Factorization:
+    """No factors yet, and zero biases."""
+    return Factorization(
+        centre=census.centre,
+        spread=census.spread,
+        factors=np.zeros((census.n_columns, 0)),
+        bias=np.zeros(census.n_columns),
+        reg_param=recipe.reg_param,
+        bias_ridges=BIAS_RIDGES if recipe.biases else None,
+        loss=WINSORISED if recipe.loss == "robust" else Squared(),
+    )
+
+
+def fit_biases(blocks: Blocks[Block], census: Census, recipe: Recipe) -> Factorization:
+    fit = blank_fit(census, recipe)
+    for _ in range(2 if recipe.biases else 0):
+        fit = sweep(blocks, fit).fit
+    return fit
+
+
+def fit_als(
+    blocks: Blocks[Block], census: Census, recipe: Recipe, max_sweeps: int, seed: int
+) -> Sweep:
+    fit = blank_fit(census, recipe).resized(recipe.rank, generator(seed, "factors"))
+    if recipe.reg_param == 0:
+        # Unregularised ALS is the paper's: from the singular vectors, and run to convergence.
+        fit = replace(fit, factors=spectral_factors(blocks, fit, generator(seed, "spectral")))
+        return refine(blocks, fit, recipe, max_sweeps, tolerance=1e-7)
+    opening = OPENING_REG_PARAMS[: max_sweeps // 3]
+    for reg_param in opening:
+        fit = sweep(blocks, replace(fit, reg_param=max(reg_param, recipe.reg_param))).fit
+    tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
+    return refine(blocks, fit, recipe, max_sweeps - len(opening), tolerance)
+
+
+def refine(
+    blocks: Blocks[Block],
+    fit: Factorization,
+    recipe: Recipe,
+    max_sweeps: int,
+    tolerance: float = TOLERANCE,
+) -> Sweep:
+    """Sweep from a given start until the training error settles."""
+    fit, previous = replace(fit, reg_param=recipe.reg_param), np.inf
+    for _ in range(max_sweeps):
+        latest = sweep(blocks, fit)
+        fit = latest.fit
+        if recipe.loss == "robust":
+            fit = replace(fit, loss=Cauchy.for_median_residual(latest.median_residual))
+        if abs(previous - latest.mean_square) <= tolerance * latest.mean_square:
+            break
+        previous = latest.mean_square
+    return replace(latest, fit=fit)

@@ -1,0 +1,92 @@
+"""The convex relaxation, min |P(Z - M)|^2 / 2 + lambda |Z|_*, projected and de-biased.
+
+|Z|_* is the least (|U|^2 + |V|^2) / 2 over UV' = Z, so ALS with a constant penalty solves it once
+the factors are wider than the solution's rank (Hastie et al., 2015).
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.completion.als import Recipe, fit_als, refine
+from cmc_spark.core.factorization.model import Factorization, RowFit
+from cmc_spark.core.factorization.sweep import Sweep, measure
+from cmc_spark.core.matrix.block import Block, generator
+from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks, Sums
+
+
+def working_rank(rank: int) -> int:
+    return 2 * rank + 8
+
+
+@dataclass(frozen=True)
+class Debiased(Factorization):
+    """Rows are solved in the convex problem, then carried to the projected factors."""
+
+    convex: Factorization = field(kw_only=True)
+    row_map: Array = field(kw_only=True)
+
+    def fit_rows(self, block: Block, with_hat: bool = False) -> RowFit:
+        rows = self.convex.fit_rows(block, with_hat)
+        factors = rows.factors @ self.row_map
+        residual = self.standardise(block.value) - _products(block, factors, self.factors)
+        return replace(rows, factors=factors, residual=residual)
+
+
+def _products(block: Block, row_factors: Array, column_factors: Array) -> Array:
+    row, products = block.row(), np.zeros(len(block.value))
+    for left, right in zip(row_factors.T.copy(), column_factors.T.copy(), strict=True):
+        products += left.take(row) * right.take(block.column)
+    return products
+
+
+def _step_sums(convex: Factorization, lift: Array, block: Block) -> Sums:
+    """For the least-squares step from the projected estimate towards the de-biased one."""
+    rows, columns = convex.fit_rows(block).factors[:, : len(lift)], convex.factors[:, : len(lift)]
+    residual = convex.standardise(block.value) - _products(block, rows, columns)
+    direction = _products(block, rows * lift, columns)
+    return {"along": residual @ direction, "squares": direction @ direction}
+
+
+def solve_convex(
+    blocks: Blocks[Block],
+    start: Factorization,
+    penalty: float,
+    max_sweeps: int,
+    tolerance: float = 1e-5,
+) -> Sweep:
+    start = replace(start, penalise_by_count=False)
+    return refine(blocks, start, Recipe(start.rank, penalty, False), max_sweeps, tolerance)
+
+
+def fit_nuclear(
+    blocks: Blocks[Block],
+    census: Census,
+    rank: int,
+    penalty: float | None,
+    max_sweeps: int,
+    seed: int,
+) -> tuple[Sweep, float]:
+    """The estimate and its lambda, which is 2 sigma sqrt(p max(d1, d2)) unless given."""
+    pilot = fit_als(blocks, census, Recipe(rank, 0.01, biases=False), min(max_sweeps, 6), seed)
+    if penalty is None:
+        unfitted = max(1 - rank * (census.n_rows + census.n_columns) / census.n_training, 0.25)
+        noise = np.sqrt(pilot.mean_square / unfitted)
+        penalty = float(2 * noise * np.sqrt(census.density * max(census.n_rows, census.n_columns)))
+    start = pilot.fit.resized(working_rank(rank), generator(seed, "convex"))
+    convex = solve_convex(blocks, start, penalty, max_sweeps)
+
+    # At the optimum, de-biasing adds lambda / p to each singular value (Chen et al., 2019).
+    # Components that are merely on their way to zero get less.
+    shrinkage, singular = penalty / census.density, convex.singular_values[:rank]
+    lift = shrinkage / np.maximum(singular, 0.05 * shrinkage + 1e-12)
+    # That assumes uniform sampling. Where a few ids hold most ratings it overshoots, so the step
+    # ends where the training error starts to rise.
+    sums = blocks.total(partial(_step_sums, convex.fit, lift))
+    gain = np.sqrt(1 + lift * np.clip(sums["along"] / max(sums["squares"], 1e-300), 0, 1))
+    projected = replace(convex.fit, factors=convex.fit.factors[:, :rank] * gain)
+    row_map = np.eye(convex.fit.rank, rank) * gain
+    return measure(blocks, Debiased(**vars(projected), convex=convex.fit, row_map=row_map)), penalty

@@ -1,0 +1,1 @@
+"""From predictions to intervals: scores, scales, groups and the calibration curve."""

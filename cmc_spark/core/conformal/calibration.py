@@ -1,0 +1,120 @@
+"""Scoring a block's calibration entries, and the bounded samples that diagnostics rest on."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.conformal.groups import CountGroups
+from cmc_spark.core.conformal.terms import GIVEN, forecast_entries
+from cmc_spark.core.conformal.training import Fitted
+from cmc_spark.core.matrix.block import Block, contains, generator
+from cmc_spark.core.matrix.cells import Array, Terms, concatenate, select
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks, Sums, add_up
+
+CALIBRATION_SAMPLE = 100_000
+PROBE_SIZE = 50_000
+
+
+@dataclass(frozen=True)
+class ScoredBlock:
+    rows: Terms
+    rated: Array  # every observed cell as row x n_columns + column, sorted
+    points: Terms  # "score", "odds" and "group" of every calibration entry
+    sample: Terms
+    probe: Terms
+    sums: Sums
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What diagnostics need, small enough to keep with the model."""
+
+    sample: Terms  # forecasts of calibration entries, with "value" and "score"
+    probe: Terms  # forecasts of missing cells drawn uniformly; empty where they need given values
+    facts: dict
+    audit: Terms | None = None  # like `sample`, of the audit's cells
+
+
+def count_groups(census: Census) -> dict[str, CountGroups]:
+    return {side: CountGroups.quartiles(census, side == "row") for side in ("row", "column")}
+
+
+def _probe_cells(block: Block, census: Census, rated: Array, seed: int) -> Terms:
+    size = block.n_rows * block.n_columns
+    if census.n_cells <= PROBE_SIZE:
+        cells = np.arange(size)
+    else:
+        draws = round(PROBE_SIZE * size / census.n_cells)
+        cells = generator(seed, "probe", block.number).integers(size, size=draws)
+    row, column = np.divmod(cells[~contains(rated, cells)], block.n_columns)
+    return {"row": row, "column": column}
+
+
+def score_block(fitted: Fitted, census: Census, seed: int, block: Block) -> ScoredBlock:
+    rows, columns, held = fitted.rows(block), fitted.columns, block.calibration
+    groups, rated = count_groups(census), block.rated_cells()
+    bins = {
+        "row": groups["row"].of_counts(rows["count"]),
+        "column": groups["column"].of_counts(columns["count"]),
+    }
+
+    def forecast(entries: Terms) -> Terms:
+        binned = {f"{side}_bin": bins[side][entries[side]] for side in bins}
+        return forecast_entries(fitted.predictor, rows, columns, entries) | binned
+
+    scored = forecast(held) | {"value": held["value"]}
+    scored["score"] = fitted.predictor.scores(scored, held["value"])
+    share = CALIBRATION_SAMPLE / max(census.n_calibration, 1)
+    sampled = generator(seed, "sample", block.number).random(len(held["value"])) < share
+    needs_given = any(name in held for name in GIVEN)
+    odds, sums = scored["odds"], {}
+    for side, observed in zip(bins, np.divmod(rated, block.n_columns), strict=True):
+        other = block.n_columns if side == "row" else block.n_rows
+        missing = other - np.bincount(observed, minlength=len(bins[side]))
+        moments = [np.bincount(scored[f"{side}_bin"], odds**power, 4) for power in range(3)]
+        sums[side] = np.stack([*moments, np.bincount(bins[side], missing, 4)])
+    return ScoredBlock(
+        rows=rows,
+        rated=rated,
+        points={name: scored[name] for name in ("score", "odds", "group")},
+        sample=select(scored, sampled),
+        probe={} if needs_given else forecast(_probe_cells(block, census, rated, seed)),
+        sums=sums,
+    )
+
+
+def score_blocks(
+    blocks: Blocks[Block], fitted: Fitted, census: Census, seed: int
+) -> Blocks[ScoredBlock]:
+    return blocks.derive(partial(score_block, fitted, census, seed))
+
+
+def _evidence_of(block: ScoredBlock) -> tuple[Terms, Terms, Sums, float]:
+    return block.sample, block.probe, block.sums, float(block.points["odds"].max(initial=0))
+
+
+def gather_evidence(scored: Blocks[ScoredBlock], census: Census, users_are_rows: bool) -> Evidence:
+    samples, probes, parts, largest = zip(*scored.gather(_evidence_of), strict=True)
+    sums, groups = add_up(parts), count_groups(census)
+    sides = ("row", "column") if users_are_rows else ("column", "row")
+    sizes = {"row": census.n_rows, "column": census.n_columns}
+    keys = ("held_out", "odds", "squared_odds", "missing")
+    facts = {
+        "data": {
+            "users": sizes[sides[0]],
+            "items": sizes[sides[1]],
+            "ratings": census.n_training + census.n_calibration,
+            "training": census.n_training,
+            "calibration": census.n_calibration,
+            "missing_cells": census.n_missing,
+        },
+        "largest_odds": max(largest),
+        "bins": {
+            name: {"side": side, "names": groups[side].names}
+            | dict(zip(keys, sums[side].tolist(), strict=True))
+            for name, side in zip(("user_activity", "item_popularity"), sides, strict=True)
+        },
+    }
+    return Evidence(concatenate(samples), concatenate(probes), facts)

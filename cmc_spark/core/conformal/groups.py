@@ -1,0 +1,67 @@
+"""Groups of rows or columns, defined without the calibration ratings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmc_spark.core.matrix.cells import Array, Cells
+from cmc_spark.core.matrix.census import Census
+
+COUNT_GROUPS = {"user-activity": "user", "item-popularity": "item"}
+
+
+@dataclass(frozen=True)
+class Ungrouped:
+    @property
+    def names(self) -> list[str]:
+        return ["all"]
+
+    def of(self, cells: Cells) -> Array:
+        return np.array(0)
+
+
+@dataclass(frozen=True)
+class CountGroups:
+    """Quartiles of ids by their number of training ratings; ties can merge quartiles."""
+
+    on_rows: bool
+    starts: list[int]  # the lowest count of every group but the first
+
+    @classmethod
+    def quartiles(cls, census: Census, on_rows: bool) -> "CountGroups":
+        ids_up_to = np.cumsum(census.rows_by_count if on_rows else census.columns_by_count)
+        ends = np.searchsorted(ids_up_to, ids_up_to[-1] * np.array([0.25, 0.5, 0.75]))
+        return cls(on_rows, [int(end) + 1 for end in np.unique(ends) if end + 1 < len(ids_up_to)])
+
+    @property
+    def names(self) -> list[str]:
+        lows = [0, *self.starts]
+        closed = [
+            f"{low:,} to {following - 1:,}" if low < following - 1 else f"{low:,}"
+            for low, following in zip(lows, self.starts, strict=False)
+        ]
+        return [f"{span} training ratings" for span in (*closed, f"{lows[-1]:,} or more")]
+
+    def of_counts(self, counts: Array) -> Array:
+        return np.searchsorted(self.starts, counts, side="right")
+
+    def of(self, cells: Cells) -> Array:
+        return self.of_counts(cells.row("count") if self.on_rows else cells.column("count"))
+
+
+@dataclass(frozen=True)
+class CatalogueGroups:
+    """The values of a catalogue's column. Group 0 holds the ids that have none."""
+
+    on_rows: bool
+    values: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return ["(no value)", *self.values]
+
+    def of(self, cells: Cells) -> Array:
+        return cells.row("group") if self.on_rows else cells.column("group")
+
+
+Groups = Ungrouped | CountGroups | CatalogueGroups

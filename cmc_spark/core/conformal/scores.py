@@ -1,0 +1,92 @@
+"""Nonconformity scores, each with the set of values whose score is within a threshold."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import gammaln
+
+from cmc_spark.core.matrix.cells import Array, Terms
+
+
+class Score(Protocol):
+    def point(self, estimate: Array) -> Array:
+        """The one value to show for what the completion estimated."""
+
+    def of(self, estimate: Array, scale: Array, value: Array) -> Array: ...
+
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+        """Either "lower" and "upper", or "labels" as a mask."""
+
+
+@dataclass(frozen=True)
+class Absolute:
+    """|value - prediction| / scale (Algorithm 1); `skew` stretches the longer-tailed side."""
+
+    skew: float = 0.0
+
+    def point(self, estimate: Array) -> Array:
+        return estimate
+
+    def of(self, estimate: Array, scale: Array, value: Array) -> Array:
+        residual = (value - estimate) / scale
+        return np.maximum(residual / (1 + self.skew), -residual / (1 - self.skew))
+
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+        width = scale * threshold
+        return {
+            "lower": estimate - width * (1 - self.skew),
+            "upper": estimate + width * (1 + self.skew),
+        }
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """-log pi(label), which orders labels as the paper's -pi(label) does."""
+
+    labels: list
+
+    def point(self, estimate: Array) -> Array:
+        return estimate.argmax(axis=-1)
+
+    def of(self, estimate: Array, scale: Array, value: Array) -> Array:
+        """`value` is the label's position, or -1 for one that the training part lacks."""
+        position = value.astype(np.int64)
+        probability = np.take_along_axis(estimate, position[..., None], axis=-1)[..., 0]
+        return np.where(position < 0, np.inf, -np.log(probability))
+
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+        likeliest = estimate == estimate.max(axis=-1, keepdims=True)
+        return {"labels": (-np.log(estimate) <= threshold[..., None]) | likeliest}
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """-log of the Poisson probability of a count. The set is an interval around the mode."""
+
+    min_rate: float
+
+    def point(self, estimate: Array) -> Array:
+        return np.maximum(estimate, self.min_rate)
+
+    def of(self, estimate: Array, scale: Array, value: Array) -> Array:
+        rate = self.point(estimate)
+        return rate - value * np.log(rate) + gammaln(value + 1)
+
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+        rate, bounded = self.point(estimate), np.isfinite(threshold)
+        limit = np.where(bounded, threshold, 0)
+        # Bernstein's inequality puts every count past this above the limit.
+        beyond = np.ceil(rate + np.sqrt(2 * rate * limit) + limit + 1)
+        lower = self._last_inside(rate, limit, np.full(rate.shape, -1.0))
+        upper = self._last_inside(rate, limit, beyond)
+        return {"lower": np.where(bounded, lower, 0), "upper": np.where(bounded, upper, np.inf)}
+
+    def _last_inside(self, rate: Array, limit: Array, outside: Array) -> Array:
+        """Bisect between the mode, which is always kept, and a count outside the set."""
+        inside = np.floor(rate)
+        for _ in range(int(np.log2(np.abs(outside - inside).max(initial=1))) + 1):
+            middle = inside + np.trunc((outside - inside) / 2)
+            fits = self.of(rate, np.array(1.0), middle) <= limit
+            inside, outside = np.where(fits, middle, inside), np.where(fits, outside, middle)
+        return inside

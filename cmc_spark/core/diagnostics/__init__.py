@@ -1,0 +1,1 @@
+"""What the calibration entries say of the intervals: estimates, warnings and the summary."""

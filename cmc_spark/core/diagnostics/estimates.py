@@ -1,0 +1,201 @@
+"""What the evidence says of the intervals, under the settings in force."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import betaincinv
+
+from cmc_spark.core.conformal import metrics
+from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.curve import (
+    EMPTY_CURVE,
+    grouped_curves,
+    guarded_level,
+    members,
+    worst_coverage,
+)
+from cmc_spark.core.conformal.metrics import weighted_mean
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.matrix.cells import Array, Terms, select
+from cmc_spark.core.settings import Settings
+
+FOLDS = 5
+CURVE_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
+WORST_CASE_FACTORS = (1.5, 2.0, 3.0)
+
+
+def cross_fitted_coverage(
+    predictor: Predictor, sample: Terms, n_calibration: int, levels: tuple, settings: Settings
+) -> list[Array]:
+    """Per level, whether each entry is covered by a curve that was built without it."""
+    size = len(sample["score"])
+    fold = np.random.default_rng(0).permutation(size) % FOLDS
+    covered = [np.zeros(size) for _ in levels]
+    for number in range(min(FOLDS, size)):
+        inside, others = select(sample, fold == number), select(sample, fold != number)
+        # The weights stand in for the whole calibration part, beside which a cell's odds count.
+        weights = others["odds"] * n_calibration / max(len(others["odds"]), 1)
+        curves = grouped_curves(others["score"], weights, others["group"])
+        partial = replace(predictor, curves=curves, audit_curves=None)
+        for level, result in zip(levels, covered, strict=True):
+            region = partial.region(inside, level, settings)
+            result[fold == number] = metrics.covers(region, inside["value"])
+    return covered
+
+
+def _missing_cells(evidence: Evidence) -> tuple[Terms, Array]:
+    """Forecasts and weights that stand for the missing cells."""
+    if evidence.probe and len(evidence.probe["odds"]):
+        return evidence.probe, np.ones(len(evidence.probe["odds"]))
+    return evidence.sample, evidence.sample["odds"]
+
+
+def _effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def _breakdowns(
+    predictor: Predictor, evidence: Evidence, cells: Terms
+) -> dict[str, tuple[list[str], Array, Array]]:
+    """Each way to slice: the names, and the slice of each sampled entry and missing cell."""
+    sample = evidence.sample
+    ways = {
+        name: (bins["names"], sample[f"{bins['side']}_bin"], cells[f"{bins['side']}_bin"])
+        for name, bins in evidence.facts["bins"].items()
+    }
+    if cells["estimate"].ndim == 1 and len(cells["estimate"]):
+        edges = np.unique(np.quantile(cells["estimate"], [0.25, 0.5, 0.75]))
+        spans = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(edges)]
+        names = [f"up to {edges[0]:.3g}", *spans, f"above {edges[-1]:.3g}"]
+        slices = (np.searchsorted(edges, one["estimate"]) for one in (sample, cells))
+        ways["predicted_rating"] = (names, next(slices), next(slices))
+    if len(predictor.groups.names) > 1:
+        ways["group"] = (predictor.groups.names, sample["group"], cells["group"])
+    return ways
+
+
+def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
+    """Coverage and length on missing cells, if the propensity model is right."""
+    sample, (cells, cell_weights) = evidence.sample, _missing_cells(evidence)
+    levels = tuple(dict.fromkeys((*settings.confidence, *CURVE_LEVELS)))
+    n_calibration = evidence.facts["data"]["calibration"]
+    covered = cross_fitted_coverage(predictor, sample, n_calibration, levels, settings)
+    sizes = [metrics.size(predictor.region(cells, level, settings)) for level in levels]
+
+    def figures(level: int, entries: Array | slice, missing: Array | slice) -> dict:
+        size, weights = sizes[level][missing], cell_weights[missing]
+        return {
+            "coverage": weighted_mean(covered[level][entries], sample["odds"][entries]),
+            "mean_length": weighted_mean(size, weights),
+            "unbounded_share": weighted_mean(np.isinf(size).astype(float), weights),
+            "effective_size": _effective_size(sample["odds"][entries]),
+        }
+
+    everything, none = slice(None), np.zeros(0, int)
+    by_level = [
+        {"confidence": level} | figures(n, everything, everything) for n, level in enumerate(levels)
+    ]
+    slices = {}
+    for way, (names, of_entries, of_cells) in _breakdowns(predictor, evidence, cells).items():
+        entries, missing = members(of_entries), members(of_cells)
+        slices[way] = [
+            {"name": name} | figures(0, entries.get(n, none), missing.get(n, none))
+            for n, name in enumerate(names)
+            if n in entries or n in missing
+        ]
+    return by_level[0] | {
+        "cold_share": weighted_mean(cells["cold"].astype(float), cell_weights),
+        "levels": sorted(by_level, key=lambda one: one["confidence"]),
+        "by": slices,
+    }
+
+
+def _highest_bounded(
+    predictor: Predictor, evidence: Evidence, settings: Settings
+) -> dict[str, float]:
+    """Per group, the confidence above which some missing cell's threshold is infinite."""
+    cells, is_audited = _missing_cells(evidence)[0], predictor.audit_curves is not None
+    curves = predictor.curves if predictor.audit_curves is None else predictor.audit_curves
+    names, highest = predictor.groups.names, {}
+    for label, positions in (members(cells["group"]) or {0: np.zeros(0, int)}).items():
+        total = curves.get(label, EMPTY_CURVE).total
+        odds = 1.0 if is_audited else float(cells["odds"][positions].max(initial=0))
+        is_shared = settings.quantile == "one-shot" or len(names) == 1
+        if is_shared and not is_audited and np.isfinite(predictor.propensity.largest_odds):
+            odds = max(odds, predictor.propensity.largest_odds)
+        share = total / (total + odds) if total else 0.0
+        highest[names[label]] = worst_coverage(share, settings.sensitivity)
+    return highest
+
+
+def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
+    bins = evidence.facts["bins"]["user_activity"]
+    total, squares = sum(bins["odds"]), sum(bins["squared_odds"])
+    odds = np.sort(evidence.sample["odds"])[::-1]
+    heaviest = np.linspace(0, 1, 51) ** 2
+    held = np.append(0, np.cumsum(odds)) / max(odds.sum(), 1e-300)
+    highest = _highest_bounded(predictor, evidence, settings)
+    guarded = guarded_level(settings.confidence[0], settings.sensitivity)
+    return {
+        "effective_sample_size": total**2 / squares if squares else 0.0,
+        "largest_weight_share": evidence.facts["largest_odds"] / total if total else None,
+        "highest_bounded_confidence": min(highest.values()),
+        "highest_bounded_confidence_by_group": highest,
+        "worst_case_coverage": {
+            f"{factor:g}": worst_coverage(guarded, factor) for factor in WORST_CASE_FACTORS
+        },
+        "weight_concentration": {
+            "share_of_entries": heaviest.round(4).tolist(),
+            "share_of_weight": np.interp(heaviest * len(odds), np.arange(len(held)), held)
+            .round(4)
+            .tolist(),
+        },
+    }
+
+
+def propensity_check(evidence: Evidence, settings: Settings) -> dict:
+    """Held-out counts beside what the propensities predict, per quartile of each side.
+
+    With right propensities, the odds of a slice's held-out entries sum to (1 - q) x its missing
+    cells; the prediction is the count at which they would.
+    """
+    check: dict[str, list[dict]] = {}
+    for way, bins in evidence.facts["bins"].items():
+        check[way] = []
+        for n, name in enumerate(bins["names"]):
+            expected = (1 - settings.training_share) * bins["missing"][n]
+            odds, count = bins["odds"][n], int(bins["held_out"][n])
+            if odds > 0 and expected > 0:
+                figures = {"held_out": count, "predicted": count * expected / odds}
+                error = bins["squared_odds"][n] ** 0.5 / odds
+                check[way].append(
+                    {"name": name} | figures | {"ratio": odds / expected, "relative_error": error}
+                )
+    return check
+
+
+def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
+    """How the ordinary intervals, without the audit or a sensitivity, fare on the audit sample."""
+    if (audit := evidence.audit) is None:
+        return None
+    ordinary, plain = replace(predictor, audit_curves=None), replace(settings, sensitivity=1.0)
+
+    def hits(level: float) -> int:
+        return int(metrics.covers(ordinary.region(audit, level, plain), audit["value"]).sum())
+
+    level, size = settings.confidence[0], len(audit["value"])
+    covered = hits(level)
+    # Clopper and Pearson's exact 95% interval.
+    low = float(betaincinv(covered, size - covered + 1, 0.025)) if covered else 0.0
+    high = float(betaincinv(covered + 1, size - covered, 0.975)) if covered < size else 1.0
+    implied = level * (size - covered) / ((1 - level) * covered) if covered else None
+    return evidence.facts["audit"] | {
+        "ordinary_coverage": covered / size,
+        "ordinary_coverage_interval": [low, high],
+        "implied_sensitivity": implied and max(implied, 1.0) if covered < size else 1.0,
+        "levels": [
+            {"confidence": one, "ordinary_coverage": hits(one) / size}
+            for one in sorted({*settings.confidence, *CURVE_LEVELS})
+        ],
+    }

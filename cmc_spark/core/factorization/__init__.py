@@ -1,0 +1,1 @@
+"""Penalised low-rank regression, which ALS and the one-bit propensity share."""

@@ -1,0 +1,114 @@
+"""Many small ridge regressions at once, by batched matrix products."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmc_spark.core.matrix.block import Segments
+from cmc_spark.core.matrix.cells import Array
+
+# Numbers per batch: small enough to stay in a core's cache.
+BATCH_SIZE = 65_536
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: Array
+    fitted: Array  # per entry
+    hat: Array  # per entry: how much its own value moved its fitted value; empty unless asked for
+
+
+def _batches(
+    segments: Segments, design: Array, target: Array
+) -> Iterator[tuple[slice, slice, Array]]:
+    """Owners with equal counts, their entries, and [design | target] as (owner, entry, column)."""
+    width = design.shape[1] + 1
+    padded = np.zeros((len(design), width))
+    padded[:, :-1] = design
+    counts = segments.counts
+    starts = np.flatnonzero(np.diff(counts, prepend=0)).tolist()
+    position = 0
+    for start, stop in zip(starts, [*starts[1:], len(counts)], strict=False):
+        count = int(counts[start])
+        step = max(BATCH_SIZE // (count * width), 1)
+        for first in range(start, stop, step):
+            size = min(step, stop - first)
+            entries = slice(position, position + size * count)
+            batch = padded.take(segments.partner[entries], axis=0)
+            batch[:, -1] = target[entries]
+            yield slice(first, first + size), entries, batch.reshape(size, count, width)
+            position = entries.stop
+
+
+def _weighted_transpose(batch: Array, weight: Array | None, entries: slice) -> Array:
+    design = batch[:, :, :-1]
+    if weight is not None:
+        design = design * weight[entries].reshape(*batch.shape[:2], 1)
+    return design.transpose(0, 2, 1)
+
+
+def normal_equations(
+    segments: Segments, design: Array, target: Array, weight: Array | None
+) -> Array:
+    """Per owner, the upper triangle of [X'WX | X'Wy]. These add up across blocks."""
+    width = design.shape[1]
+    upper = np.ravel_multi_index(np.triu_indices(width, m=width + 1), (width, width + 1))
+    equations = np.zeros((len(segments.counts), len(upper)))
+    for owners, entries, batch in _batches(segments, design, target):
+        products = _weighted_transpose(batch, weight, entries) @ batch
+        equations[owners] = products.reshape(len(batch), -1).take(upper, axis=1)
+    return equations
+
+
+def solve_normal_equations(equations: Array, penalty: Array) -> Array:
+    width = penalty.shape[1]
+    first, second = np.triu_indices(width, m=width + 1)
+    unpack = np.zeros((width + 1, width + 1), int)
+    unpack[first, second] = unpack[second, first] = np.arange(len(first))
+    coefficients = np.empty(penalty.shape)
+    step = max(BATCH_SIZE // width**2, 1)
+    for start in range(0, len(equations), step):
+        part = slice(start, start + step)
+        system = equations[part].take(unpack[:-1], axis=1)
+        gram = _add_diagonal(system[:, :, :-1], penalty[part])
+        coefficients[part] = np.linalg.solve(gram, system[:, :, -1:])[:, :, 0]
+    return coefficients
+
+
+def solve_ridge(
+    segments: Segments,
+    design: Array,
+    target: Array,
+    weight: Array | None,
+    penalty: Array,
+    with_hat: bool = False,
+) -> Solution:
+    """Per owner, minimise sum w (y - x'b)^2 + sum penalty b^2."""
+    coefficients = np.zeros(penalty.shape)
+    fitted, hat = np.zeros(len(target)), np.zeros(len(target) if with_hat else 0)
+    for owners, entries, batch in _batches(segments, design, target):
+        x, y = batch[:, :, :-1], batch[:, :, -1:]
+        if x.shape[1] < x.shape[2]:
+            # With fewer entries than unknowns, the dual system is the smaller one.
+            shrunk = (x / penalty[owners, None, :]).transpose(0, 2, 1)
+            noise = 1.0 if weight is None else 1 / weight[entries].reshape(x.shape[:2])
+            kernel = _add_diagonal(x @ shrunk, noise)
+            smoother = shrunk @ np.linalg.inv(kernel) if with_hat else None
+            solved = shrunk @ np.linalg.solve(kernel, y)
+        else:
+            weighted = _weighted_transpose(batch, weight, entries)
+            products = weighted @ batch
+            gram = _add_diagonal(products[:, :, :-1], penalty[owners])
+            smoother = np.linalg.inv(gram) @ weighted if with_hat else None
+            solved = np.linalg.solve(gram, products[:, :, -1:])
+        coefficients[owners] = solved[:, :, 0]
+        fitted[entries] = (x @ solved).ravel()
+        if smoother is not None:
+            hat[entries] = np.einsum("nek,nke->ne", x, smoother).ravel()
+    return Solution(coefficients, fitted, hat)
+
+
+def _add_diagonal(matrices: Array, diagonal: Array | float) -> Array:
+    np.einsum("nii->ni", matrices)[...] += diagonal
+    return matrices

@@ -1,0 +1,1 @@
+"""Blocks of entries, their counts, and the split into training and calibration."""

@@ -1,0 +1,114 @@
+"""All entries of some rows, packed for the solvers."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmc_spark.core.matrix.cells import Array, Terms, select
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Entries laid end to end by owner. Counts ascend, so equal ones reshape into a batch."""
+
+    counts: Array
+    partner: Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Training entries sorted by row, and the calibration entries apart from them."""
+
+    number: int
+    n_columns: int
+    rows: Terms  # "count" of training entries, ascending, and whatever the caller attached
+    column: Array
+    value: Array
+    weight: Array | None
+    by_column: Array  # sorts the training entries by column, in `column_order`
+    column_order: Array
+    column_counts: Array
+    calibration: Terms = field(default_factory=dict)  # "row", "column", "value" and given values
+    notes: dict = field(default_factory=dict)  # what packing found, for messages
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows["count"])
+
+    def row(self) -> Array:
+        return np.repeat(np.arange(self.n_rows, dtype=np.int32), self.rows["count"])
+
+    def row_segments(self) -> Segments:
+        return Segments(self.rows["count"], self.column)
+
+    def column_segments(self) -> Segments:
+        return Segments(self.column_counts[self.column_order], self.row().take(self.by_column))
+
+    def sum_by_row(self, values: Array) -> Array:
+        return np.bincount(self.row(), values, self.n_rows)
+
+    def sum_by_column(self, values: Array) -> Array:
+        return np.bincount(self.column, values, self.n_columns)
+
+    def rated_cells(self) -> Array:
+        """Every observed cell as row x n_columns + column, sorted."""
+        rows = np.concatenate([self.row(), self.calibration["row"]]).astype(np.int64)
+        columns = np.concatenate([self.column, self.calibration["column"]])
+        return np.sort(rows * self.n_columns + columns)
+
+
+def pack(entries: Terms, rows: Terms, n_columns: int, number: int = 0) -> Block:
+    """Pack entries with "row", "column", "value", "training" and optionally "weight".
+
+    Other arrays follow the calibration entries. `rows` needs at least one array.
+    """
+    is_training = entries["training"]
+    n_rows = len(next(iter(rows.values())))
+    counts = np.bincount(entries["row"][is_training], minlength=n_rows)
+    row_order = np.argsort(counts, kind="stable")
+    row = _positions(row_order).take(entries["row"])
+
+    # A canonical order makes every sum independent of the order of the input.
+    order = np.argsort(row.astype(np.int64) * n_columns + entries["column"])
+    sorted_is_training = is_training.take(order)
+    training, held_out = order[sorted_is_training], order[~sorted_is_training]
+
+    column = entries["column"].take(training).astype(np.int32)
+    column_counts = np.bincount(column, minlength=n_columns)
+    column_order = np.argsort(column_counts, kind="stable")
+    # NumPy sorts 16-bit keys by radix, several times faster.
+    keys = _positions(column_order).astype(np.min_scalar_type(n_columns)).take(column)
+    calibration = {**entries, "row": row}
+    return Block(
+        number=number,
+        n_columns=n_columns,
+        rows=select({**rows, "count": counts}, row_order),
+        column=column,
+        value=entries["value"].take(training),
+        weight=entries["weight"].take(training) if "weight" in entries else None,
+        by_column=np.argsort(keys, kind="stable").astype(np.int32),
+        column_order=column_order,
+        column_counts=column_counts,
+        calibration={
+            name: values.take(held_out)
+            for name, values in calibration.items()
+            if name not in ("training", "weight")
+        },
+    )
+
+
+def _positions(order: Array) -> Array:
+    positions = np.empty(len(order), np.int32)
+    positions[order] = np.arange(len(order))
+    return positions
+
+
+def contains(sorted_keys: Array, keys: Array) -> Array:
+    if not len(sorted_keys):
+        return np.zeros(len(keys), bool)
+    return sorted_keys.take(np.searchsorted(sorted_keys, keys), mode="clip") == keys
+
+
+def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
+    """Random numbers that a retried task draws again, and that no other purpose shares."""
+    return np.random.default_rng([seed % 2**64, number, *purpose.encode()])

@@ -1,0 +1,1 @@
+"""Writing a run's results, whole or not at all."""

@@ -1,0 +1,37 @@
+"""Telling whether two runs were asked the same thing."""
+
+import hashlib
+import json
+from typing import Any
+
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from cmc_spark.io import catalog
+from cmc_spark.io.files import LocalLocation
+from cmc_spark.io.reading.readers import input_files
+
+# Larger or remote files are known by name, size and time, so that a repeat ends at once.
+MAX_HASHED_BYTES = 2**30
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def content_digest(spark: SparkSession, path: str) -> str:
+    if catalog.is_table_path(path):
+        table = catalog.read_table(spark, path)
+        row_hash = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38,0)")
+        return digest(str(tuple(table.agg(F.count("*"), F.sum(row_hash)).head(1)[0])))
+    files, marks = input_files(spark, path), []
+    is_small = sum(one.size for one in files) <= MAX_HASHED_BYTES
+    for one in files:
+        if is_small and isinstance(one.location, LocalLocation):
+            with one.location.path.open("rb") as file:
+                # Partition folders such as day=1 are part of the data.
+                partitions = [part for part in one.location.path.parts if "=" in part]
+                marks.append(f"{partitions} {hashlib.file_digest(file, 'sha256').hexdigest()}")
+        else:
+            marks.append(f"{one.location} {one.size} {one.modified}")
+    return digest(sorted(marks))

@@ -1,0 +1,1 @@
+"""Reading tables of ratings as people have them."""

@@ -1,0 +1,71 @@
+"""Finding the wanted columns under the names that people give them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cmc_spark.core.declarations import flag
+from cmc_spark.errors import InputError
+
+_ID_STEMS = {
+    "user_col": "user u customer cust reviewer member visitor client profile account",
+    "item_col": "item i movie film product book song track article game anime business recipe",
+}
+_OTHER_NAMES = {
+    "user_col": "username",
+    "item_col": "asin isbn sku",
+    "rating_col": "rating ratings score stars value overall bookrating starrating userrating",
+    "timestamp_col": "timestamp time date datetime ts createdat ratedat unixreviewtime",
+}
+USUAL = {
+    role: {stem + end for stem in _ID_STEMS.get(role, "").split() for end in ("", "id")}
+    | set(names.split())
+    for role, names in _OTHER_NAMES.items()
+}
+
+
+def plain(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that a table must have, by role, in the order of a file without a header."""
+
+    names: dict[str, str]
+    exact: frozenset[str] = frozenset()  # roles for which no usual name may stand in
+    numbers: tuple[str, ...] = ()  # roles, or names of optional columns, that hold numbers
+
+    def candidates(self, role: str, columns: Sequence[str]) -> list[str]:
+        name = self.names[role]
+        usual = set() if role in self.exact else USUAL.get(role, set())
+        return (
+            [one for one in columns if one == name]
+            or [one for one in columns if plain(name) and plain(one) == plain(name)]
+            or [one for one in columns if plain(one) in usual]
+        )
+
+    def count_in(self, columns: Sequence[str]) -> int:
+        return sum(bool(self.candidates(role, columns)) for role in self.names)
+
+    def find(self, columns: Sequence[str], what: str) -> dict[str, str]:
+        """The table's own name for each role that it has."""
+        found = {}
+        for role in self.names:
+            matches = self.candidates(role, columns)
+            if len(matches) > 1:
+                remedy = f"Choose with {flag(role)}." if role.endswith("_col") else "Rename one."
+                raise InputError(
+                    f"{what} has several columns that could hold the {role.removesuffix('_col')}: "
+                    f"{', '.join(map(repr, matches[:5]))}. {remedy}"
+                )
+            if matches:
+                found[role] = matches[0]
+        return found
+
+    def number_columns(self, columns: Sequence[str], what: str) -> list[str]:
+        found = self.find(columns, what)
+        listed = [found[role] for role in self.numbers if role in found]
+        return listed + [
+            one for one in columns if one.lower() in self.numbers and one not in listed
+        ]

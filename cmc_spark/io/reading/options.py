@@ -1,0 +1,57 @@
+"""The flags that settle what a file leaves ambiguous."""
+
+import codecs
+from dataclasses import dataclass
+
+from cmc_spark.core.declarations import between, choice, convert_fields, option
+
+DELIMITER_NAMES = {
+    "comma": ",",
+    "tab": "\t",
+    "\\t": "\t",
+    "semicolon": ";",
+    "pipe": "|",
+    "space": " ",
+    "spaces": " ",
+}
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        return bool("a".encode(name)) and bool(codecs.lookup(name))
+    except (LookupError, UnicodeError):
+        return False
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    input_format: str = choice(
+        "format of the main file", "auto", "csv", "parquet", "orc", "json", "matrix-market"
+    )
+    layout: str = choice("a line per rating, or a labelled matrix", "long", "wide")
+    delimiter: str | None = option(
+        None,
+        str,
+        "comma, tab, semicolon, pipe, spaces or the characters themselves; unset: detected",
+        rule="one or more characters other than quotes and line breaks",
+        holds=lambda text: bool(text) and not set(text) & set('"\r\n'),
+    )
+    header: str = choice("whether a line names the columns", "auto", "yes", "no")
+    skip_lines: int | None = option(
+        None, int, "title lines to pass over, blank ones aside", **between(0, 1_000)
+    )
+    encoding: str | None = option(
+        None,
+        str,
+        "encoding of text files; unset: UTF-8 or UTF-16",
+        rule="a text encoding such as utf-8 or windows-1252",
+        holds=_is_encoding,
+    )
+    decimal: str = choice("decimal mark of text files", "auto", "point", "comma")
+
+    def __post_init__(self) -> None:
+        convert_fields(self)
+
+    def for_other_files(self) -> "ReadOptions":
+        """What carries over from the main file: skipping lines elsewhere would lose rows."""
+        return ReadOptions(encoding=self.encoding, decimal=self.decimal)

@@ -1,0 +1,74 @@
+"""Matrix Market files. Ids are the row and column numbers, from 1."""
+
+import io
+from contextlib import ExitStack
+
+import numpy as np
+import pyarrow as pa
+import scipy.io
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from cmc_spark.errors import InputError
+from cmc_spark.io.files import FileInfo
+from cmc_spark.io.reading.text.delimited import read_delimited
+from cmc_spark.io.reading.text.dialect import Dialect
+from cmc_spark.io.reading.text.fields import SPACES
+from cmc_spark.io.reading.text.head import Head, first_bytes
+from cmc_spark.stages.arrow import to_frame
+from cmc_spark.stages.checks import Check, run_checks
+from cmc_spark.stages.columns import number
+
+MAX_ARRAY_BYTES = 64 * 2**20
+
+
+def _dense(spark: SparkSession, file: FileInfo) -> DataFrame:
+    """The array form gives no positions, so one reader must count through it."""
+    data, path = first_bytes(file, MAX_ARRAY_BYTES), file.location.shown
+    if len(data) == MAX_ARRAY_BYTES:
+        raise InputError(f"{path} is over {MAX_ARRAY_BYTES:,} bytes. Save it in coordinate form.")
+    try:
+        matrix = scipy.io.mmread(io.BytesIO(data)).astype(float)
+    except ValueError as error:
+        raise InputError(f"{path} is malformed: {error}. Correct it.") from error
+    row, column = np.indices(matrix.shape).reshape(2, -1) + 1
+    return to_frame(spark, pa.table({"row": row, "column": column, "value": matrix.ravel()}))
+
+
+def _position(name: str) -> Column:
+    return F.when(F.col(name).rlike("^[0-9]{1,18}$"), F.col(name).cast("long")).alias(name)
+
+
+def read_matrix_market(
+    spark: SparkSession, files: list[FileInfo], head: Head, cached: ExitStack
+) -> tuple[DataFrame, tuple[int, int]]:
+    """Row, column and value, and the declared shape."""
+    path, banner = files[0].location.shown, head.lines[0].lower().split()
+    is_real = banner[3:] in (["real", "general"], ["integer", "general"], ["double", "general"])
+    if len(files) > 1 or not is_real:
+        raise InputError(
+            f"{path} begins {head.lines[0]!r:.100}. Give one Matrix Market file that is real or "
+            "integer, and general: mirrored entries would show a fit its calibration ratings."
+        )
+    comments = next((n for n, line in enumerate(head.lines) if line.lstrip()[0] != "%"), 0)
+    sizes, is_dense = head.lines[comments].split(), banner[2] == "array"
+    if len(sizes) != 3 - is_dense or not all(size.isdecimal() for size in sizes):
+        raise InputError(f"{path} has {head.lines[comments]!r:.100} for its sizes. Correct it.")
+    shape = int(sizes[0]), int(sizes[1])
+    if is_dense:
+        return _dense(spark, files[0]), shape
+
+    names = ["row", "column", "value"]
+    dialect = Dialect(head.encoding, SPACES, comments + 1, None, names, numbers=(2,))
+    entries = read_delimited(spark, files, dialect, cached).toDF(*names)
+    is_inside = _position("row").between(1, shape[0]) & _position("column").between(1, shape[1])
+    problem = f"a position outside its {shape[0]:,} x {shape[1]:,} matrix"
+    outside = Check(~F.coalesce(is_inside, F.lit(False)), problem, "Positions count from 1.")
+    count = run_checks(entries, path, [outside], names)["rows"]
+    if count != int(sizes[2]):
+        raise InputError(
+            f"{path} declares {int(sizes[2]):,} entries but has {count:,}. Copy it again, or "
+            "correct its size line."
+        )
+    value = number(entries, "value").alias("value")
+    return entries.select(_position("row"), _position("column"), value), shape

@@ -1,0 +1,1 @@
+"""The steps of a fit that Spark itself runs."""

@@ -1,0 +1,66 @@
+"""The calibration curves, by an aggregated sort."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from cmc_spark.core.conformal.calibration import ScoredBlock
+from cmc_spark.core.conformal.curve import Curve, aggregate, grouped_curves, members, round_up
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_table
+from cmc_spark.stages.spark_blocks import blocks_to_frame
+
+# A larger curve is thinned. Keeping 12 bits widens an interval by at most 0.05%, and 8 by 0.8%.
+EXACT_SIZE = 250_000
+POINTS = pa.schema([("group", pa.int64()), ("score", pa.float64()), ("weight", pa.float64())])
+
+
+def _points(bits: int | None, block: ScoredBlock) -> pa.Table:
+    score, odds, group = (block.points[name] for name in ("score", "odds", "group"))
+    score, parts = score if bits is None else round_up(score, bits), [POINTS.empty_table()]
+    for label, positions in members(group).items():
+        scores, weights = aggregate(score[positions], odds[positions])
+        parts.append(pa.table([np.full(len(scores), label), scores, weights], schema=POINTS))
+    return pa.concat_tables(parts)
+
+
+def _local_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
+    if parts := [batch for batch in batches if batch.num_rows]:
+        points = terms_from_arrow(pa.Table.from_batches(parts))
+        for positions in members(points["group"]).values():
+            knots = {name: values[positions] for name, values in points.items()}
+            yield pa.RecordBatch.from_pydict(knots | {"weight": np.cumsum(knots["weight"])})
+
+
+def aggregated_sort(points: DataFrame, partitions: int) -> dict[int, Curve]:
+    """Weights summed by score, range-partitioned, summed up locally and offset by partition."""
+    totals = points.groupBy("group", "score").agg(F.sum("weight").alias("weight"))
+    ranged = totals.repartitionByRange(partitions, "group", "score")
+    ordered = ranged.withColumn("part", F.spark_partition_id()).sortWithinPartitions(
+        "group", "score"
+    )
+    knots = terms_from_arrow(to_table(ordered.mapInArrow(_local_sums, ordered.schema)))
+    curves = {}
+    for label, positions in members(knots["group"]).items():
+        positions = positions[np.argsort(knots["score"][positions])]
+        part, local = knots["part"][positions], knots["weight"][positions]
+        is_last = np.diff(part, append=-1) != 0
+        offsets = np.append(0, np.cumsum(local[is_last]))
+        cumulative = local + offsets[np.cumsum(is_last) - is_last]
+        curves[label] = Curve(knots["score"][positions], cumulative)
+    return curves
+
+
+def calibration_curves(
+    spark: SparkSession, scored: Blocks[ScoredBlock], n_calibration: int, n_groups: int
+) -> dict[int, Curve]:
+    bits = None if n_calibration <= EXACT_SIZE else 12 if n_groups <= 16 else 8
+    if isinstance(scored, LocalBlocks):
+        points = terms_from_arrow(_points(bits, scored.items[0]))
+        return grouped_curves(points["score"], points["weight"], points["group"])
+    frame = blocks_to_frame(spark, scored, partial(_points, bits), POINTS)
+    return aggregated_sort(frame, partitions=2 + n_groups // 16)

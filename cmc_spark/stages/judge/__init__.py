@@ -1,0 +1,1 @@
+"""Measuring intervals, with or without true ratings."""

@@ -1,0 +1,1 @@
+"""From the caller's DataFrames to checked, indexed blocks."""

@@ -1,0 +1,85 @@
+"""Catalogues: ids that may have no rating yet, and the column that groups them."""
+
+from dataclasses import dataclass, field
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.core.conformal.groups import COUNT_GROUPS
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError, suggestion
+from cmc_spark.stages.checks import id_checks, run_checks
+from cmc_spark.stages.columns import find, id_text, id_value, named, position_among
+
+MAX_GROUPS = 1_000
+
+
+@dataclass(frozen=True)
+class Catalogues:
+    frames: dict[str, DataFrame] = field(default_factory=dict)  # by side; columns id, group
+    grouped_side: str | None = None
+    group_values: list[str] = field(default_factory=list)
+
+
+def id_column(frame: DataFrame, side: str, name: str) -> str:
+    if len(frame.columns) == 1:
+        return frame.columns[0]
+    return find(frame, name, f"{side}_col", f"The table of {side}s")
+
+
+def _grouped_side(given: dict[str, DataFrame], group_by: str | None) -> str | None:
+    if group_by is None or group_by in COUNT_GROUPS:
+        return None
+    sides = [s for s, one in given.items() if group_by.lower() in map(str.lower, one.columns)]
+    if len(sides) == 2:
+        raise InputError(f"Both catalogues have a column {group_by!r}. Rename it in one of them.")
+    if not sides:
+        known = [*COUNT_GROUPS, *(name for one in given.values() for name in one.columns)]
+        raise InputError(
+            f"--group-by {group_by!r} is not user-activity, item-popularity or a column of the "
+            f"catalogues given by --users and --items.{suggestion(group_by, known)}"
+        )
+    return sides[0]
+
+
+def _group_values(frame: DataFrame, name: str, group_by: str) -> list[str]:
+    value = named(group_by).cast("string")
+    found = frame.where(value != "").select(value).distinct().head(MAX_GROUPS + 1)
+    if len(found) > MAX_GROUPS:
+        raise InputError(
+            f"Column {group_by!r} has more than {MAX_GROUPS:,} values. Group by a coarser one."
+        )
+    by_id = frame.groupBy(id_text(frame, name)).agg(F.count_distinct(value).alias("values"))
+    if torn := by_id.where(F.col("values") > 1).head(1):
+        raise InputError(
+            f"Id {torn[0][0]!r} has {torn[0][1]} values of {group_by!r} in its catalogue. "
+            "List each id in one group."
+        )
+    return sorted(row[0] for row in found)
+
+
+def read_catalogues(given: dict[str, DataFrame], settings: Settings) -> Catalogues:
+    grouped_side, frames = _grouped_side(given, settings.group_by), {}
+    values: list[str] = []
+    for side, frame in given.items():
+        name, group = id_column(frame, side, getattr(settings, f"{side}_col")), F.lit(0)
+        run_checks(frame, f"The catalogue of {side}s", id_checks(frame, name), frame.columns[:4])
+        if side == grouped_side:
+            group_by = find(frame, settings.group_by or "")
+            if values := _group_values(frame, name, group_by):
+                group = position_among(values, named(group_by).cast("string"))
+        frames[side] = frame.select(id_value(frame, name), group.cast("int")).toDF("id", "group")
+    return Catalogues(frames, grouped_side, values)
+
+
+def with_common_id_type(
+    entries: DataFrame, side: str, catalogue: DataFrame
+) -> tuple[DataFrame, DataFrame]:
+    """The ratings' id type if it can hold the catalogue's ids unchanged, and otherwise text."""
+    kind, text = entries.schema[side].dataType, F.col("id").cast("string")
+    if catalogue.schema["id"].dataType == kind:
+        return entries, catalogue
+    converted = F.expr(f"try_cast(CAST(id AS STRING) AS {kind.simpleString()})")
+    if catalogue.where(~converted.cast("string").eqNullSafe(text)).isEmpty():
+        return entries, catalogue.withColumn("id", converted)
+    return entries.withColumn(side, F.col(side).cast("string")), catalogue.withColumn("id", text)

@@ -1,0 +1,136 @@
+"""Scoring the missing cells by block products, and drawing a sample of them."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from cmc_spark.core.matrix.block import generator
+from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
+from cmc_spark.core.propensity.models import Known, odds_against
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+from cmc_spark.stages.arrow import Batches
+from cmc_spark.stages.columns import hidden
+from cmc_spark.stages.prepare.given import Sources
+from cmc_spark.stages.score.grid import TILE_CELLS, Ids, Selection, observed_in, select_grid
+from cmc_spark.stages.score.outputs import output_arrays, output_fields
+from cmc_spark.stages.score.pairs import score_pairs
+from cmc_spark.stages.state import State
+
+MAX_SAMPLE = 1_000_000
+
+
+def refuse_too_many(n_cells: int, settings: Settings) -> None:
+    if n_cells > settings.max_cells:
+        raise InputError(
+            f"There are {n_cells:,} missing cells to score, more than --max-cells "
+            f"{settings.max_cells:,}. Score given cells (--pairs, or transform), the best few per "
+            "user (--top-k, or recommendForAllUsers), or raise --max-cells."
+        )
+
+
+def _stream(
+    state: State,
+    grid: Selection,
+    score: Callable[[Grid, Array], list[pa.Array]],
+    fields: list[pa.Field],
+) -> DataFrame:
+    columns, order = grid.columns, 1 if state.tables.users_are_rows else -1
+    schema, width = pa.schema([*grid.id_fields, *fields]), len(columns.ids)
+    step = max(TILE_CELLS // max(width, 1), 1)
+
+    def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
+        column = np.tile(np.arange(width, dtype=np.int32), step)
+        for batch in batches:
+            rows, observed = columns.read(batch)
+            for start in range(0, batch.num_rows if width else 0, step):
+                part = slice(start, min(start + step, batch.num_rows))
+                is_missing = np.ones((part.stop - start, width), bool)
+                is_missing[observed_in(observed, part)] = False
+                counts = width - np.diff(observed.indptr[start : part.stop + 1])
+                ids = [
+                    batch.column("id").take(np.repeat(np.arange(start, part.stop), counts)),
+                    columns.ids.take(column[: is_missing.size][is_missing.ravel()]),
+                ]
+                scored = score(Grid(select(rows, part), columns.terms), is_missing)
+                yield pa.record_batch([*ids[::order], *scored], schema=schema)
+
+    return grid.rows.mapInArrow(stream, from_arrow_schema(schema))
+
+
+def _at(outputs: Terms, is_missing: Array) -> Terms:
+    flat = is_missing.ravel()
+    return {name: one.reshape(len(flat), *one.shape[2:])[flat] for name, one in outputs.items()}
+
+
+def list_missing(state: State, settings: Settings, grid: Selection | None = None) -> DataFrame:
+    return _stream(state, grid or select_grid(state, settings, None, None), lambda *_: [], [])
+
+
+def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> DataFrame:
+    if state.sources.from_cells:
+        raise InputError(
+            "This model puts intervals on predictions made elsewhere, so it cannot list cells. "
+            "Give cells with their predictions to --pairs, or to transform."
+        )
+    grid = select_grid(state, settings, users, items)
+    is_whole = users is None and items is None
+    refuse_too_many(state.sizes["missing_cells"] if is_whole else grid.n_cells, settings)
+    if state.sources.names:
+        return score_pairs(state, list_missing(state, settings, grid), settings)
+    predictor, labels = state.predictor, state.labels
+
+    def score(cells: Grid, is_missing: Array) -> list[pa.Array]:
+        outputs = predictor.outputs(predictor.forecast(cells), settings)
+        return output_arrays(_at(outputs, is_missing), labels)
+
+    return _stream(state, grid, score, output_fields(settings, labels))
+
+
+def sample_missing(state: State, settings: Settings, size: int, seed: int) -> DataFrame:
+    """Missing cells drawn uniformly without replacement, at a cost that follows the ratings."""
+    n_missing = state.sizes["missing_cells"]
+    if not 1 <= size <= min(n_missing, MAX_SAMPLE):
+        raise InputError(
+            f"The sample's size must be from 1 to {min(n_missing, MAX_SAMPLE):,}; got {size:,}. "
+            f"The matrix has {n_missing:,} missing cells."
+        )
+    grid = select_grid(state, settings, None, None)
+    columns, order = grid.columns, 1 if state.tables.users_are_rows else -1
+    schema = pa.schema([*grid.id_fields, pa.field(hidden("key"), pa.float64())])
+    # A Bernoulli draw with room to spare, cut to size by a random key.
+    share = min((size + 8 * size**0.5 + 30) / n_missing, 1.0)
+
+    def draw(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            rng = generator(seed, "audit", zlib.crc32(str(batch.column("id")[0]).encode()))
+            row, column = observed_in(columns.read(batch)[1], slice(0, batch.num_rows))
+            observed = np.sort(row * len(columns.ids) + column)
+            missing = batch.num_rows * len(columns.ids) - len(observed)
+            nth = rng.choice(missing, rng.binomial(missing, share), replace=False)
+            cell = nth + np.searchsorted(observed - np.arange(len(observed)), nth, side="right")
+            row, column = np.divmod(cell, len(columns.ids))
+            ids = [batch.column("id").take(row), columns.ids.take(column)]
+            yield pa.record_batch([*ids[::order], rng.random(len(cell))], schema=schema)
+
+    # A fixed layout, so that the cluster's size does not change the sample.
+    rows = state.tables.rows.repartition(state.sizes["ratings"] // 4_000_000 + 1, "id")
+    drawn = rows.sortWithinPartitions("id").mapInArrow(draw, from_arrow_schema(schema))
+    return drawn.orderBy(hidden("key")).limit(size).drop(hidden("key"))
+
+
+def with_largest_known_odds(state: State, settings: Settings) -> State:
+    """One-shot needs the largest odds, which an expression gives only by visiting every cell."""
+    if settings.quantile != "one-shot" or np.isfinite(state.predictor.propensity.largest_odds):
+        return state
+    refuse_too_many(state.sizes["missing_cells"], settings)
+    cells = Sources(state.sources.probabilities).attach(list_missing(state, settings), settings)
+    least = cells.agg(F.min(hidden("probability"))).head(1)[0][0] or 1.0
+    known = Known(float(odds_against(np.array(least))))
+    return replace(state, predictor=replace(state.predictor, propensity=known))

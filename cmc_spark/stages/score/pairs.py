@@ -1,0 +1,96 @@
+"""Scoring given pairs: a join with the longer table, and a lookup in the shorter one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from cmc_spark.core.conformal.predictor import flatten
+from cmc_spark.core.matrix.cells import Cells, Terms, select, with_unseen
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+from cmc_spark.stages.columns import find, hidden, id_text, named
+from cmc_spark.stages.score.outputs import output_arrays, output_fields
+from cmc_spark.stages.state import State
+
+
+def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
+    return replace(
+        settings,
+        user_col=find(cells, settings.user_col, "user_col", what),
+        item_col=find(cells, settings.item_col, "item_col", what),
+    )
+
+
+def _row_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
+    starts = [0, *accumulate(1 if width is None else width for width in widths.values())]
+    matrix, is_seen = np.zeros((len(vectors), starts[-1])), vectors.notna().to_numpy()
+    if is_seen.any():
+        matrix[is_seen] = np.concatenate(vectors.to_numpy()[is_seen]).reshape(-1, starts[-1])
+    return {
+        name: matrix[:, start] if width is None else matrix[:, start : start + width]
+        for (name, width), start in zip(widths.items(), starts, strict=False)
+    }
+
+
+def map_forecasts(
+    state: State,
+    cells: DataFrame,
+    settings: Settings,
+    function: Callable[[Terms], list[pa.Array]],
+    fields: list[pa.Field],
+    value: Column | None = None,
+) -> tuple[DataFrame, Column]:
+    """The joined cells, and a struct of what `function` makes of their forecasts and values."""
+    tables, predictor, names = state.tables, state.predictor, state.sources.names
+    widths, columns = tables.row_widths, with_unseen(tables.columns)
+    column_texts = tables.column_ids.cast(pa.string())
+
+    def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
+        index = pd.Index(column_texts.to_pandas())
+        for vectors, texts, values, *given in batches:
+            cells = Cells(
+                _row_terms(vectors, widths),
+                select(columns, index.get_indexer(texts)),
+                {name: one.to_numpy(float) for name, one in zip(names, given, strict=True)},
+            )
+            forecast = flatten(predictor.forecast(cells)) | {"value": values.to_numpy(float)}
+            yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
+
+    parts = [F.col(n) if width else F.array(F.col(n).cast("double")) for n, width in widths.items()]
+    rows = tables.rows.select(
+        F.col("id").cast("string").alias(hidden("row")), F.concat(*parts).alias(hidden("terms"))
+    )
+    row, column = (id_text(cells, name) for name in tables.id_names(settings))
+    joined = state.sources.attach(cells, settings).join(rows, row == F.col(hidden("row")), "left")
+    pandas_udf: Any = F.pandas_udf
+    # Unless it is marked so, Spark may run the function once more for a filter on its result.
+    scorer = pandas_udf(apply, from_arrow_schema(pa.schema(fields))).asNondeterministic()
+    values = F.lit(0.0) if value is None else value
+    return joined, scorer(F.col(hidden("terms")), column, values, *map(hidden, names))
+
+
+def score_pairs(state: State, pairs: DataFrame, settings: Settings) -> DataFrame:
+    settings = with_found_ids(pairs, settings, "The input")
+    predictor, labels = state.predictor, state.labels
+    fields = output_fields(settings, labels)
+    given = [settings.prediction_col.lower()] if state.sources.from_cells else []
+    kept = [name for name in pairs.columns if name.lower() not in given]
+    if taken := [name for name in kept if name.lower() in (one.name.lower() for one in fields)]:
+        raise InputError(
+            f"The input already has a column {taken[0]!r}, which the output needs. Rename it."
+        )
+
+    def outputs(forecast: Terms) -> list[pa.Array]:
+        return output_arrays(predictor.outputs(forecast, settings), labels)
+
+    joined, result = map_forecasts(state, pairs, settings, outputs, fields)
+    scored = joined.select(*map(named, kept), result.alias(hidden("result")))
+    return scored.select(*map(named, kept), f"{hidden('result')}.*")
