@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.groups import CatalogueGroups
-from cmc_spark.core.conformal.training import Problem
+from cmc_spark.core.conformal.problem import Problem
 from cmc_spark.core.matrix.census import Census, take_census
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
@@ -56,7 +56,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         return self.fit_checked(dataset)
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
-        """The rows that a fit trains on, and those that it calibrates on."""
+        """The rows that another model may train on, and those that `calibrate` then uses."""
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
         is_training = entries.is_training(ratings, settings)
@@ -104,7 +104,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
                 selected = entries.select_entries(ratings, settings, labels, names)
                 packed = pack_entries(selected, profile, catalogues)
                 cached.callback(packed.blocks.release)
-                census = take_census(packed.blocks, packed.n_blocks)
+                census = take_census(packed.blocks, packed.n_blocks, packed.is_listed_column)
                 check_size(census)
 
             on_rows = (catalogues.grouped_side == "user") == packed.users_are_rows
@@ -118,7 +118,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
                 column_terms=packed.column_terms,
                 given=sources.names,
                 largest_known_odds=largest_odds,
-                starter=partial(mllib.fit_column_factors, spark, settings),
+                starter=partial(mllib.fit_column_factors, spark, settings.seed),
             )
             curves = partial(calibration_curves, spark)
             fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
@@ -128,6 +128,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         fit.evidence.facts["data"].update(
             empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
         )
+        settings = fit.settings
         state = State(fit.predictor, tables, fit.evidence, sources)
         state = with_largest_known_odds(state, settings)
         if self.isSet("auditSample"):
@@ -154,6 +155,10 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             raise InputError(
                 "Another model's predictions take neither --score categorical nor --method "
                 "model-based. Leave those out."
+            )
+        if is_outside and settings.changes_units:
+            raise InputError(
+                "Another model's predictions keep their units. Leave out --units and --log-values."
             )
         if is_table(probabilities):
             probabilities, largest_odds = given.probability_table(probabilities, settings)

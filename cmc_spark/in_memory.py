@@ -73,7 +73,7 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
 def _check_values(user: Array, item: Array, value: Array, settings: Settings) -> None:
     if not len(value):
         raise InputError("The matrix has no observed value. Mark only the missing ones with NaN.")
-    low, high = settings.rating_range or (-np.inf, np.inf)
+    low, high = settings.declared_range or (-np.inf, np.inf)
     steps = (value - low) / settings.rating_step if settings.rating_step else np.zeros(len(value))
     problems = {
         "infinite": np.isinf(value),
@@ -120,7 +120,7 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     _check_values(user, item, value, settings)
     probability = _probabilities(probabilities, shape, settings)
     model = fit_local(user, item, value, shape, settings, probability)
-    forecast, predictor = model.forecast_all(probability), model.predictor
+    forecast, predictor, settings = model.forecast_all(probability), model.predictor, model.settings
 
     def labelled(values: Array) -> Any:
         if isinstance(matrix, pd.DataFrame):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from pyspark.ml.param import Param, Params
 
 from cmc_spark.core.declarations import Option, camel_case, option_of
-from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.settings import ALS_ITERATIONS, SETTING_OF, TRAIN_FRACTION, Settings
 from cmc_spark.errors import InputError, suggestion
 
 logger = logging.getLogger("cmc_spark")
@@ -25,6 +25,8 @@ _ALS_ONLY = (
     "finalStorageLevel",
 )
 _ALS_UNSUPPORTED = ("implicitPrefs", "nonnegative", "alpha")
+# The getters answer with these. A fit may go beyond them, unless the caller has set them.
+_SHOWN_WHEN_UNSET = {"maxIter": ALS_ITERATIONS, "trainFraction": TRAIN_FRACTION}
 
 
 class ConformalParams(Params):
@@ -34,6 +36,7 @@ class ConformalParams(Params):
         super().__init__()
         defaults = Settings()
         self._setDefault(**{name: getattr(defaults, one) for name, one in SETTING_OF.items()})
+        self._setDefault(**_SHOWN_WHEN_UNSET)
 
     if TYPE_CHECKING:
         # Stands for the accessors that `add_param` makes.
@@ -58,7 +61,9 @@ class ConformalParams(Params):
         return self
 
     def _settings(self) -> Settings:
-        return Settings(**{one: self.getOrDefault(name) for name, one in SETTING_OF.items()})
+        return Settings(
+            **{one: self.getOrDefault(name) for name, one in SETTING_OF.items() if self.isSet(name)}
+        )
 
     def _adopt(self, settings: Settings) -> None:
         values = {name: getattr(settings, one) for name, one in SETTING_OF.items()}
@@ -67,7 +72,7 @@ class ConformalParams(Params):
 
 def _convert(option: Option, name: str, value: Any) -> Any:
     converted = option.convert(name, value)
-    return list(converted) if option.many else converted
+    return list(converted) if isinstance(converted, tuple) else converted
 
 
 def add_param(

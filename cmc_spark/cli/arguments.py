@@ -110,6 +110,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _flag_details(name: str) -> dict[str, Any]:
     option, default = option_of(DECLARED[name]), DECLARED[name].default
     if option.kind is bool:
@@ -122,6 +129,8 @@ def _flag_details(name: str) -> dict[str, Any]:
         "help": doc.replace("%", "%%"),
         "metavar": _PLACEHOLDERS.get(name) or "|".join(option.choices) or placeholder[option.kind],
     }
+    if option.word:
+        return details | {"type": _number_or_word, "nargs": "+"}
     if name in _PLACEHOLDERS:
         return details | {"nargs": len(_PLACEHOLDERS[name])}
     return details | ({"nargs": "+", "action": "extend"} if option.many else {})

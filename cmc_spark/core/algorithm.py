@@ -1,8 +1,9 @@
 """The paper's Algorithm 1, which the estimator and `complete` both run."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from cmc_spark.core.conformal.calibration import (
     Evidence,
@@ -12,9 +13,12 @@ from cmc_spark.core.conformal.calibration import (
 )
 from cmc_spark.core.conformal.curve import Curve, grouped_curves
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.conformal.training import Problem, fit_training_part
+from cmc_spark.core.conformal.problem import Problem
+from cmc_spark.core.conformal.training import fit_training_part, training_share
 from cmc_spark.core.matrix.cells import Terms, concatenate
+from cmc_spark.core.matrix.census import take_census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.split import with_more_training
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 
@@ -28,11 +32,12 @@ class Calibrated:
     rows: Blocks[ScoredBlock]
     columns: Terms
     evidence: Evidence
+    settings: Settings  # with what was left unset filled in
 
 
 def curves_in_memory(scored: Blocks[ScoredBlock], size: int, n_groups: int) -> dict[int, Curve]:
     points = concatenate(scored.gather(lambda block: block.points))
-    return grouped_curves(points["score"], points["odds"], points["group"])
+    return grouped_curves(points["score"], points["odds"], points["group"], points["inside"])
 
 
 @contextmanager
@@ -42,18 +47,35 @@ def conformalize(
     stopwatch: Stopwatch,
     build_curves: CurveBuilder = curves_in_memory,
 ) -> Iterator[Calibrated]:
-    """Fit and calibrate a matrix that is already split. The rows last until the context ends."""
-    census = problem.census
-    # Completion, scale and propensities, from the training entries alone.
-    fitted = fit_training_part(problem, settings, stopwatch)
-    # Each calibration entry's score, and its odds of having been missing as its weight.
-    scored = score_blocks(problem.blocks, fitted, census, settings.seed)
-    try:
+    """Fit and calibrate. The result's rows last until the context ends."""
+    with ExitStack() as cached:
+        # 1. Split: the blocks come split at the least share, and may afford a larger one.
+        with stopwatch.stage("split"):
+            share = training_share(problem, settings)
+            if share > settings.training_share:
+                problem = _split_again(problem, share, cached)
+        settings, census = replace(settings, train_fraction=share), problem.census
+
+        # 2. Learn the completion, the scale and the propensities from the training entries.
+        fitted = fit_training_part(problem, settings, stopwatch)
+
         with stopwatch.stage("calibrate"):
+            # 3. Score each calibration entry, and weigh it by its odds of having been missing.
+            scored = score_blocks(problem.blocks, fitted, census, settings.seed)
+            cached.callback(scored.release)
             evidence = gather_evidence(scored, census, problem.users_are_rows)
-            # The weighted distribution of the scores, whose quantile sets each cell's width.
+            # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, census.n_calibration, len(fitted.predictor.groups.names))
+
         evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
-        yield Calibrated(replace(fitted.predictor, curves=curves), scored, fitted.columns, evidence)
-    finally:
-        scored.release()
+        predictor = replace(fitted.predictor, curves=curves)
+        settings = replace(settings, max_iter=settings.iterations)
+        yield Calibrated(predictor, scored, fitted.columns, evidence, settings)
+
+
+def _split_again(problem: Problem, share: float, cached: ExitStack) -> Problem:
+    blocks = problem.blocks.derive(partial(with_more_training, share))
+    cached.callback(blocks.release)
+    census = take_census(blocks, problem.census.n_blocks, problem.census.is_listed_column)
+    problem.blocks.release()
+    return replace(problem, blocks=blocks, census=census)

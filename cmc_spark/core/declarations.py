@@ -17,9 +17,13 @@ class Option:
     rule: str = ""
     holds: Callable[[Any], bool] = lambda _: True
     many: bool = False
+    word: str | None = None  # may stand in place of the numbers
 
     def convert(self, name: str, value: Any) -> Any:
         """The value in its declared type, or an error that says what is allowed."""
+        alone = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        if isinstance(alone, str) and alone.lower() == self.word:
+            return self.word
         try:
             if self.many:
                 is_list = isinstance(value, Iterable) and not isinstance(value, str)

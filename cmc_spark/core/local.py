@@ -7,13 +7,13 @@ import numpy as np
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.groups import Ungrouped
-from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.conformal.terms import forecast_entries
-from cmc_spark.core.conformal.training import Problem
+from cmc_spark.core.conformal.predictor import Predictor, forecast_entries
+from cmc_spark.core.conformal.problem import Problem
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
 from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.matrix.collection import LocalBlocks
+from cmc_spark.core.matrix.split import hashed_draws
 from cmc_spark.core.propensity.models import odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
@@ -26,6 +26,7 @@ class LocalModel:
     items: Terms
     evidence: Evidence
     users_are_rows: bool
+    settings: Settings
 
     def forecast(self, user: Array, item: Array, given: Terms | None = None) -> Terms:
         sides = [(self.users, user), (self.items, item)][:: 1 if self.users_are_rows else -1]
@@ -42,16 +43,6 @@ class LocalModel:
         return replace(self.predictor, groups=groups).forecast(Grid(self.users, self.items, given))
 
 
-def hashed_split(user: Array, item: Array, settings: Settings) -> Array:
-    """Whether each cell trains, by a SplitMix64 hash of the seed and its position."""
-    state = np.full(len(user), settings.seed % 2**64, np.uint64)
-    for part in (np.zeros_like(user), user, item):
-        state += part.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(11)) / 2**53 < settings.training_share
-
-
 def fit_local(
     user: Array,
     item: Array,
@@ -59,12 +50,17 @@ def fit_local(
     shape: tuple[int, int],
     settings: Settings,
     probability: Array | None = None,
+    is_listed: bool = True,
 ) -> LocalModel:
-    """Fit on cells given by position. `probability` is users x items, for known propensities."""
+    """Fit on cells given by position. `probability` is users x items, for known propensities.
+
+    Unless `is_listed`, an id is in the matrix only because it has a rating.
+    """
     users_are_rows = shape[0] >= shape[1]
     row, column = (user, item) if users_are_rows else (item, user)
-    training = hashed_split(user, item, settings)
-    entries = {"row": row, "column": column, "value": value, "training": training}
+    draw = hashed_draws(user, item, settings.seed)
+    training = draw < settings.training_share
+    entries = {"row": row, "column": column, "value": value, "training": training, "draw": draw}
     largest = np.inf
     if probability is not None:
         entries["probability"] = probability[user, item]
@@ -73,12 +69,14 @@ def fit_local(
     if settings.score == "categorical":
         labels = np.unique(value[training]).tolist()
         entries["value"] = np.where(np.isin(value, labels), np.searchsorted(labels, value), -1.0)
-    block = pack(entries, {"id": np.arange(max(shape))}, min(shape))
-    census = local_census(block)
+    block = pack(
+        entries, {"id": np.arange(max(shape)), "listed": np.full(max(shape), is_listed)}, min(shape)
+    )
+    census = local_census(block, np.full(min(shape), is_listed))
     problem = Problem(
         LocalBlocks([block]), census, users_are_rows, labels, largest_known_odds=largest
     )
     with conformalize(problem, settings, Stopwatch()) as fit:
         rows = fit.rows.gather(lambda scored: select(scored.rows, np.argsort(scored.rows["id"])))[0]
     users, items = (rows, fit.columns) if users_are_rows else (fit.columns, rows)
-    return LocalModel(fit.predictor, users, items, fit.evidence, users_are_rows)
+    return LocalModel(fit.predictor, users, items, fit.evidence, users_are_rows, fit.settings)

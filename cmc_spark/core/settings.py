@@ -15,6 +15,8 @@ from cmc_spark.errors import InputError
 
 MAX_RANK = 512
 MAX_LEVELS = 32
+ALS_ITERATIONS, BAYES_SWEEPS = 10, 50
+TRAIN_FRACTION = 0.8
 
 
 def _are_levels(levels: tuple[float, ...]) -> bool:
@@ -33,13 +35,27 @@ class Settings:
     duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest")
 
     solver: str = choice("how the matrix is completed", "mllib", "native", "nuclear")
-    rank: int | None = option(None, int, "number of factors; unset: tuned", **between(1, MAX_RANK))
-    reg_param: float | None = option(
-        None, float, "regularisation, on standardised ratings; unset: tuned", **at_least(0)
+    rank: int | None = option(
+        None, int, "number of factors; unset: learned", **between(1, MAX_RANK)
     )
-    max_iter: int = option(10, int, "most iterations of the solver", **between(1, 10_000))
+    reg_param: float | None = option(
+        None,
+        float,
+        "ALS's regularisation, on standardised ratings; unset: the Bayesian model",
+        **at_least(0),
+    )
+    max_iter: int | None = option(
+        None,
+        int,
+        "most iterations; unset: 10 of ALS, or until the Bayesian model settles",
+        **between(1, 10_000),
+    )
     loss: str = choice("robust down-weights outliers", "auto", "squared", "robust")
     biases: str = choice("user and item biases", "auto", "on", "off")
+    units: str = choice(
+        "whose ratings share a centre and a spread", "auto", "shared", "per-item", "per-user"
+    )
+    log_values: str = choice("fit the ratings' logarithms", "auto", "on", "off")
     scale: str = choice("how widths vary between cells", "adaptive", "leverage", "constant")
     score: str = choice("nonconformity score", "absolute", "categorical", "poisson")
 
@@ -53,10 +69,10 @@ class Settings:
     )
 
     method: str = choice("model-based intervals have NO guarantee", "conformal", "model-based")
-    train_fraction: float = option(
-        0.8,
+    train_fraction: float | None = option(
+        None,
         float,
-        "share of ratings that is fitted on; the rest calibrates",
+        "share of ratings that is fitted on; the rest calibrates; unset: 0.8 to 0.95",
         rule="above 0 and below 1",
         holds=lambda share: 0 < share < 1,
     )
@@ -80,12 +96,13 @@ class Settings:
     sensitivity: float = option(
         1.0, float, "factor by which the modelled odds may be wrong", **at_least(1)
     )
-    rating_range: tuple[float, ...] | None = option(
+    rating_range: tuple[float, ...] | str | None = option(
         None,
         float,
-        "lowest and highest possible rating",
+        "lowest and highest possible rating, or none; unset: the training ratings' range",
         many=True,
-        rule="two numbers, the lower first",
+        word="none",
+        rule="two numbers, the lower first, or none",
         holds=lambda ends: len(ends) == 2 and ends[0] < ends[1],
     )
     rating_step: float | None = option(None, float, "gap between possible ratings", **POSITIVE)
@@ -100,7 +117,7 @@ class Settings:
                 raise InputError(message)
 
     def _conflicts(self) -> list[tuple[bool, str]]:
-        low, high = self.rating_range or (0, 0)
+        low, high = self.declared_range or (0, 0)
         steps = (high - low) / (self.rating_step or 1)
         return [
             (
@@ -108,7 +125,7 @@ class Settings:
                 "--user-col, --item-col and --rating-col must name three different columns.",
             ),
             (
-                self.rating_step is not None and self.rating_range is None,
+                self.rating_step is not None and self.declared_range is None,
                 "--rating-step counts from the lowest rating: give --rating-range LO HI too.",
             ),
             (
@@ -125,6 +142,11 @@ class Settings:
                 "--method model-based is not calibrated, so --score and --group-by do not apply.",
             ),
             (
+                self.changes_units and self.score != "absolute",
+                f"--score {self.score} works on the ratings as they are. Leave out --units and "
+                "--log-values.",
+            ),
+            (
                 self.score == "categorical" and self.duplicates == "mean",
                 "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
             ),
@@ -135,9 +157,32 @@ class Settings:
         return self.method == "model-based"
 
     @property
+    def declared_range(self) -> tuple[float, float] | None:
+        ends = self.rating_range
+        return (ends[0], ends[1]) if isinstance(ends, tuple) else None
+
+    @property
+    def changes_units(self) -> bool:
+        return self.units in ("per-item", "per-user") or self.log_values == "on"
+
+    @property
+    def chooses_units(self) -> bool:
+        """Whether `auto` is decided by trials. Plain ALS and the paper's methods keep the units."""
+        is_bayesian = self.solver != "nuclear" and None in (self.rank, self.reg_param)
+        return is_bayesian and self.score == "absolute" and not self.is_model_based
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.reg_param is not None or self.solver == "nuclear"
+
+    @property
+    def iterations(self) -> int:
+        return self.max_iter or (ALS_ITERATIONS if self.is_least_squares else BAYES_SWEEPS)
+
+    @property
     def training_share(self) -> float:
         """The paper's q. Model-based intervals hold nothing out."""
-        return 1.0 if self.is_model_based else self.train_fraction
+        return 1.0 if self.is_model_based else self.train_fraction or TRAIN_FRACTION
 
     @property
     def level_suffixes(self) -> dict[float, str]:

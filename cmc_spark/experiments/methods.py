@@ -7,8 +7,9 @@ import numpy as np
 from cmc_spark.core.conformal import metrics
 from cmc_spark.core.conformal.curve import Curve
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.local import fit_local, hashed_split
+from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.split import hashed_draws
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.experiments.worlds import TRUE_RANK, World
@@ -32,6 +33,8 @@ def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = N
         propensity_offset="none",
         quantile="one-shot",
         confidence=(LEVEL,),
+        train_fraction=0.8,
+        rating_range="none",
         seed=seed,
     )
 
@@ -49,7 +52,9 @@ class Fit:
         user, item = np.nonzero(world.is_observed)
         model = fit_local(user, item, world.matrix[user, item], world.matrix.shape, settings)
         is_calibration = world.is_observed.copy()
-        is_calibration[user, item] = ~hashed_split(user, item, settings)
+        is_calibration[user, item] = (
+            hashed_draws(user, item, settings.seed) >= settings.training_share
+        )
         return cls(world, settings, model.predictor, model.forecast_all(), is_calibration)
 
     @property

@@ -20,12 +20,14 @@ def figure(value: float | None, absent: str = "n/a") -> str:
 def recipe(summary: dict) -> str:
     if (chosen := summary["fit"]["chosen"]) is None:
         return "predictions of another model"
-    tried = len(summary["fit"]["tried"])
-    return (
-        f"{summary['settings']['solver']}, rank {chosen['rank']}, regularisation "
-        f"{chosen['reg_param']:.3g}, {chosen['loss']} loss, "
-        f"{'with' if chosen['biases'] else 'no'} biases" + f" (best of {tried} tried)" * bool(tried)
-    )
+    parts = [summary["settings"]["solver"], f"rank {chosen['rank']}"]
+    if chosen.get("model") == "bayes":
+        parts.insert(1, "Bayesian")
+    else:
+        parts.append(f"regularisation {chosen['reg_param']:.3g}")
+    parts += [f"{chosen['loss']} loss", f"{'with' if chosen['biases'] else 'no'} biases"]
+    parts += [f"{chosen['units']} units"] if chosen.get("units", "shared") != "shared" else []
+    return ", ".join(parts + ["logarithms"] * chosen.get("log_values", False))
 
 
 def _widths(level: dict, noun: str) -> str:

@@ -5,11 +5,17 @@ import pytest
 from matrices import fit_masked, low_rank, skewed_probabilities
 
 from cmc_spark.core.conformal import metrics
-from cmc_spark.core.local import hashed_split
+from cmc_spark.core.matrix.split import hashed_draws
 
 VARIANTS = [
     {},
     {"rank": None, "reg_param": None},
+    {"rank": None},
+    {"reg_param": None, "biases": "off"},
+    {"reg_param": None, "loss": "robust", "scale": "leverage"},
+    {"reg_param": None, "units": "per-item"},
+    {"units": "per-user", "log_values": "on"},
+    {"rating_range": "none"},
     {"rank": 12, "reg_param": 0.001},
     {"solver": "nuclear", "reg_param": None},
     {"loss": "robust"},
@@ -54,8 +60,11 @@ def test_nothing_learned_sees_a_calibration_rating(options):
     matrix, mask, known = world(0, options)
     model, settings = fit_masked(matrix, mask, known, **options)
     changed = matrix.copy()
-    changed[mask] += 100 * ~hashed_split(*np.nonzero(mask), settings)
+    changed[mask] += 100 * (
+        hashed_draws(*np.nonzero(mask), settings.seed) >= model.settings.train_fraction
+    )
     other = fit_masked(changed, mask, known, **options)[0]
     for name, values in model.forecast_all(known).items():
         np.testing.assert_array_equal(values, other.forecast_all(known)[name])
+    assert model.predictor.training_range == other.predictor.training_range
     assert other.evidence.sample["score"].min() > np.median(model.evidence.sample["score"])

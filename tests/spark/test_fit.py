@@ -7,6 +7,7 @@ from matrices import QUICK, assert_same, brute_quantile, frame_of, in_order, rat
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, InputError
+from cmc_spark.core.matrix import split
 from cmc_spark.stages import runtime
 from cmc_spark.stages.fit import curve, mllib
 from cmc_spark.stages.fit.curve import aggregated_sort
@@ -25,20 +26,24 @@ def test_aggregated_sort_equals_brute_force_over_many_partitions(spark):
             "weight": rng.choice([2.0**-20, 1.0, 3.0, 2.0**12], 300),
         }
     )
+    points["inside"] = points["weight"] * (rng.random(300) < 0.9)
     curves = aggregated_sort(frame_of(spark, points).repartition(5), partitions=9)
     for group, part in points.groupby("group"):
         weights = [Fraction(weight) for weight in part["weight"]]
         for level, odds in (("0.5", 1), ("0.9", 1), ("0.9", 2**13), ("0.9", 2**30)):
             expected = brute_quantile(list(part["score"]), weights, odds, Fraction(level))
             assert curves[group].threshold(float(level), np.array(odds)) == expected
+        np.testing.assert_allclose(
+            curves[group].inside, part.groupby("score")["inside"].sum().cumsum()
+        )
 
 
 def test_split_ignores_order_partitioning_and_id_type(ratings):
-    split = ConformalMatrixCompletion(seed=7).split
+    parts = ConformalMatrixCompletion(seed=7).split
     shuffled = ratings.repartition(5).sortWithinPartitions(F.rand(1))
     as_text = shuffled.withColumn("user", F.col("user").cast("string"))
-    training = split(ratings)[0]
-    assert_same(training, split(as_text)[0].withColumn("user", F.col("user").cast("long")))
+    training = parts(ratings)[0]
+    assert_same(training, parts(as_text)[0].withColumn("user", F.col("user").cast("long")))
     assert training.count() / ratings.count() == pytest.approx(0.8, abs=0.02)
     assert ConformalMatrixCompletion(seed=8).split(ratings)[0].exceptAll(training).count() > 0
 
@@ -46,10 +51,12 @@ def test_split_ignores_order_partitioning_and_id_type(ratings):
 def test_calibration_ratings_change_only_the_threshold(ratings):
     training, held = ConformalMatrixCompletion().split(ratings)
     changed = training.union(held.withColumn("rating", F.col("rating") * 3 + 5))
-    first, second = (ConformalMatrixCompletion(maxIter=3).fit(one) for one in (ratings, changed))
+    first, second = (ConformalMatrixCompletion(maxIter=4).fit(one) for one in (ratings, changed))
     assert first.summary["fit"] == second.summary["fit"]
     for name in ("estimate", "scale", "odds"):
         np.testing.assert_allclose(*(one._state.evidence.probe[name] for one in (first, second)))
+    assert second.summary["estimate"]["unbounded_share"] == 1, "most are outside the training range"
+    second.setRatingRange("none")
     assert second.summary["estimate"]["mean_length"] > 3 * first.summary["estimate"]["mean_length"]
 
 
@@ -61,10 +68,38 @@ def test_blocks_summed_in_a_tree_give_the_fit_of_one_block(ratings, monkeypatch)
     spread.unpersist()
 
 
+def test_the_bayesian_fit_is_the_same_on_many_blocks_and_a_second_split(ratings, monkeypatch):
+    monkeypatch.setattr(split, "AMPLE_CALIBRATION", 300)
+    options = {"solver": "native", "maxIter": 5, "units": "per-item", "logValues": "on"}
+    one, many = (ConformalMatrixCompletion(numBlocks=n, **options).fit(ratings) for n in (1, 3))
+    assert one.getTrainFraction() == many.getTrainFraction() > 0.85
+    assert_same(one.predictMissing(), many.predictMissing(), 1e-4)
+    many.unpersist()
+
+
+def test_an_only_rating_has_no_weight_unless_a_catalogue_lists_its_id(spark, ratings):
+    ids = spark.range(1_000, 1_200)
+    lone_users = ids.selectExpr("id AS user", "id % 60 AS item", "3.0D AS rating")
+    lone_items = ids.selectExpr("id % 120 AS user", "id AS item", "3.0D AS rating").where(
+        "id < 1050"
+    )
+    extended = ratings.unionByName(lone_users).unionByName(lone_items)
+    held = [ConformalMatrixCompletion().split(one)[1].count() for one in (lone_users, lone_items)]
+    for catalogues, expected in (
+        ({}, sum(held)),
+        ({"users": ids}, held[1]),
+        ({"items": ids}, held[0]),
+    ):
+        summary = fit(extended, maxIter=1, **catalogues).summary
+        weighted = sum(one["held_out"] for one in summary["propensity_check"]["user_activity"])
+        assert summary["data"]["calibration"] - weighted == expected > 0
+
+
 def test_a_thinned_curve_only_widens(ratings, model, monkeypatch):
     monkeypatch.setattr(curve, "EXACT_SIZE", 10)
     exact, thinned = (in_order(one.predictMissing()) for one in (model, fit(ratings)))
-    assert (thinned["upper"] - exact["upper"]).between(0, 2e-3, inclusive="right").all()
+    widening = thinned["upper"] - exact["upper"]
+    assert widening.between(0, 2e-3).all() and (widening > 0).mean() > 0.9
 
 
 @pytest.mark.classic

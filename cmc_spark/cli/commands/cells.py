@@ -63,9 +63,8 @@ def split(context: Context) -> None:
                 for name, part in parts.items()
             }
             write_table(ratings, output.staged / "data", "parquet")
-        kept = {
-            name: getattr(settings, name) for name in (*_SPLIT_SETTINGS, "seed", "train_fraction")
-        }
+        kept = {name: getattr(settings, name) for name in (*_SPLIT_SETTINGS, "seed")}
+        kept["train_fraction"] = settings.training_share
         output.publish({"settings": kept, "data": counts})
         folder = output.destination.folder.shown
         context.console.show(

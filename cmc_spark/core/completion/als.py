@@ -23,7 +23,7 @@ BIAS_RIDGES = (3.0, 3.0)
 
 @dataclass(frozen=True)
 class Recipe:
-    """The choices that tuning makes."""
+    """What a least-squares fit needs to be told."""
 
     rank: int
     reg_param: float

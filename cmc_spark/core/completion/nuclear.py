@@ -29,25 +29,18 @@ class Debiased(Factorization):
     convex: Factorization = field(kw_only=True)
     row_map: Array = field(kw_only=True)
 
-    def fit_rows(self, block: Block, with_hat: bool = False) -> RowFit:
-        rows = self.convex.fit_rows(block, with_hat)
+    def fit_rows(self, block: Block) -> RowFit:
+        rows = self.convex.fit_rows(block)
         factors = rows.factors @ self.row_map
-        residual = self.standardise(block.value) - _products(block, factors, self.factors)
+        residual = self.standardise(block.value) - block.products(factors, self.factors)
         return replace(rows, factors=factors, residual=residual)
-
-
-def _products(block: Block, row_factors: Array, column_factors: Array) -> Array:
-    row, products = block.row(), np.zeros(len(block.value))
-    for left, right in zip(row_factors.T.copy(), column_factors.T.copy(), strict=True):
-        products += left.take(row) * right.take(block.column)
-    return products
 
 
 def _step_sums(convex: Factorization, lift: Array, block: Block) -> Sums:
     """For the least-squares step from the projected estimate towards the de-biased one."""
     rows, columns = convex.fit_rows(block).factors[:, : len(lift)], convex.factors[:, : len(lift)]
-    residual = convex.standardise(block.value) - _products(block, rows, columns)
-    direction = _products(block, rows * lift, columns)
+    residual = convex.standardise(block.value) - block.products(rows, columns)
+    direction = block.products(rows * lift, columns)
     return {"along": residual @ direction, "squares": direction @ direction}
 
 

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from cmc_spark.core.conformal.groups import CountGroups
-from cmc_spark.core.conformal.terms import GIVEN, forecast_entries
+from cmc_spark.core.conformal.predictor import GIVEN, forecast_entries
 from cmc_spark.core.conformal.training import Fitted
 from cmc_spark.core.matrix.block import Block, contains, generator
 from cmc_spark.core.matrix.cells import Array, Terms, concatenate, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks, Sums, add_up
+from cmc_spark.core.propensity.weights import stands_for_missing
 
 CALIBRATION_SAMPLE = 100_000
 PROBE_SIZE = 50_000
@@ -21,7 +22,7 @@ PROBE_SIZE = 50_000
 class ScoredBlock:
     rows: Terms
     rated: Array  # every observed cell as row x n_columns + column, sorted
-    points: Terms  # "score", "odds" and "group" of every calibration entry
+    points: Terms  # "score", "odds", "group" and "inside" of every calibration entry with a weight
     sample: Terms
     probe: Terms
     sums: Sums
@@ -53,7 +54,8 @@ def _probe_cells(block: Block, census: Census, rated: Array, seed: int) -> Terms
 
 
 def score_block(fitted: Fitted, census: Census, seed: int, block: Block) -> ScoredBlock:
-    rows, columns, held = fitted.rows(block), fitted.columns, block.calibration
+    rows, columns = fitted.rows(block), fitted.columns
+    held = select(block.calibration, stands_for_missing(block, census))
     groups, rated = count_groups(census), block.rated_cells()
     bins = {
         "row": groups["row"].of_counts(rows["count"]),
@@ -69,19 +71,20 @@ def score_block(fitted: Fitted, census: Census, seed: int, block: Block) -> Scor
     share = CALIBRATION_SAMPLE / max(census.n_calibration, 1)
     sampled = generator(seed, "sample", block.number).random(len(held["value"])) < share
     needs_given = any(name in held for name in GIVEN)
-    odds, sums = scored["odds"], {}
-    for side, observed in zip(bins, np.divmod(rated, block.n_columns), strict=True):
-        other = block.n_columns if side == "row" else block.n_rows
-        missing = other - np.bincount(observed, minlength=len(bins[side]))
-        moments = [np.bincount(scored[f"{side}_bin"], odds**power, 4) for power in range(3)]
-        sums[side] = np.stack([*moments, np.bincount(bins[side], missing, 4)])
+    # Per class of the row's and the column's quartile.
+    row, column = np.divmod(rated, block.n_columns)
+    observed = np.bincount(4 * bins["row"].take(row) + bins["column"].take(column), minlength=16)
+    cells = np.outer(*(np.bincount(one, minlength=4) for one in bins.values())).ravel()
+    joint = 4 * scored["row_bin"] + scored["column_bin"]
+    moments = [np.bincount(joint, scored["odds"] ** power, 16) for power in range(3)]
+    inside = fitted.predictor.in_training_range(held["value"])
     return ScoredBlock(
         rows=rows,
         rated=rated,
-        points={name: scored[name] for name in ("score", "odds", "group")},
+        points={name: scored[name] for name in ("score", "odds", "group")} | {"inside": inside},
         sample=select(scored, sampled),
         probe={} if needs_given else forecast(_probe_cells(block, census, rated, seed)),
-        sums=sums,
+        sums={"classes": np.stack([*moments, cells - observed]).reshape(4, 4, 4)},
     )
 
 
@@ -97,11 +100,14 @@ def _evidence_of(block: ScoredBlock) -> tuple[Terms, Terms, Sums, float]:
 
 def gather_evidence(scored: Blocks[ScoredBlock], census: Census, users_are_rows: bool) -> Evidence:
     samples, probes, parts, largest = zip(*scored.gather(_evidence_of), strict=True)
-    sums, groups = add_up(parts), count_groups(census)
+    classes, groups = add_up(parts)["classes"], count_groups(census)
+    sums = {"row": classes.sum(axis=2), "column": classes.sum(axis=1)}
     sides = ("row", "column") if users_are_rows else ("column", "row")
     sizes = {"row": census.n_rows, "column": census.n_columns}
     keys = ("held_out", "odds", "squared_odds", "missing")
+    by_user = classes if users_are_rows else classes.transpose(0, 2, 1)
     facts = {
+        "classes": dict(zip(keys, by_user.tolist(), strict=True)),
         "data": {
             "users": sizes[sides[0]],
             "items": sizes[sides[1]],

@@ -16,34 +16,50 @@ class Curve:
 
     scores: Array
     cumulative: Array
+    inside: Array | None = None  # the same for the entries within the training range
 
     @classmethod
-    def from_scores(cls, scores: Array, weights: Array) -> "Curve":
-        distinct, totals = aggregate(scores, weights)
-        return cls(distinct, np.cumsum(totals))
+    def from_scores(cls, scores: Array, weights: Array, inside: Array | None = None) -> "Curve":
+        """`inside` is true of the entries whose values lie within the training range."""
+        if inside is None:
+            distinct, totals = aggregate(scores, weights)
+            return cls(distinct, np.cumsum(totals))
+        distinct, totals, within = aggregate(scores, weights, weights * inside)
+        return cls(distinct, np.cumsum(totals), np.cumsum(within))
 
     @property
     def total(self) -> float:
         return float(self.cumulative[-1]) if len(self.cumulative) else 0.0
 
-    def threshold(self, level: float, test_odds: Array) -> Array:
-        """The level's quantile when the test cell puts its odds on an infinite score."""
+    def _reached(self, is_clipped: bool) -> Array:
+        return self.inside if is_clipped and self.inside is not None else self.cumulative
+
+    def finite_weight(self, is_clipped: bool) -> float:
+        """Of the entries that some finite threshold covers."""
+        return float(self._reached(is_clipped)[np.isfinite(self.scores)].max(initial=0))
+
+    def threshold(self, level: float, test_odds: Array, is_clipped: bool = False) -> Array:
+        """The level's quantile when the test cell puts its odds on an infinite score.
+
+        So do the entries outside the training range, if bounds will be clipped to it.
+        """
         if self.total == 0:
             return np.full(np.shape(test_odds), np.inf)
         needed = (self.total + test_odds) * (level * _SLACK)
+        reached = self._reached(is_clipped)
         # Odds are small beside the total, so the search spans few knots.
-        first = np.searchsorted(self.cumulative, self.total * (level * _SLACK))
-        last = np.searchsorted(self.cumulative, needed.max(initial=0))
+        first = np.searchsorted(reached, self.total * (level * _SLACK))
+        last = np.searchsorted(reached, needed.max(initial=0))
         candidates = np.append(self.scores[first : last + 1], np.inf)
-        return candidates.take(np.searchsorted(self.cumulative[first : last + 1], needed))
+        return candidates.take(np.searchsorted(reached[first : last + 1], needed))
 
 
 EMPTY_CURVE = Curve(np.zeros(0), np.zeros(0))
 
 
-def aggregate(scores: Array, weights: Array) -> tuple[Array, Array]:
+def aggregate(scores: Array, *weights: Array) -> tuple[Array, ...]:
     distinct, position = np.unique(scores, return_inverse=True)
-    return distinct, np.bincount(position, weights, len(distinct))
+    return distinct, *(np.bincount(position, one, len(distinct)) for one in weights)
 
 
 def round_up(scores: Array, bits: int) -> Array:
@@ -71,20 +87,20 @@ def members(group: Array) -> dict[int, Array]:
 
 
 def grouped_threshold(
-    curves: dict[int, Curve], level: float, test_odds: Array, group: Array
+    curves: dict[int, Curve], level: float, test_odds: Array, group: Array, is_clipped: bool
 ) -> Array:
     if group.ndim == 0:
-        return curves.get(int(group), EMPTY_CURVE).threshold(level, test_odds)
+        return curves.get(int(group), EMPTY_CURVE).threshold(level, test_odds, is_clipped)
     test_odds, group = np.broadcast_arrays(test_odds, group)
     flat_odds, thresholds = test_odds.ravel(), np.empty(group.size)
     for label, positions in members(group.ravel()).items():
         curve = curves.get(label, EMPTY_CURVE)
-        thresholds[positions] = curve.threshold(level, flat_odds[positions])
+        thresholds[positions] = curve.threshold(level, flat_odds[positions], is_clipped)
     return thresholds.reshape(group.shape)
 
 
-def grouped_curves(scores: Array, weights: Array, group: Array) -> dict[int, Curve]:
+def grouped_curves(scores: Array, weights: Array, group: Array, inside: Array) -> dict[int, Curve]:
     return {
-        label: Curve.from_scores(scores[positions], weights[positions])
+        label: Curve.from_scores(scores[positions], weights[positions], inside[positions])
         for label, positions in members(group).items()
     }

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cmc_spark.core.conformal.curve import Curve, guarded_level
-from cmc_spark.core.conformal.terms import forecast_entries
-from cmc_spark.core.conformal.training import Problem, fit_training_part
+from cmc_spark.core.conformal.predictor import forecast_entries
+from cmc_spark.core.conformal.problem import Problem
+from cmc_spark.core.conformal.training import fit_training_part
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.census import local_census

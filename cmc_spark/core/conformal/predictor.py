@@ -1,18 +1,24 @@
 """The one function behind every interval: of a row, a column and the calibration curve."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtri
 
 from cmc_spark.core.completion.models import Completion
+from cmc_spark.core.completion.units import SharedUnits, Units
 from cmc_spark.core.conformal.curve import Curve, grouped_threshold, guarded_level
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
 from cmc_spark.core.conformal.scores import Score
-from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.cells import Array, Cells, Terms, concatenate, select
 from cmc_spark.core.propensity.models import Propensity
 from cmc_spark.core.settings import Settings
+
+GIVEN = ("prediction", "scale", "probability")
+# Cells per step, so that their copied terms stay in the cache.
+CHUNK = 10_000
 
 
 @dataclass(frozen=True)
@@ -22,18 +28,24 @@ class Predictor:
     propensity: Propensity
     score: Score
     groups: Groups = field(default_factory=Ungrouped)
+    units: Units = field(default_factory=SharedUnits)
+    training_range: tuple[float, float] | None = None
     curves: dict[int, Curve] = field(default_factory=dict)
     audit_curves: dict[int, Curve] | None = None  # where present, these set the widths
 
+    def estimate(self, cells: Cells) -> Array:
+        """What the prediction rises with, before a logarithm is undone or a range applied."""
+        return self.units.restore(cells, self.completion.predict(cells))
+
     def forecast(self, cells: Cells) -> Terms:
         """All that is known of the cells before calibration. Arrays broadcast to their shape."""
-        estimate = self.completion.predict(cells)
+        estimate = self.estimate(cells)
         cold = (cells.row("count") == 0) | (cells.column("count") == 0)
         if "prediction" in cells.given:
             cold = cold | ~np.isfinite(cells.given["prediction"])
         return {
             "estimate": estimate,
-            "scale": self.scale.of(cells, estimate),
+            "scale": self.units.stretch(cells, self.scale.of(cells, estimate)),
             "odds": self.propensity.odds(cells),
             "group": self.groups.of(cells),
             "cold": cold,
@@ -41,6 +53,13 @@ class Predictor:
 
     def scores(self, forecast: Terms, value: Array) -> Array:
         return self.score.of(forecast["estimate"], forecast["scale"], value)
+
+    def in_training_range(self, value: Array) -> Array:
+        low, high = self.training_range or (-np.inf, np.inf)
+        return (low <= value) & (value <= high)
+
+    def default_range(self, settings: Settings) -> tuple[float, float] | None:
+        return self.training_range if settings.rating_range is None else None
 
     def threshold(self, forecast: Terms, level: float, settings: Settings) -> Array:
         if settings.is_model_based:
@@ -53,17 +72,25 @@ class Predictor:
             largest = np.array(self.propensity.largest_odds)
             odds = largest if odds.max(initial=0) <= largest else np.maximum(odds, largest)
         guarded = guarded_level(level, settings.sensitivity)
-        return grouped_threshold(curves, guarded, odds, forecast["group"])
+        return grouped_threshold(
+            curves, guarded, odds, forecast["group"], self.default_range(settings) is not None
+        )
 
     def point(self, forecast: Terms, settings: Settings) -> Array:
         point = self.score.point(forecast["estimate"])
-        if settings.rating_range is None or settings.score == "categorical":
-            return point
-        return point.clip(settings.rating_range[0], settings.rating_range[1])
+        ends = settings.declared_range or self.default_range(settings)
+        return point if ends is None or settings.score == "categorical" else point.clip(*ends)
 
     def region(self, forecast: Terms, level: float, settings: Settings) -> Terms:
         threshold = self.threshold(forecast, level, settings)
         region = self.score.region(forecast["estimate"], forecast["scale"], threshold)
+        if ends := self.default_range(settings):
+            # Nothing says that the true range is this one, so an unbounded interval stays so.
+            is_open = np.isinf(threshold)
+            clipped = {name: bound.clip(*ends) for name, bound in region.items()}
+            if not is_open.any():
+                return clipped
+            return {name: np.where(is_open, region[name], clipped[name]) for name in region}
         return region if "labels" in region else tighten(region, settings)
 
     def outputs(self, forecast: Terms, settings: Settings) -> Terms:
@@ -77,9 +104,9 @@ class Predictor:
 
 def tighten(bounds: Terms, settings: Settings) -> Terms:
     """Drop the values that cannot occur."""
-    if settings.rating_range is None:
+    if settings.declared_range is None:
         return bounds
-    low, high = settings.rating_range
+    low, high = settings.declared_range
     lower, upper = bounds["lower"].clip(low, high), bounds["upper"].clip(low, high)
     if (step := settings.rating_step) is None:
         return {"lower": lower, "upper": upper}
@@ -99,3 +126,16 @@ def flatten(forecast: Terms) -> Terms:
         name: np.full(size, values) if values.ndim == 0 else values
         for name, values in forecast.items()
     }
+
+
+def forecast_entries(predictor: Predictor, rows: Terms, columns: Terms, entries: Terms) -> Terms:
+    """Forecast the cells at entries["row"] and entries["column"]."""
+
+    def chunks() -> Iterator[Terms]:
+        for start in range(0, max(len(entries["row"]), 1), CHUNK):
+            part = select(entries, slice(start, start + CHUNK))
+            given = {name: part[name] for name in GIVEN if name in part}
+            cells = Cells(select(rows, part["row"]), select(columns, part["column"]), given)
+            yield flatten(predictor.forecast(cells))
+
+    return concatenate(list(chunks()))

@@ -7,11 +7,6 @@ import numpy as np
 
 from cmc_spark.core.matrix.cells import Array, Cells
 
-# Training residuals understate the error where data is thin, so nothing learned from them is
-# left unbounded.
-LEVERAGE_BOUND = 30.0
-TREND_BOUND = 2.0
-
 
 class Scale(Protocol):
     def of(self, cells: Cells, estimate: Array) -> Array: ...
@@ -41,35 +36,17 @@ class Leverage:
 
 
 @dataclass(frozen=True)
-class Adaptive:
-    """s^2 = (sigma a_i b_j c)^2 (1 + e_i l_j + l_i e_j)
-
-    a and b are learned noise levels, l is leverage relative to the average id, and
-    e = freedom / (count + prior_count) is how uncertain an id's factors are. c follows the
-    prediction: high ratings, for one, are surer than low ones. With equal counts and noise levels
-    this is the paper's scale.
-    """
+class Predictive:
+    """s^2 = the noise of this row and column + the posterior variance of the prediction."""
 
     noise: float
-    freedom: float
-    prior_count: float
-    centre: float
-    slope: float
+    variance: float
 
     def of(self, cells: Cells, estimate: Array) -> Array:
-        row_error = self.freedom / (cells.row("count") + self.prior_count)
-        column_error = self.freedom / (cells.column("count") + self.prior_count)
-        variance = row_error * _reach(cells.column("leverage"))
-        variance += column_error * _reach(cells.row("leverage"))
-        variance += 1
-        scale = np.sqrt(variance, out=variance)
-        scale *= self.noise * np.exp(cells.row("noise"))
-        scale *= np.exp(cells.column("noise"))
-        if self.slope:
-            scale *= (1 + self.slope * (estimate - self.centre)).clip(1 / TREND_BOUND, TREND_BOUND)
-        return scale
-
-
-def _reach(leverage: Array) -> Array:
-    # A thinly rated id has small factors because they are shrunk, not because they are known.
-    return 0.5 + 0.5 * np.minimum(leverage, LEVERAGE_BOUND)
+        variance = cells.dot("uncertainty")
+        variance += cells.row("variance") + self.variance
+        variance += cells.column("variance")
+        # The terms are differences from an unseen id's, so rounding can take their sum below zero.
+        np.maximum(variance, 0, out=variance)
+        variance += self.noise * np.exp(cells.row("log_noise")) * np.exp(cells.column("log_noise"))
+        return np.sqrt(variance, out=variance)

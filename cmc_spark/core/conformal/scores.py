@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import gammaln
 
+from cmc_spark.core.completion.units import safe_exp, safe_log
 from cmc_spark.core.matrix.cells import Array, Terms
 
 
@@ -21,9 +22,9 @@ class Score(Protocol):
 
 @dataclass(frozen=True)
 class Absolute:
-    """|value - prediction| / scale (Algorithm 1); `skew` stretches the longer-tailed side."""
+    """|value - prediction| / scale (Algorithm 1)."""
 
-    skew: float = 0.0
+    skew: float = 0.0  # stretches the upper side; only models of format version 1 have one
 
     def point(self, estimate: Array) -> Array:
         return estimate
@@ -38,6 +39,23 @@ class Absolute:
             "lower": estimate - width * (1 - self.skew),
             "upper": estimate + width * (1 + self.skew),
         }
+
+
+@dataclass(frozen=True)
+class Logarithmic:
+    """The absolute score of a fit to logarithms. Its point is the median, not the mean."""
+
+    knee: float
+
+    def point(self, estimate: Array) -> Array:
+        return safe_exp(estimate, self.knee)
+
+    def of(self, estimate: Array, scale: Array, value: Array) -> Array:
+        return np.abs(safe_log(value, self.knee) - estimate) / scale
+
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+        width = scale * threshold
+        return {"lower": self.point(estimate - width), "upper": self.point(estimate + width)}
 
 
 @dataclass(frozen=True)

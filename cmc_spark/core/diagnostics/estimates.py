@@ -36,7 +36,9 @@ def cross_fitted_coverage(
         inside, others = select(sample, fold == number), select(sample, fold != number)
         # The weights stand in for the whole calibration part, beside which a cell's odds count.
         weights = others["odds"] * n_calibration / max(len(others["odds"]), 1)
-        curves = grouped_curves(others["score"], weights, others["group"])
+        curves = grouped_curves(
+            others["score"], weights, others["group"], predictor.in_training_range(others["value"])
+        )
         partial = replace(predictor, curves=curves, audit_curves=None)
         for level, result in zip(levels, covered, strict=True):
             region = partial.region(inside, level, settings)
@@ -55,6 +57,21 @@ def _effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
+def prediction_quartiles(
+    predictor: Predictor, sample: Terms, cells: Terms
+) -> tuple[list[str], Array, Array]:
+    """Of the missing cells: the names, and the quartile of each sampled entry and each cell."""
+    edges = np.unique(np.quantile(cells["estimate"], [0.25, 0.5, 0.75]))
+    shown = predictor.score.point(edges)
+    spans = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(shown)]
+    names = [f"up to {shown[0]:.3g}", *spans, f"above {shown[-1]:.3g}"]
+    return (
+        names,
+        np.searchsorted(edges, sample["estimate"]),
+        np.searchsorted(edges, cells["estimate"]),
+    )
+
+
 def _breakdowns(
     predictor: Predictor, evidence: Evidence, cells: Terms
 ) -> dict[str, tuple[list[str], Array, Array]]:
@@ -65,11 +82,7 @@ def _breakdowns(
         for name, bins in evidence.facts["bins"].items()
     }
     if cells["estimate"].ndim == 1 and len(cells["estimate"]):
-        edges = np.unique(np.quantile(cells["estimate"], [0.25, 0.5, 0.75]))
-        spans = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(edges)]
-        names = [f"up to {edges[0]:.3g}", *spans, f"above {edges[-1]:.3g}"]
-        slices = (np.searchsorted(edges, one["estimate"]) for one in (sample, cells))
-        ways["predicted_rating"] = (names, next(slices), next(slices))
+        ways["predicted_rating"] = prediction_quartiles(predictor, sample, cells)
     if len(predictor.groups.names) > 1:
         ways["group"] = (predictor.groups.names, sample["group"], cells["group"])
     return ways
@@ -79,7 +92,7 @@ def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
     """Coverage and length on missing cells, if the propensity model is right."""
     sample, (cells, cell_weights) = evidence.sample, _missing_cells(evidence)
     levels = tuple(dict.fromkeys((*settings.confidence, *CURVE_LEVELS)))
-    n_calibration = evidence.facts["data"]["calibration"]
+    n_calibration = sum(evidence.facts["bins"]["user_activity"]["held_out"])
     covered = cross_fitted_coverage(predictor, sample, n_calibration, levels, settings)
     sizes = [metrics.size(predictor.region(cells, level, settings)) for level in levels]
 
@@ -119,12 +132,13 @@ def _highest_bounded(
     curves = predictor.curves if predictor.audit_curves is None else predictor.audit_curves
     names, highest = predictor.groups.names, {}
     for label, positions in (members(cells["group"]) or {0: np.zeros(0, int)}).items():
-        total = curves.get(label, EMPTY_CURVE).total
+        curve = curves.get(label, EMPTY_CURVE)
         odds = 1.0 if is_audited else float(cells["odds"][positions].max(initial=0))
         is_shared = settings.quantile == "one-shot" or len(names) == 1
         if is_shared and not is_audited and np.isfinite(predictor.propensity.largest_odds):
             odds = max(odds, predictor.propensity.largest_odds)
-        share = total / (total + odds) if total else 0.0
+        finite = curve.finite_weight(predictor.default_range(settings) is not None)
+        share = finite / (curve.total + odds) if finite else 0.0
         highest[names[label]] = worst_coverage(share, settings.sensitivity)
     return highest
 
@@ -152,27 +166,6 @@ def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
             .tolist(),
         },
     }
-
-
-def propensity_check(evidence: Evidence, settings: Settings) -> dict:
-    """Held-out counts beside what the propensities predict, per quartile of each side.
-
-    With right propensities, the odds of a slice's held-out entries sum to (1 - q) x its missing
-    cells; the prediction is the count at which they would.
-    """
-    check: dict[str, list[dict]] = {}
-    for way, bins in evidence.facts["bins"].items():
-        check[way] = []
-        for n, name in enumerate(bins["names"]):
-            expected = (1 - settings.training_share) * bins["missing"][n]
-            odds, count = bins["odds"][n], int(bins["held_out"][n])
-            if odds > 0 and expected > 0:
-                figures = {"held_out": count, "predicted": count * expected / odds}
-                error = bins["squared_odds"][n] ** 0.5 / odds
-                check[way].append(
-                    {"name": name} | figures | {"ratio": odds / expected, "relative_error": error}
-                )
-    return check
 
 
 def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:

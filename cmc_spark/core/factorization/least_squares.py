@@ -16,7 +16,19 @@ BATCH_SIZE = 65_536
 class Solution:
     coefficients: Array
     fitted: Array  # per entry
-    hat: Array  # per entry: how much its own value moved its fitted value; empty unless asked for
+
+
+def equal_counts(counts: Array, width: int) -> Iterator[tuple[slice, slice, int]]:
+    """Batches of owners that have the same count: the owners, their entries, and that count."""
+    starts = np.flatnonzero(np.diff(counts, prepend=0)).tolist()
+    position = 0
+    for start, stop in zip(starts, [*starts[1:], len(counts)], strict=False):
+        count = int(counts[start])
+        step = max(BATCH_SIZE // (count * width), 1)
+        for first in range(start, stop, step):
+            size = min(step, stop - first)
+            yield slice(first, first + size), slice(position, position + size * count), count
+            position += size * count
 
 
 def _batches(
@@ -26,19 +38,10 @@ def _batches(
     width = design.shape[1] + 1
     padded = np.zeros((len(design), width))
     padded[:, :-1] = design
-    counts = segments.counts
-    starts = np.flatnonzero(np.diff(counts, prepend=0)).tolist()
-    position = 0
-    for start, stop in zip(starts, [*starts[1:], len(counts)], strict=False):
-        count = int(counts[start])
-        step = max(BATCH_SIZE // (count * width), 1)
-        for first in range(start, stop, step):
-            size = min(step, stop - first)
-            entries = slice(position, position + size * count)
-            batch = padded.take(segments.partner[entries], axis=0)
-            batch[:, -1] = target[entries]
-            yield slice(first, first + size), entries, batch.reshape(size, count, width)
-            position = entries.stop
+    for owners, entries, count in equal_counts(segments.counts, width):
+        batch = padded.take(segments.partner[entries], axis=0)
+        batch[:, -1] = target[entries]
+        yield owners, entries, batch.reshape(-1, count, width)
 
 
 def _weighted_transpose(batch: Array, weight: Array | None, entries: slice) -> Array:
@@ -82,11 +85,10 @@ def solve_ridge(
     target: Array,
     weight: Array | None,
     penalty: Array,
-    with_hat: bool = False,
 ) -> Solution:
     """Per owner, minimise sum w (y - x'b)^2 + sum penalty b^2."""
     coefficients = np.zeros(penalty.shape)
-    fitted, hat = np.zeros(len(target)), np.zeros(len(target) if with_hat else 0)
+    fitted = np.zeros(len(target))
     for owners, entries, batch in _batches(segments, design, target):
         x, y = batch[:, :, :-1], batch[:, :, -1:]
         if x.shape[1] < x.shape[2]:
@@ -94,19 +96,15 @@ def solve_ridge(
             shrunk = (x / penalty[owners, None, :]).transpose(0, 2, 1)
             noise = 1.0 if weight is None else 1 / weight[entries].reshape(x.shape[:2])
             kernel = _add_diagonal(x @ shrunk, noise)
-            smoother = shrunk @ np.linalg.inv(kernel) if with_hat else None
             solved = shrunk @ np.linalg.solve(kernel, y)
         else:
             weighted = _weighted_transpose(batch, weight, entries)
             products = weighted @ batch
             gram = _add_diagonal(products[:, :, :-1], penalty[owners])
-            smoother = np.linalg.inv(gram) @ weighted if with_hat else None
             solved = np.linalg.solve(gram, products[:, :, -1:])
         coefficients[owners] = solved[:, :, 0]
         fitted[entries] = (x @ solved).ravel()
-        if smoother is not None:
-            hat[entries] = np.einsum("nek,nke->ne", x, smoother).ravel()
-    return Solution(coefficients, fitted, hat)
+    return Solution(coefficients, fitted)
 
 
 def _add_diagonal(matrices: Array, diagonal: Array | float) -> Array:

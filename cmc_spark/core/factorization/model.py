@@ -22,10 +22,9 @@ MIN_REG_PARAM = 1e-7
 class RowFit:
     factors: Array
     bias: Array
-    residual: Array  # per entry, like the next three, in standardised units
+    residual: Array  # per entry, like the next two, in standardised units
     target: Array  # what the columns are regressed on
     weight: Array | None
-    hat: Array
 
 
 @dataclass(frozen=True)
@@ -68,26 +67,25 @@ class Factorization:
         """Factors and biases."""
         return coefficients[:, : self.rank], coefficients[:, self.rank :].sum(axis=1)
 
-    def fit_rows(self, block: Block, with_hat: bool = False) -> RowFit:
+    def fit_rows(self, block: Block) -> RowFit:
         value = self.standardise(block.value)
         baseline = (self.offset + self.bias).take(block.column)
         segments, design = block.row_segments(), self.design(self.factors)
         penalty = self.penalty(block.rows["count"], side=0)
         target, weight = self.loss.start(value)
-        for remaining in range(self.loss.steps, -1, -1):
+        for _ in range(self.loss.steps + 1):
             solution = solve_ridge(
                 segments,
                 design,
                 target - baseline,
                 _combine(weight, block.weight),
                 penalty,
-                with_hat and not remaining,
             )
             fitted = baseline + solution.fitted
             target, weight = self.loss.reweight(value, fitted)
         factors, bias = self.split(solution.coefficients)
         weight = _combine(weight, block.weight)
-        return RowFit(factors, bias, value - fitted, target, weight, solution.hat)
+        return RowFit(factors, bias, value - fitted, target, weight)
 
     def resized(self, rank: int, rng: np.random.Generator) -> "Factorization":
         """Keep the leading factors; fill up, and revive those that shrank away, with noise."""

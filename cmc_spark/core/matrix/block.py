@@ -28,12 +28,20 @@ class Block:
     by_column: Array  # sorts the training entries by column, in `column_order`
     column_order: Array
     column_counts: Array
-    calibration: Terms = field(default_factory=dict)  # "row", "column", "value" and given values
+    calibration: Terms = field(
+        default_factory=dict
+    )  # "row", "column", "value", "draw", given values
+    known_probability: Array | None = None  # of the training entries
     notes: dict = field(default_factory=dict)  # what packing found, for messages
 
     @property
     def n_rows(self) -> int:
         return len(self.rows["count"])
+
+    @property
+    def is_listed(self) -> Array:
+        """Whether each row would be in the matrix without its ratings."""
+        return self.rows.get("listed", np.ones(self.n_rows, bool))
 
     def row(self) -> Array:
         return np.repeat(np.arange(self.n_rows, dtype=np.int32), self.rows["count"])
@@ -49,6 +57,13 @@ class Block:
 
     def sum_by_column(self, values: Array) -> Array:
         return np.bincount(self.column, values, self.n_columns)
+
+    def products(self, row_factors: Array, column_factors: Array) -> Array:
+        """Each training entry's dot product, without a copy of the factors per entry."""
+        row, products = self.row(), np.zeros(len(self.value))
+        for left, right in zip(row_factors.T.copy(), column_factors.T.copy(), strict=True):
+            products += left.take(row) * right.take(self.column)
+        return products
 
     def rated_cells(self) -> Array:
         """Every observed cell as row x n_columns + column, sorted."""
@@ -79,6 +94,7 @@ def pack(entries: Terms, rows: Terms, n_columns: int, number: int = 0) -> Block:
     # NumPy sorts 16-bit keys by radix, several times faster.
     keys = _positions(column_order).astype(np.min_scalar_type(n_columns)).take(column)
     calibration = {**entries, "row": row}
+    del calibration["training"]
     return Block(
         number=number,
         n_columns=n_columns,
@@ -89,11 +105,10 @@ def pack(entries: Terms, rows: Terms, n_columns: int, number: int = 0) -> Block:
         by_column=np.argsort(keys, kind="stable").astype(np.int32),
         column_order=column_order,
         column_counts=column_counts,
-        calibration={
-            name: values.take(held_out)
-            for name, values in calibration.items()
-            if name not in ("training", "weight")
-        },
+        calibration={name: values.take(held_out) for name, values in calibration.items()},
+        known_probability=entries["probability"].take(training)
+        if "probability" in entries
+        else None,
     )
 
 

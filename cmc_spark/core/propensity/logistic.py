@@ -1,7 +1,7 @@
 """The logistic propensity model, solved over distinct counts instead of cells.
 
-With P(training) = q p, the estimate solves the ridge-penalised count equations
-sum_j q p_ij + ridge u_i = n_i, and likewise for columns. Ids with equal counts share a parameter.
+With P(training) = q p, the estimate solves the count equations sum_j q p_ij = E[n_i | its count],
+and likewise for columns. Ids with equal counts share a parameter.
 """
 
 from dataclasses import dataclass
@@ -12,67 +12,87 @@ from scipy.special import expit, logit
 from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.propensity.models import Logistic, PropensityFit, Uniform, odds_against
+from cmc_spark.core.propensity.shrinkage import CountClasses, OtherSide, posterior_rates
 
-# Weaker ridges let the rarest cell dominate the weights.
-RIDGE = 1.0
-# Larger counts are pooled in classes 2% wide, which bounds the solve on any matrix.
-EXACT_COUNTS = 200
-
-
-@dataclass(frozen=True)
-class CountClasses:
-    counts: Array
-    sizes: Array
-
-    @classmethod
-    def pool(cls, ids_by_count: Array) -> "CountClasses":
-        counts = np.flatnonzero(ids_by_count)
-        excess = np.log(np.maximum(counts, EXACT_COUNTS) / EXACT_COUNTS) / 0.02
-        keys = np.minimum(counts, EXACT_COUNTS) + np.ceil(excess)
-        member = np.unique(keys, return_inverse=True)[1]
-        sizes = np.bincount(member, ids_by_count[counts])
-        return cls(np.bincount(member, ids_by_count[counts] * counts) / sizes, sizes)
-
-
-def mean_probability(census: Census, training_share: float) -> float:
-    # On a nearly complete matrix, the training part can exceed its expected size by chance.
-    return min(census.density / training_share, 1 - 1e-3)
+# Only makes the equations' solution unique and finite.
+RIDGE = 1e-3
+# On a nearly complete matrix, a training count can exceed its expected size by chance.
+MAX_PROBABILITY = 1 - 1e-3
 
 
 def fit_uniform(census: Census, training_share: float) -> PropensityFit:
-    probability = np.array(mean_probability(census, training_share))
-    return PropensityFit(Uniform(float(odds_against(probability))))
+    probability = np.array(min(census.density / training_share, MAX_PROBABILITY))
+    worth = census.n_training / training_share
+    return PropensityFit(Uniform(float(odds_against(probability))), effective_ratings=worth)
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rated ids' classes, and the expected counts of these and then of two unrated kinds."""
+
+    rated: CountClasses
+    expected: CountClasses
+    n_listed_unrated: int
+
+    @classmethod
+    def of(cls, rated: CountClasses, logits: Array, other: OtherSide, listed: Array) -> "_Side":
+        rates, of_single = posterior_rates(rated, logits, other)
+        # An unrated id that no catalogue lists is known by one calibration rating, so it is like
+        # an id with one training rating. Those ids stand for all that shrinkage took away.
+        n_unlisted = max((rated.counts - rates) @ rated.sizes / of_single, 0)
+        of_listed = other.rate_of_unrated(int(listed[0]), listed[1] + of_single)
+        expected = CountClasses(
+            np.append(rates, [of_listed, of_single]),
+            np.append(rated.sizes, [1e-9, n_unlisted + 1e-9]),
+        )
+        return cls(rated, expected, int(listed[0]))
+
+    def logits(self, solved: Array, counts: Array, is_listed: Array) -> Array:
+        """Relative to an unlisted id without ratings."""
+        of_rated = np.interp(counts, self.rated.counts, solved[:-2])
+        return (
+            np.where(counts > 0, of_rated, np.where(is_listed, solved[-2], solved[-1])) - solved[-1]
+        )
+
+    @property
+    def sizes(self) -> Array:
+        """Of the classes, as far as the training part and the catalogue tell."""
+        return np.append(self.rated.sizes, [self.n_listed_unrated, 0])
 
 
 def fit_logistic(census: Census, training_share: float) -> PropensityFit:
-    # The class of count 0 is always solved, since it serves unseen ids. Absent, it weighs nothing.
-    rows, columns = (
-        CountClasses.pool(np.append(max(by_count[0], 1e-9), by_count[1:]))
-        for by_count in (census.rows_by_count, census.columns_by_count)
+    rated = CountClasses.pool(census.rows_by_count), CountClasses.pool(census.columns_by_count)
+    level, u, v = _solve(*rated, 1.0)
+    rows = _Side.of(rated[0], u, OtherSide(level + v, rated[1].sizes), census.listed_rows_by_count)
+    columns = _Side.of(
+        rated[1], v, OtherSide(level + u, rated[0].sizes), census.listed_columns_by_count
     )
-    mean = mean_probability(census, training_share)
-    intercept, u, v = _solve(rows, columns, mean * training_share / census.density, training_share)
-    intercept, u, v = intercept + u[0] + v[0], u - u[0], v - v[0]
+    level, u, v = _solve(rows.expected, columns.expected, training_share)
 
-    column_logits = np.interp(census.column_counts, columns.counts, v)
-    lowest_row = np.interp(np.flatnonzero(census.rows_by_count)[0], rows.counts, u)
-    largest_odds = np.exp(-intercept - lowest_row - column_logits.min())
+    p, cells = expit(level + u[:, None] + v), np.outer(rows.sizes, columns.sizes)
+    worth = (cells * (1 - p)).sum() ** 2 / max((cells * (1 - p) ** 2 / p).sum(), 1e-300)
+    column_logits = columns.logits(v, census.column_counts, census.is_listed_column)
+    has_rows = np.append(rows.sizes[:-1], census.rows_by_count[0] - rows.n_listed_unrated) > 0
+    largest_odds = np.exp(-level - u[has_rows].min() - v[-1] - column_logits.min())
     return PropensityFit(
-        Logistic(float(largest_odds), float(intercept)),
+        Logistic(float(largest_odds), float(level + u[-1] + v[-1])),
         {"logit": column_logits},
-        lambda block: {"logit": np.interp(block.rows["count"], rows.counts, u)},
+        lambda block: {"logit": rows.logits(u, block.rows["count"], block.is_listed)},
+        float(worth),
     )
 
 
-def _solve(
-    rows: CountClasses, columns: CountClasses, cap: float, q: float
-) -> tuple[float, Array, Array]:
+def _solve(rows: CountClasses, columns: CountClasses, q: float) -> tuple[float, Array, Array]:
     """Damped Newton steps on the convex function whose gradient the count equations are."""
-    n_rows = len(rows.counts)
-    cells = np.outer(rows.sizes, columns.sizes)
+    n_rows, cells = len(rows.counts), np.outer(rows.sizes, columns.sizes)
+    sides = [
+        one.sizes * np.minimum(one.counts, MAX_PROBABILITY * q * other.sizes.sum())
+        for one, other in ((rows, columns), (columns, rows))
+    ]
+    total = min(side.sum() for side in sides)
+    totals = np.concatenate([side * total / side.sum() for side in sides])
     sizes = np.concatenate([rows.sizes, columns.sizes])
-    totals = cap * sizes * np.concatenate([rows.counts, columns.counts])
-    observed, ridge = np.append(totals, totals[:n_rows].sum()), RIDGE * np.append(sizes, 0)
+    observed, ridge = np.append(totals, total), RIDGE * np.append(np.minimum(totals, sizes), 0)
 
     def logits(point: Array) -> Array:
         return point[-1] + point[:n_rows, None] + point[n_rows:-1]
@@ -84,7 +104,12 @@ def _solve(
     def margins(matrix: Array) -> Array:
         return np.concatenate([matrix.sum(axis=1), matrix.sum(axis=0), [matrix.sum()]])
 
-    point = np.append(np.zeros(len(sizes)), logit(observed[-1] / (q * cells.sum())))
+    # In a sparse matrix, a cell's probability is nearly the product of its ids' rates.
+    start = np.log(totals / sizes)
+    start -= np.repeat(
+        np.log(total / np.array([rows.sizes.sum(), columns.sizes.sum()])), cells.shape
+    )
+    point = np.append(start, logit(total / (q * cells.sum())))
     for _ in range(100):
         p = expit(logits(point))
         gradient = margins(q * cells * p) - observed + ridge * point

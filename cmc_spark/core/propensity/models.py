@@ -8,6 +8,7 @@ import numpy as np
 
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.collection import Blocks, Sums
 
 
 class Propensity(Protocol):
@@ -62,6 +63,18 @@ def odds_against(probability: Array) -> Array:
     return (1 - probability) / probability
 
 
+def known_worth(blocks: Blocks[Block], training_share: float) -> float:
+    """How many equally weighted ratings all would be worth, by the training entries' odds."""
+
+    def moments(block: Block) -> Sums:
+        assert block.known_probability is not None
+        odds = odds_against(block.known_probability)
+        return {"odds": odds.sum(), "squares": odds @ odds}
+
+    sums = blocks.total(moments)
+    return float(sums["odds"] ** 2 / (sums["squares"] or 1) / training_share)
+
+
 def _no_terms(block: Block) -> Terms:
     return {}
 
@@ -71,3 +84,5 @@ class PropensityFit:
     model: Propensity
     columns: Terms = field(default_factory=dict)
     rows: Callable[[Block], Terms] = _no_terms
+    # How many equally weighted ratings all the ratings together would be worth in calibration.
+    effective_ratings: float = 0.0

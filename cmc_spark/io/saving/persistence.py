@@ -17,7 +17,7 @@ from cmc_spark.io.files import locate
 from cmc_spark.stages import runtime
 from cmc_spark.stages.arrow import to_frame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _class_path(stage_class: type) -> str:

@@ -9,9 +9,11 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from cmc_spark.core.completion import models as completions
+from cmc_spark.core.completion import units
 from cmc_spark.core.conformal import groups, scales, scores
 from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve, members
+from cmc_spark.core.conformal.first_adaptive import FirstAdaptive
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.matrix.cells import Terms, concatenate
 from cmc_spark.core.propensity import models as propensities
@@ -36,7 +38,8 @@ KINDS: dict[str, dict[str, Any]] = {
         "constant": scales.Constant,
         "given": scales.GivenScale,
         "leverage": scales.Leverage,
-        "adaptive": scales.Adaptive,
+        "adaptive": FirstAdaptive,
+        "predictive": scales.Predictive,
     },
     "propensity": {
         "uniform": propensities.Uniform,
@@ -46,9 +49,11 @@ KINDS: dict[str, dict[str, Any]] = {
     },
     "score": {
         "absolute": scores.Absolute,
+        "logarithmic": scores.Logarithmic,
         "categorical": scores.Categorical,
         "poisson": scores.Poisson,
     },
+    "units": {"shared": units.SharedUnits, "own": units.OwnUnits},
     "groups": {
         "none": groups.Ungrouped,
         "counts": groups.CountGroups,
@@ -74,15 +79,21 @@ def _rebuild(role: str, kind: str, **numbers: Any) -> Any:
 
 def _knots(curves: dict[int, Curve] | None) -> Terms:
     parts = [
-        {"group": np.full(len(one.scores), k), "score": one.scores, "cumulative": one.cumulative}
+        {
+            "group": np.full(len(one.scores), k),
+            "score": one.scores,
+            "cumulative": one.cumulative,
+            "inside": one.cumulative if one.inside is None else one.inside,
+        }
         for k, one in (curves or {0: EMPTY_CURVE}).items()
     ]
     return concatenate(parts)
 
 
 def _curves(knots: Terms) -> dict[int, Curve]:
+    inside = knots.get("inside", knots["cumulative"])
     return {
-        label: Curve(knots["score"][positions], knots["cumulative"][positions])
+        label: Curve(knots["score"][positions], knots["cumulative"][positions], inside[positions])
         for label, positions in members(knots["group"]).items()
     }
 
@@ -113,6 +124,7 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
     return inputs | {
         "longerSide": long_side,
         "predictor": _describe(state.predictor),
+        "trainingRange": state.predictor.training_range,
         "tables": list(small),
         "facts": evidence.facts,
         "baseColumn": sources.base_column,
@@ -138,6 +150,7 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
     )
     predictor = Predictor(
         **{role: _rebuild(role, **saved) for role, saved in metadata["predictor"].items()},
+        training_range=(ends[0], ends[1]) if (ends := metadata.get("trainingRange")) else None,
         curves=_curves(small["curve"]),
         audit_curves=_curves(small["audit-curve"]) if "audit-curve" in small else None,
     )

@@ -9,22 +9,32 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.calibration import ScoredBlock
-from cmc_spark.core.conformal.curve import Curve, aggregate, grouped_curves, members, round_up
+from cmc_spark.core.conformal.curve import Curve, aggregate, members, round_up
+from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_table
 from cmc_spark.stages.spark_blocks import blocks_to_frame
 
 # A larger curve is thinned. Keeping 12 bits widens an interval by at most 0.05%, and 8 by 0.8%.
 EXACT_SIZE = 250_000
-POINTS = pa.schema([("group", pa.int64()), ("score", pa.float64()), ("weight", pa.float64())])
+POINTS = pa.schema(
+    [
+        ("group", pa.int64()),
+        ("score", pa.float64()),
+        ("weight", pa.float64()),
+        ("inside", pa.float64()),
+    ]
+)
+WEIGHTS = ("weight", "inside")
 
 
 def _points(bits: int | None, block: ScoredBlock) -> pa.Table:
     score, odds, group = (block.points[name] for name in ("score", "odds", "group"))
+    inside = odds * block.points["inside"]
     score, parts = score if bits is None else round_up(score, bits), [POINTS.empty_table()]
     for label, positions in members(group).items():
-        scores, weights = aggregate(score[positions], odds[positions])
-        parts.append(pa.table([np.full(len(scores), label), scores, weights], schema=POINTS))
+        scores, *weights = aggregate(score[positions], odds[positions], inside[positions])
+        parts.append(pa.table([np.full(len(scores), label), scores, *weights], schema=POINTS))
     return pa.concat_tables(parts)
 
 
@@ -33,12 +43,19 @@ def _local_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
         points = terms_from_arrow(pa.Table.from_batches(parts))
         for positions in members(points["group"]).values():
             knots = {name: values[positions] for name, values in points.items()}
-            yield pa.RecordBatch.from_pydict(knots | {"weight": np.cumsum(knots["weight"])})
+            yield pa.RecordBatch.from_pydict(
+                knots | {name: np.cumsum(knots[name]) for name in WEIGHTS}
+            )
+
+
+def _offset(local: Array, is_last: Array) -> Array:
+    """Running sums that start anew in each partition, continued from the partitions before."""
+    return local + np.append(0, np.cumsum(local[is_last]))[np.cumsum(is_last) - is_last]
 
 
 def aggregated_sort(points: DataFrame, partitions: int) -> dict[int, Curve]:
     """Weights summed by score, range-partitioned, summed up locally and offset by partition."""
-    totals = points.groupBy("group", "score").agg(F.sum("weight").alias("weight"))
+    totals = points.groupBy("group", "score").agg(*(F.sum(name).alias(name) for name in WEIGHTS))
     ranged = totals.repartitionByRange(partitions, "group", "score")
     ordered = ranged.withColumn("part", F.spark_partition_id()).sortWithinPartitions(
         "group", "score"
@@ -47,11 +64,9 @@ def aggregated_sort(points: DataFrame, partitions: int) -> dict[int, Curve]:
     curves = {}
     for label, positions in members(knots["group"]).items():
         positions = positions[np.argsort(knots["score"][positions])]
-        part, local = knots["part"][positions], knots["weight"][positions]
-        is_last = np.diff(part, append=-1) != 0
-        offsets = np.append(0, np.cumsum(local[is_last]))
-        cumulative = local + offsets[np.cumsum(is_last) - is_last]
-        curves[label] = Curve(knots["score"][positions], cumulative)
+        is_last = np.diff(knots["part"][positions], append=-1) != 0
+        cumulative = (_offset(knots[name][positions], is_last) for name in WEIGHTS)
+        curves[label] = Curve(knots["score"][positions], *cumulative)
     return curves
 
 
@@ -61,6 +76,9 @@ def calibration_curves(
     bits = None if n_calibration <= EXACT_SIZE else 12 if n_groups <= 16 else 8
     if isinstance(scored, LocalBlocks):
         points = terms_from_arrow(_points(bits, scored.items[0]))
-        return grouped_curves(points["score"], points["weight"], points["group"])
+        return {
+            label: Curve(points["score"][at], *(np.cumsum(points[name][at]) for name in WEIGHTS))
+            for label, at in members(points["group"]).items()
+        }
     frame = blocks_to_frame(spark, scored, partial(_points, bits), POINTS)
     return aggregated_sort(frame, partitions=2 + n_groups // 16)

@@ -38,9 +38,9 @@ DEFAULT_GRID_SIZE = 50
 
 def _grid(grid: Sequence[float] | None, settings: Settings) -> Array:
     if grid is None:
-        if settings.rating_range is None:
+        if settings.declared_range is None:
             raise InputError("Give the values to try: --grid LO HI N (grid), or --rating-range.")
-        (low, high), step = settings.rating_range, settings.rating_step
+        (low, high), step = settings.declared_range, settings.rating_step
         return np.linspace(low, high, round((high - low) / step) + 1 if step else DEFAULT_GRID_SIZE)
     values = np.unique(np.asarray(grid, float))
     if not len(values) or not np.isfinite(values).all():
@@ -62,7 +62,7 @@ def _refuse_unsupported(settings: Settings) -> None:
 
 
 def _indexed(entries: pa.Table, cells: pa.Table, rule: str) -> tuple[Terms, Terms, tuple[int, int]]:
-    observed, wanted, shape = terms_from_arrow(entries, skip=("user", "item", "training")), {}, []
+    observed, wanted, shape = terms_from_arrow(entries, skip=("user", "item", "draw")), {}, []
     for side, name in (("user", "row"), ("item", "column")):
         texts = [whole(table[side]).cast(pa.string()) for table in (entries, cells)]
         ids = pc.unique(pa.concat_arrays(texts)).sort()
@@ -127,7 +127,7 @@ def full_conformal(
     done = to_table(numbers.mapInArrow(refit_all, "number long, verdicts array<boolean>"))
     verdicts = terms_from_arrow(done.sort_by("number"))["verdicts"]
     accepted = verdicts.reshape(n_cells, len(values), -1)
-    if settings.rating_range is None and (cut := accepted[:, [0, -1]].any(axis=(1, 2)).sum()):
+    if settings.declared_range is None and (cut := accepted[:, [0, -1]].any(axis=(1, 2)).sum()):
         logger.warning("The sets of %s reach the grid's end. Widen it.", counted(cut, "cell"))
     result = dict(zip(names, listed.columns, strict=True))
     for level, suffix in enumerate(settings.level_suffixes.values()):

@@ -16,7 +16,6 @@ from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
 from cmc_spark.stages import runtime
 from cmc_spark.stages.arrow import terms_from_arrow, to_table
@@ -50,19 +49,24 @@ def residual_table(biases: Factorization, census: Census, seed: int, block: Bloc
 
 def fit_column_factors(
     spark: SparkSession,
-    settings: Settings,
+    seed: int,
     blocks: Blocks[Block],
     census: Census,
     biases: Factorization,
     recipe: Recipe,
+    wanted: int,
 ) -> tuple[Array, int]:
     if census.n_rows >= 2**31:
         raise InputError("MLlib indexes at most 2^31 ids on a side. Use --solver native.")
-    iterations = settings.max_iter
+    iterations = wanted
     if not runtime.can_checkpoint(spark):
         iterations = min(iterations, MAX_UNCHECKPOINTED_ITERATIONS)
-    if iterations < settings.max_iter and census.n_columns > max_columns(recipe.rank):
-        logger.warning("ALS stops at %d iterations. Set spark.checkpoint.dir for more.", iterations)
+    if iterations < wanted and census.n_columns > max_columns(recipe.rank):
+        logger.warning(
+            "ALS stops at %d iterations. For more, call SparkContext.setCheckpointDir first, or "
+            "from Spark 4.0 set spark.checkpoint.dir.",
+            iterations,
+        )
     size = census.n_training
     partitions = max(size // ENTRIES_PER_PARTITION, 10) if size > 1_000_000 else 1
     als = ALS(
@@ -75,9 +79,9 @@ def fit_column_factors(
         numUserBlocks=partitions,
         numItemBlocks=partitions,
         checkpointInterval=10,
-        seed=settings.seed,
+        seed=seed,
     )
-    residuals = partial(residual_table, biases, census, settings.seed)
+    residuals = partial(residual_table, biases, census, seed)
     release = runtime.als_cache_releaser(spark)
     # ALS first peeks at one row. Uncached, that kills the Python worker, which prints a traceback.
     # It reads them only once more, so the memory is left to its own blocks.
@@ -90,4 +94,4 @@ def fit_column_factors(
         release()
     factors = np.zeros((census.n_columns, recipe.rank))
     factors[fitted["id"]] = fitted["features"]
-    return factors, settings.max_iter - iterations
+    return factors, wanted - iterations

@@ -121,7 +121,8 @@ def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     joined, recorded = map_forecasts(state, cells, settings, record, fields, value)
     audit = terms_from_arrow(to_table(joined.select(recorded.alias("one")).select("one.*")))
     facts = state.evidence.facts | {"audit": _left_out(counts, len(audit["score"]), what)}
-    curves = grouped_curves(audit["score"], np.ones(len(audit["score"])), audit["group"])
+    inside = predictor.in_training_range(audit["value"])
+    curves = grouped_curves(audit["score"], np.ones(len(inside)), audit["group"], inside)
     return replace(
         state,
         predictor=replace(predictor, audit_curves=curves),

@@ -44,11 +44,15 @@ def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
     return replace(settings, **found)
 
 
-def is_training(frame: DataFrame, settings: Settings) -> Column:
-    """A Bernoulli draw that depends only on the seed and the two ids' canonical text."""
+def _draw(frame: DataFrame, settings: Settings) -> Column:
+    """A uniform number in [0, 1) that depends only on the seed and the two ids' canonical text."""
     ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)
-    draw = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
-    return draw < int(settings.training_share * 2**53)
+    bits = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
+    return bits.cast("double") / float(2**53)
+
+
+def is_training(frame: DataFrame, settings: Settings) -> Column:
+    return _draw(frame, settings) < settings.training_share
 
 
 def _time(frame: DataFrame, name: str) -> Column:
@@ -88,8 +92,8 @@ def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
 def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
     """What the caller's own settings promise of the rows."""
     checks, rated = [], ~is_missing(frame, settings.rating_col)
-    if settings.rating_range and settings.score != "categorical":
-        (low, high), value = settings.rating_range, number(frame, settings.rating_col)
+    if settings.declared_range and settings.score != "categorical":
+        (low, high), value = settings.declared_range, number(frame, settings.rating_col)
         problem = f"a rating outside --rating-range {low:g} {high:g}"
         checks.append(Check(~value.between(low, high), problem, "Correct them or the range."))
         if step := settings.rating_step:
@@ -167,12 +171,12 @@ def value_of(frame: DataFrame, name: str, labels: list) -> Column:
 def select_entries(
     ratings: DataFrame, settings: Settings, labels: list, given: dict[str, str]
 ) -> DataFrame:
-    """user, item, value (null if empty), training, and whichever optional columns apply."""
+    """user, item, value (null if empty), draw, and whichever optional columns apply."""
     columns = {
         "user": id_value(ratings, settings.user_col),
         "item": id_value(ratings, settings.item_col),
         "value": value_of(ratings, settings.rating_col, labels),
-        "training": is_training(ratings, settings),
+        "draw": _draw(ratings, settings),
     }
     if settings.weight_col:
         columns["weight"] = number(ratings, settings.weight_col)

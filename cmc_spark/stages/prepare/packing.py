@@ -20,6 +20,7 @@ from cmc_spark.core.matrix.block import Block, pack
 from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
+from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, counted
 from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy, to_table, whole
 from cmc_spark.stages.prepare.catalogues import Catalogues, with_common_id_type
@@ -40,6 +41,7 @@ class Packed:
     row_id_type: pa.DataType
     column_ids: pa.Array
     column_terms: Terms
+    is_listed_column: Array
     n_merged: int
 
 
@@ -52,10 +54,11 @@ def block_count(size: int) -> int:
 
 def _column_dictionary(
     entries: DataFrame, side: str, catalogue: DataFrame | None
-) -> tuple[pa.Array, Array]:
-    ids = entries.select(F.col(side).alias("id"), F.lit(0).alias("group"))
-    ids = ids if catalogue is None else ids.unionByName(catalogue)
-    distinct = ids.groupBy("id").agg(F.max("group").alias("group"))
+) -> tuple[pa.Array, Array, Array]:
+    """The ids, their groups, and whether each is listed by a catalogue or an empty rating."""
+    ids = entries.select(side, F.lit(0), F.col("value").isNull()).toDF("id", "group", "listed")
+    ids = ids if catalogue is None else ids.unionByName(catalogue.withColumn("listed", F.lit(True)))
+    distinct = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in ("group", "listed")))
     table = to_table(distinct.limit(MAX_SHORTER_SIDE + 1))
     if table.num_rows > MAX_SHORTER_SIDE:
         raise InputError(
@@ -63,26 +66,31 @@ def _column_dictionary(
             f"hold the shorter one. Leave out rarely rated {side}s, or fit parts of the matrix."
         )
     table = table.take(pc.sort_indices(table["id"].cast(pa.string())))
-    return whole(table["id"]), to_numpy(table["group"])
+    return whole(table["id"]), to_numpy(table["group"]), to_numpy(table["listed"])
 
 
-def _pack_table(table: pa.Table, column_ids: pa.Array, rule: str, number: int) -> Block:
+def _pack_table(table: pa.Table, column_ids: pa.Array, settings: Settings, number: int) -> Block:
     encoded = whole(table["row"]).dictionary_encode()
     order = to_numpy(pc.sort_indices(encoded.dictionary.cast(pa.string())))
     row = np.argsort(order).astype(np.int32).take(to_numpy(encoded.indices))
-    rows = {"id": to_numpy(encoded.dictionary.take(order))}
+    rows = {"id": to_numpy(encoded.dictionary.take(order)), "listed": np.zeros(len(order), bool)}
     if "group" in table.schema.names:
         rows["group"] = np.zeros(len(order), np.int32)
         np.maximum.at(rows["group"], row, to_numpy(table["group"].fill_null(0)))
     # A row without a value only declares its ids.
     if table["value"].null_count:
         is_rated = table["value"].is_valid()
+        rows["listed"][row[~to_numpy(is_rated)]] = True
         table, row = table.filter(is_rated), row[to_numpy(is_rated)]
     column = pc.index_in(table["column"], column_ids.cast(table["column"].type))
     if column.null_count:
         raise InputError("The input changed while it was read. Save or cache it, and fit on that.")
     entries = terms_from_arrow(table, skip=("row", "column", "group", "block"))
-    entries |= {"row": row, "column": to_numpy(column)}
+    entries |= {
+        "row": row,
+        "column": to_numpy(column),
+        "training": entries["draw"] < settings.training_share,
+    }
     block = pack(entries, rows, len(column_ids), number)
     cells = block.rated_cells()
     repeated = cells[1:][np.diff(cells) == 0]
@@ -91,15 +99,17 @@ def _pack_table(table: pa.Table, column_ids: pa.Array, rule: str, number: int) -
     example_row, example_column = divmod(int(repeated[0]), len(column_ids))
     example = str(block.rows["id"][example_row]), str(column_ids[example_column])
     notes = {"merged": len(repeated), "cells": len(np.unique(repeated)), "example": example}
-    entries = resolve_duplicates(entries, len(column_ids), rule)
+    entries = resolve_duplicates(entries, len(column_ids), settings.duplicates)
     return replace(pack(entries, rows, len(column_ids), number), notes=notes)
 
 
-def _pack_partition(column_ids: pa.Array, rule: str, batches: Batches) -> Iterator[pa.RecordBatch]:
+def _pack_partition(
+    column_ids: pa.Array, settings: Settings, batches: Batches
+) -> Iterator[pa.RecordBatch]:
     if parts := [batch for batch in batches if batch.num_rows]:
         table = pa.Table.from_batches(parts)
         number = table["block"][0].as_py()
-        yield from encode(number, _pack_table(table, column_ids, rule, number))
+        yield from encode(number, _pack_table(table, column_ids, settings, number))
 
 
 def _count_merged(blocks: Blocks[Block], profile: Profile, users_are_rows: bool) -> int:
@@ -124,7 +134,9 @@ def pack_entries(entries: DataFrame, profile: Profile, catalogues: Catalogues) -
     # The margin keeps a near-square matrix from turning with the error of the two estimates.
     users_are_rows = sizes["item"] <= 1.3 * sizes["user"]
     row_side, column_side = ("user", "item") if users_are_rows else ("item", "user")
-    column_ids, column_groups = _column_dictionary(entries, column_side, frames.get(column_side))
+    column_ids, column_groups, is_listed = _column_dictionary(
+        entries, column_side, frames.get(column_side)
+    )
 
     oriented = entries.withColumnRenamed(row_side, "row").withColumnRenamed(column_side, "column")
     if row_side in frames:
@@ -132,14 +144,14 @@ def pack_entries(entries: DataFrame, profile: Profile, catalogues: Catalogues) -
         listed = listed if catalogues.grouped_side == row_side else listed.select("row")
         oriented = oriented.unionByName(listed, allowMissingColumns=True)
     size = max(profile.n_ratings + profile.n_empty, sizes[row_side])
-    n_blocks, rule = settings.num_blocks or block_count(size), settings.duplicates
+    n_blocks = settings.num_blocks or block_count(size)
     blocks: Blocks[Block]
     if n_blocks == 1:
-        blocks = LocalBlocks([_pack_table(to_table(oriented), column_ids, rule, 0)])
+        blocks = LocalBlocks([_pack_table(to_table(oriented), column_ids, settings, 0)])
     else:
         shuffled = oriented.repartition(n_blocks, F.col("row").cast("string"))
         numbered = shuffled.withColumn("block", F.spark_partition_id())
-        chunks = numbered.mapInArrow(partial(_pack_partition, column_ids, rule), CHUNKS)
+        chunks = numbered.mapInArrow(partial(_pack_partition, column_ids, settings), CHUNKS)
         blocks = SparkBlocks(chunks.persist(), n_blocks)
     try:
         n_merged = _count_merged(blocks, profile, users_are_rows)
@@ -153,5 +165,6 @@ def pack_entries(entries: DataFrame, profile: Profile, catalogues: Catalogues) -
         row_id_type=to_arrow_type(oriented.schema["row"].dataType),
         column_ids=column_ids,
         column_terms={"group": column_groups} if catalogues.grouped_side == column_side else {},
+        is_listed_column=is_listed,
         n_merged=n_merged,
     )

@@ -73,7 +73,8 @@ def list_missing(state: State, settings: Settings, grid: Selection | None = None
     return _stream(state, grid or select_grid(state, settings, None, None), lambda *_: [], [])
 
 
-def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> DataFrame:
+def checked_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Selection:
+    """The cells to list, if the model can score them and they are not too many."""
     if state.sources.from_cells:
         raise InputError(
             "This model puts intervals on predictions made elsewhere, so it cannot list cells. "
@@ -82,6 +83,11 @@ def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> D
     grid = select_grid(state, settings, users, items)
     is_whole = users is None and items is None
     refuse_too_many(state.sizes["missing_cells"] if is_whole else grid.n_cells, settings)
+    return grid
+
+
+def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> DataFrame:
+    grid = checked_grid(state, settings, users, items)
     if state.sources.names:
         return score_pairs(state, list_missing(state, settings, grid), settings)
     predictor, labels = state.predictor, state.labels

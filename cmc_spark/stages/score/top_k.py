@@ -1,7 +1,7 @@
 """Each user's best unobserved items."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -9,16 +9,16 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.conformal.terms import forecast_entries
+from cmc_spark.core.conformal.predictor import Predictor, forecast_entries
 from cmc_spark.core.matrix.cells import Array, Grid, Terms, concatenate, select
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
 from cmc_spark.stages.arrow import Batches
 from cmc_spark.stages.columns import hidden, named
 from cmc_spark.stages.score.grid import TILE_CELLS, Columns, Ids, observed_in, select_grid
-from cmc_spark.stages.score.missing import score_missing
+from cmc_spark.stages.score.missing import checked_grid, list_missing
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
+from cmc_spark.stages.score.pairs import map_forecasts
 from cmc_spark.stages.state import State
 
 RANK_BY = ("prediction", "lower", "upper")
@@ -49,6 +49,15 @@ def best_per_user(merit: Array, k: int) -> Terms:
     return select(best, position <= k)
 
 
+def _merit(predictor: Predictor, forecast: Terms, settings: Settings, rank_by: str) -> Array:
+    """What is ranked by, before a rating range ties the best items."""
+    if rank_by == "prediction":
+        return forecast["estimate"]
+    threshold = predictor.threshold(forecast, settings.confidence[0], settings)
+    region = predictor.score.region(forecast["estimate"], forecast["scale"], threshold)
+    return region[rank_by].clip(-_LARGEST, _LARGEST)
+
+
 @dataclass(frozen=True)
 class _Ranker:
     predictor: Predictor
@@ -59,7 +68,7 @@ class _Ranker:
     rank_by: str
 
     def merit(self, rows: Terms, users: slice) -> Array:
-        """Users x items: what is ranked by, before a rating range ties the best items."""
+        """Users x items."""
         terms = self.columns.terms
         cells = (
             Grid(select(rows, users), terms)
@@ -67,13 +76,11 @@ class _Ranker:
             else Grid(rows, select(terms, users))
         )
         if self.rank_by == "prediction":
-            merit = self.predictor.completion.predict(cells)
+            merit = self.predictor.estimate(cells)
         else:
-            plain = replace(self.settings, rating_range=None, rating_step=None)
-            region = self.predictor.region(
-                self.predictor.forecast(cells), plain.confidence[0], plain
+            merit = _merit(
+                self.predictor, self.predictor.forecast(cells), self.settings, self.rank_by
             )
-            merit = region[self.rank_by].clip(-_LARGEST, _LARGEST)
         return merit if self.users_are_rows else np.ascontiguousarray(merit.T)
 
     def best(self, batch: pa.RecordBatch) -> list:
@@ -102,12 +109,28 @@ def _numbered(scored: DataFrame, merit: Column, k: int, settings: Settings) -> D
     return scored.withColumn("position", position).where(F.col("position") <= int(k))
 
 
+def _top_of_listed(state: State, settings: Settings, k: int, rank_by: str, users: Ids) -> DataFrame:
+    """Where cells need given values, they are listed and scored as pairs."""
+    cells = list_missing(state, settings, checked_grid(state, settings, users, None))
+    predictor, fields = state.predictor, output_fields(settings, [])
+
+    def outputs(forecast: Terms) -> list[pa.Array]:
+        merit = _merit(predictor, forecast, settings, rank_by)
+        return [*output_arrays(predictor.outputs(forecast, settings), []), pa.array(merit)]
+
+    fields.append(pa.field(hidden("merit"), pa.float64()))
+    joined, result = map_forecasts(state, cells, settings, outputs, fields)
+    ids = [named(name) for name in cells.columns]
+    scored = joined.select(*ids, result.alias(hidden("result"))).select(
+        *ids, f"{hidden('result')}.*"
+    )
+    return _numbered(scored, F.col(hidden("merit")), k, settings).drop(hidden("merit"))
+
+
 def top_k(state: State, settings: Settings, k: int, rank_by: str, users: Ids) -> DataFrame:
     check_top_k(k, rank_by, settings)
     if state.sources.names:
-        suffix = settings.level_suffixes[settings.confidence[0]]
-        merit = named(settings.prediction_col if rank_by == "prediction" else rank_by + suffix)
-        return _numbered(score_missing(state, settings, users, None), merit, k, settings)
+        return _top_of_listed(state, settings, k, rank_by, users)
 
     grid, users_are_rows = select_grid(state, settings, users, None), state.tables.users_are_rows
     ranker = _Ranker(state.predictor, settings, grid.columns, users_are_rows, k, rank_by)

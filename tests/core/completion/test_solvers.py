@@ -7,11 +7,10 @@ from matrices import fit_masked, low_rank, training_blocks
 from cmc_spark import InputError
 from cmc_spark.core.completion.als import Recipe, blank_fit
 from cmc_spark.core.completion.nuclear import solve_convex
-from cmc_spark.core.conformal.solve import refuse_too_wide
+from cmc_spark.core.completion.solve import refuse_too_wide
 from cmc_spark.core.factorization.least_squares import solve_ridge
 from cmc_spark.core.matrix.block import Segments
 from cmc_spark.core.settings import Settings
-from cmc_spark.experiments.worlds import simulated
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=8), st.booleans(), st.integers(0, 99))
@@ -21,14 +20,14 @@ def test_batched_ridge_equals_one_regression_at_a_time(counts, is_weighted, seed
     target, penalty = rng.normal(size=len(partner)), rng.uniform(0.1, 2, (len(counts), 4))
     weight = rng.uniform(0.1, 3, len(partner)) if is_weighted else np.ones(len(partner))
     found = solve_ridge(
-        Segments(counts, partner), design, target, weight if is_weighted else None, penalty, True
+        Segments(counts, partner), design, target, weight if is_weighted else None, penalty
     )
     for owner, entries in enumerate(np.split(np.arange(len(partner)), np.cumsum(counts)[:-1])):
         x = design[partner[entries]]
         weighted = x.T * weight[entries]
         smoother = np.linalg.solve(weighted @ x + np.diag(penalty[owner]), weighted)
         np.testing.assert_allclose(found.coefficients[owner], smoother @ target[entries], atol=1e-9)
-        np.testing.assert_allclose(found.hat[entries], np.diag(x @ smoother), atol=1e-9)
+        np.testing.assert_allclose(found.fitted[entries], x @ found.coefficients[owner], atol=1e-9)
 
 
 def test_convex_solution_equals_dense_singular_value_thresholding():
@@ -84,27 +83,7 @@ def test_robust_loss_resists_heavy_tails():
     assert robust < 0.5 * squared
 
 
-def test_tuning_finds_the_rank_in_any_unit():
-    rng = np.random.default_rng(0)
-    matrix, mask = low_rank(rng), rng.random((120, 60)) < 0.7
-    small, large = (
-        fit_masked(values, mask, rank=None, reg_param=None)[0]
-        for values in (matrix, 1_000 * matrix - 50)
-    )
-    assert small.evidence.facts["fit"]["chosen"] == large.evidence.facts["fit"]["chosen"]
-    assert small.evidence.facts["fit"]["chosen"]["rank"] in (3, 4)
-    estimates = small.forecast_all()["estimate"], large.forecast_all()["estimate"]
-    np.testing.assert_allclose(1_000 * estimates[0] - 50, estimates[1], atol=0.1)
-
-
-@pytest.mark.parametrize("seed", [4, 10])
-def test_tuning_finds_the_rank_where_huge_entries_smear_the_best_spectrum(seed):
-    world = simulated("coherent", np.random.default_rng(seed), size=300)
-    model = fit_masked(world.matrix, world.is_observed, rank=None, reg_param=None)[0]
-    assert model.evidence.facts["fit"]["chosen"]["rank"] == 8
-
-
 def test_native_solver_refuses_a_side_that_it_cannot_hold():
-    refuse_too_wide(2_000_000, Settings(solver="mllib", rank=16))
+    refuse_too_wide(2_000_000, Settings(solver="mllib", rank=16, reg_param=0.1))
     with pytest.raises(InputError, match=r"2,000,000 ids.*mllib"):
-        refuse_too_wide(2_000_000, Settings(solver="native", rank=16))
+        refuse_too_wide(2_000_000, Settings(solver="native", rank=16, reg_param=0.1))

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 from matrices import fit_masked, low_rank, skewed_probabilities, training_blocks
-from scipy.optimize import minimize
 from scipy.special import expit
 
 from cmc_spark.core.matrix.cells import Grid
 from cmc_spark.core.propensity import one_bit
-from cmc_spark.core.propensity.logistic import RIDGE, fit_logistic
+from cmc_spark.core.propensity.logistic import fit_logistic
 from cmc_spark.core.settings import Settings
 
 
@@ -15,25 +14,24 @@ def probabilities_of(fit, block):
     return (1 / (1 + odds))[np.argsort(block.rows["id"])]
 
 
-def dense_likelihood_estimate(mask, q):
-    n_rows = len(mask)
-
-    def loss(point):
-        p = expit(point[-1] + point[:n_rows, None] + point[n_rows:-1])
-        likelihood = np.where(mask, np.log(q * p), np.log(1 - q * p)).sum()
-        return RIDGE * point[:-1] @ point[:-1] / 2 - likelihood
-
-    point = minimize(loss, np.zeros(sum(mask.shape) + 1), method="BFGS").x
-    return expit(point[-1] + point[:n_rows, None] + point[n_rows:-1])
-
-
-@pytest.mark.parametrize(("q", "tolerance"), [(1.0, 1e-4), (0.8, 0.01)])
-def test_logistic_fit_agrees_with_the_dense_likelihood(q, tolerance):
-    rng = np.random.default_rng(0)
-    mask = rng.random((50, 40)) < 0.4 * q * skewed_probabilities(rng, (50, 40))
-    _, census, block = training_blocks(np.ones(mask.shape), mask)
+def logistic_error(true, q=0.8, seed=0):
+    mask = np.random.default_rng(seed).random(true.shape) < q * true
+    _, census, block = training_blocks(true, mask)
     found = probabilities_of(fit_logistic(census, q), block)
-    assert np.abs(found - dense_likelihood_estimate(mask, q)).mean() < tolerance
+    counted = np.outer(mask.sum(axis=1), mask.sum(axis=0)) / mask.sum() / q
+    return np.abs(found - true).mean(), np.abs(counted - true).mean()
+
+
+@pytest.mark.parametrize("shape", [(3_000, 5), (300, 200)], ids=str)
+def test_counts_that_differ_by_chance_are_shrunk_away(shape):
+    found, counted = logistic_error(np.full(shape, 0.3))
+    assert found < 0.3 * counted
+
+
+def test_rates_that_really_differ_are_kept():
+    true = skewed_probabilities(np.random.default_rng(1), (400, 300)) ** 2
+    found, counted = logistic_error(true)
+    assert found < counted and found < 0.15 * true.mean()
 
 
 @pytest.mark.parametrize("dense_cells", [10**6, 0], ids=["all cells", "sampled cells"])

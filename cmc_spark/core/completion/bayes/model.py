@@ -1,0 +1,141 @@
+"""The Bayesian fit, held as its column side and its priors. Tasks infer the rows from those."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cmc_spark.core.completion.bayes.posterior import (
+    MIN_VARIANCE,
+    Posterior,
+    Prior,
+    infer,
+    moments,
+    predict,
+)
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Array
+
+REWEIGHTINGS = 2
+
+
+@dataclass(frozen=True)
+class Rows:
+    posterior: Posterior
+    squares: Array  # each row's expected squared residuals, before its own precision
+    covariance: Array  # summed over the rated rows
+    weight: Array | None  # of each entry
+
+
+@dataclass(frozen=True)
+class Bayes:
+    centre: float
+    spread: float
+    mean_weight: float
+    columns: Posterior
+    row_prior: Prior
+    column_prior: Prior
+    precision: float  # of the noise, before a row's and a column's own factors
+    freedom: float = np.inf  # of the noise's Student law
+    weighs_ids: bool = True  # whether an id's own precision weighs its entries, or only the scale
+    keeps_correlations: bool = False  # of the rows' coordinates, for the columns' sums
+    dtype: type = np.float64  # of the sums over entries
+
+    @property
+    def rank(self) -> int:
+        return self.columns.rank
+
+    def standardise(self, value: Array) -> Array:
+        return (value - self.centre) / self.spread
+
+    def weight_of(self, own: Array) -> Array:
+        return own if self.weighs_ids else np.ones(len(own))
+
+    def message(self, side: Posterior) -> Posterior:
+        return replace(side, precision=self.weight_of(side.precision))
+
+    def noise_precision(self, rows: Posterior, row: Array, column: Array) -> Array:
+        return self.precision * rows.precision.take(row) * self.columns.precision.take(column)
+
+    def fit_rows(self, block: Block) -> Rows:
+        value, own = self.standardise(block.value), np.ones(block.n_rows)
+        given = None if block.weight is None else block.weight / self.mean_weight
+        if self.freedom == np.inf:
+            return self._infer_rows(block, value, given, own, adapts=True)
+        row, trust = block.row(), 1.0 if given is None else given
+
+        def student_weights(rows: Posterior, is_prior: bool) -> Array:
+            mean, variance = predict(rows, self.columns, row, block.column)
+            noise, squares = (
+                1 / (self.noise_precision(rows, row, block.column) * trust),
+                (value - mean) ** 2,
+            )
+            size = squares / (variance + noise) if is_prior else (squares + variance) / noise
+            return trust * (self.freedom + 1) / (self.freedom + size)
+
+        # The first weights are judged by the prior, so that no outlier is ever fitted.
+        weight = student_weights(self.row_prior.posterior(block.rows["count"]), is_prior=True)
+        rows = self._infer_rows(block, value, weight, own, adapts=False)
+        for _ in range(REWEIGHTINGS):
+            weight = student_weights(rows.posterior, is_prior=False)
+            rows = self._infer_rows(block, value, weight, rows.posterior.precision, adapts=True)
+        return rows
+
+    def _infer_rows(
+        self, block: Block, value: Array, weight: Array | None, own: Array, adapts: bool
+    ) -> Rows:
+        counts, prior, own = block.rows["count"], self.row_prior, own.copy()
+        mean, variance = (np.empty((block.n_rows, self.rank + 1)) for _ in range(2))
+        squares, total = np.empty(block.n_rows), np.zeros(prior.covariance.shape)
+        above = np.triu_indices(self.rank + 1, 1)
+        correlations: Array | None = (
+            np.empty((block.n_rows, len(above[0])), self.dtype) if self.keeps_correlations else None
+        )
+        rounds = 2 if adapts and self.weighs_ids and prior.shape < np.inf else 1
+        columns = self.message(self.columns)
+        for run, sums in moments(block.row_segments(), columns, value, weight, self.dtype):
+            # A row keeps no state, so its own precision is found afresh, in two rounds.
+            for _ in range(rounds):
+                found = infer(sums, counts[run], prior, self.precision * self.weight_of(own[run]))
+                if adapts:
+                    own[run] = prior.precision(counts[run], self.precision * found.squares)
+            mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
+            if correlations is not None:
+                correlations[run] = found.covariance[:, above[0], above[1]]
+            total += np.tensordot(counts[run] > 0, found.covariance, 1)
+        return Rows(Posterior(mean, variance, own, correlations), squares, total, weight)
+
+    def keeping(self, factors: Array) -> "Bayes":
+        """Only the factors where the mask is true."""
+        kept = np.append(factors, True)
+
+        def cut(prior: Prior) -> Prior:
+            covariance = prior.covariance[np.ix_(kept, kept)]
+            return replace(prior, trend=prior.trend[:, kept], covariance=covariance)
+
+        mean, variance = self.columns.mean[:, kept], self.columns.variance[:, kept]
+        return replace(
+            self,
+            columns=replace(self.columns, mean=mean, variance=variance),
+            row_prior=cut(self.row_prior),
+            column_prior=cut(self.column_prior),
+        )
+
+    def extended(self, factors: Array) -> "Bayes":
+        """With more column factors in front, and priors that are as wide as those."""
+        before = ((0, 0), (factors.shape[1], 0))
+
+        def grow(prior: Prior, variance: Array) -> Prior:
+            covariance = block_diag(np.diag(variance), prior.covariance)
+            return replace(prior, trend=np.pad(prior.trend, before), covariance=covariance)
+
+        mean, variance = (
+            np.hstack([factors, self.columns.mean]),
+            np.pad(self.columns.variance, before),
+        )
+        return replace(
+            self,
+            columns=replace(self.columns, mean=mean, variance=variance),
+            row_prior=grow(self.row_prior, np.ones(factors.shape[1])),
+            column_prior=grow(self.column_prior, np.square(factors).mean(axis=0) + MIN_VARIANCE),
+        )

@@ -1,0 +1,129 @@
+"""From the settings to a solved low-rank model: which model, by which solver."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from cmc_spark.core.completion.als import Recipe, blank_fit, fit_als, fit_biases, refine
+from cmc_spark.core.completion.bayes.fit import Converged, around, fit_bayes, start_rank
+from cmc_spark.core.completion.nuclear import fit_nuclear, working_rank
+from cmc_spark.core.completion.terms import (
+    LowRankTerms,
+    bayes_terms,
+    least_squares_terms,
+    with_uncertainty,
+)
+from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.factorization.sweep import Sweep, max_columns, measure
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+
+# Fits column factors to what the biases leave, and returns the iterations that it did not run.
+Starter = Callable[[Blocks[Block], Census, Factorization, Recipe, int], tuple[Array, int]]
+# MLlib's factors were fitted after the biases. Above this size, so few sweeps make the fit joint.
+JOINING_SWEEPS, BRIEF_SIZE = 2, 400_000
+# The Bayesian model takes only directions from MLlib, which a light and brief fit gives.
+START_REG_PARAM, START_ITERATIONS = 0.05, 2
+
+
+def refuse_too_wide(n_columns: int, settings: Settings) -> None:
+    """Least-squares sweeps hold every column's normal equations at once."""
+    rank = settings.propensity_rank + 4 if settings.propensity == "one-bit" else 0
+    if settings.solver == "nuclear":
+        rank = max(rank, working_rank(settings.rank or 1))
+    elif settings.reg_param is not None:
+        is_native = settings.solver == "native" or settings.loss == "robust"
+        rank = max(rank, (settings.rank or 1) * is_native)
+    if rank and n_columns > max_columns(rank):
+        raise InputError(
+            f"The matrix's shorter side has {n_columns:,} ids, and the native solver holds at most "
+            f"{max_columns(rank):,} at a working rank of {rank}. Lower the rank, or use --solver "
+            "mllib without --loss robust or --propensity one-bit."
+        )
+
+
+def describe(converged: Converged, census: Census, settings: Settings) -> dict:
+    """What a Bayesian fit chose. `reg_param` is the ALS penalty that shrinks as its priors do."""
+    fit = converged.fit
+    strength = np.sqrt(np.diag(fit.column_prior.covariance)[:-1].mean())
+    typical_count = census.n_training / np.sqrt(census.n_cells)
+    return {
+        "model": "bayes",
+        "rank": fit.rank,
+        "reg_param": float(f"{1 / (fit.precision * strength * typical_count):.3g}"),
+        "biases": settings.biases != "off",
+        "loss": "squared" if fit.freedom == np.inf else "robust",
+        "sweeps": converged.sweeps,
+    }
+
+
+def solve(
+    blocks: Blocks[Block],
+    census: Census,
+    settings: Settings,
+    starter: Starter | None,
+    needs_variances: bool,
+) -> tuple[LowRankTerms, dict]:
+    """The terms, and what was chosen."""
+    starter = starter if settings.solver == "mllib" else None
+    if settings.solver == "nuclear":
+        settings = replace(settings, biases="off", loss="squared")
+    is_least_squares = settings.is_least_squares
+    bayes, rank = None, settings.rank
+    if rank is None or not is_least_squares:
+        converged = _bayes(blocks, census, settings, None if is_least_squares else starter)
+        bayes, rank = converged.fit, converged.fit.rank
+        if not is_least_squares:
+            return bayes_terms(bayes), describe(converged, census, settings)
+    is_robust = settings.loss == "robust" or (bayes is not None and bayes.freedom < np.inf)
+    settings = replace(settings, loss="robust" if is_robust else "squared")
+    solved, chosen = _least_squares(blocks, census, settings, rank, starter)
+    terms = least_squares_terms(solved.fit)
+    if needs_variances:
+        terms = with_uncertainty(
+            terms, bayes_terms(bayes or around(blocks, census, settings, solved))
+        )
+    return terms, chosen
+
+
+def _bayes(
+    blocks: Blocks[Block], census: Census, settings: Settings, starter: Starter | None
+) -> Converged:
+    if starter is None:
+        return fit_bayes(blocks, census, settings)
+    recipe = Recipe(settings.rank or start_rank(census), START_REG_PARAM, False, "robust")
+    start = starter(blocks, census, blank_fit(census, recipe), recipe, START_ITERATIONS)[0]
+    return fit_bayes(blocks, census, settings, start)
+
+
+def _least_squares(
+    blocks: Blocks[Block], census: Census, settings: Settings, rank: int, starter: Starter | None
+) -> tuple[Sweep, dict]:
+    sweeps, seed = settings.iterations, settings.seed
+    if settings.rank is None:
+        # A rank that the caller left open gives way to the solver's limit.
+        while rank > 1 and census.n_columns > max_columns(
+            working_rank(rank) if settings.solver == "nuclear" else rank
+        ):
+            rank -= 1
+    if settings.solver == "nuclear":
+        solved, penalty = fit_nuclear(blocks, census, rank, settings.reg_param, sweeps, seed)
+        return solved, {"model": "nuclear"} | asdict(Recipe(rank, penalty, biases=False))
+    recipe = Recipe(rank, settings.reg_param or 0.0, settings.biases != "off", settings.loss)
+    chosen = {"model": "als"} | asdict(recipe)
+    if starter is None:
+        return fit_als(blocks, census, recipe, sweeps, seed), chosen
+    biases = fit_biases(blocks, census, recipe)
+    factors, remaining = starter(blocks, census, biases, recipe, sweeps)
+    fit = replace(biases, factors=factors)
+    if census.n_columns > max_columns(rank):
+        return measure(blocks, fit), chosen
+    # MLlib knows neither weights nor the robust loss, and on a small matrix sweeps cost nothing.
+    is_plain = recipe.loss == "squared" and settings.weight_col is None
+    is_brief = is_plain and census.n_training > BRIEF_SIZE
+    return refine(blocks, fit, recipe, remaining + JOINING_SWEEPS if is_brief else sweeps), chosen

@@ -1,0 +1,175 @@
+"""A monotone change of units before the fit: a logarithm, each id's centre and spread, or both."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+
+
+@dataclass(frozen=True)
+class SharedUnits:
+    def restore(self, cells: Cells, estimate: Array) -> Array:
+        return estimate
+
+    def stretch(self, cells: Cells, scale: Array) -> Array:
+        return scale
+
+
+@dataclass(frozen=True)
+class OwnUnits:
+    """value = centre + spread x what was fitted, with each id's departures from both as terms."""
+
+    centre: float
+    spread: float
+
+    def restore(self, cells: Cells, estimate: Array) -> Array:
+        return self.centre + cells.sum("centre") + self.stretch(cells, estimate)
+
+    def stretch(self, cells: Cells, scale: Array) -> Array:
+        rows, columns = np.exp(cells.row("log_spread")), np.exp(cells.column("log_spread"))
+        return scale * (self.spread * rows) * columns
+
+
+Units = SharedUnits | OwnUnits
+
+
+def safe_log(value: Array, knee: float) -> Array:
+    """The logarithm well above the knee, a straight line through zero, and its mirror below."""
+    return np.arcsinh(value / knee)
+
+
+def safe_exp(value: Array, knee: float) -> Array:
+    with np.errstate(over="ignore"):
+        return knee * np.sinh(value)
+
+
+def _nothing(block: Block) -> Terms:
+    return {}
+
+
+@dataclass(frozen=True)
+class UnitsFit:
+    units: Units
+    knee: float | None  # of the logarithm, if there is one
+    columns: Terms
+    rows: Callable[[Block], Terms] = _nothing
+
+    @property
+    def changes_values(self) -> bool:
+        return self.knee is not None or isinstance(self.units, OwnUnits)
+
+    def convert(self, block: Block) -> Block:
+        """The block with its training values in the new units."""
+        value = _logged(self.knee, block)
+        if isinstance(self.units, OwnUnits):
+            rows, row = self.rows(block), block.row()
+            centre, log_spread = (
+                rows[name].take(row) + self.columns[name].take(block.column)
+                for name in ("centre", "log_spread")
+            )
+            value = (value - self.units.centre - centre) / (self.units.spread * np.exp(log_spread))
+        return replace(block, value=value)
+
+
+def _logged(knee: float | None, block: Block) -> Array:
+    return block.value if knee is None else safe_log(block.value, knee)
+
+
+@dataclass(frozen=True)
+class _Summaries:
+    """Of each id's values."""
+
+    counts: Array
+    means: Array
+    squares: Array  # around the mean
+
+    def log_variances(self) -> tuple[Array, Array, Array]:
+        """Which ids' values vary, their unbiased log variances, and the errors' variances."""
+        varies = self.squares > 1e-24 * self.counts * self.means**2
+        half = np.maximum(self.counts[varies] - 1, 1) / 2
+        return varies, np.log(self.squares[varies] / 2) - digamma(half), polygamma(1, half)
+
+    def sums(self) -> Array:
+        _, logs, errors = self.log_variances()
+        weight, means = 1 / errors, self.means[self.counts > 0]
+        powers = [weight.sum(), weight @ logs, weight @ logs**2]
+        return np.array([len(logs), *powers, len(means), means.sum(), means @ means])
+
+
+@dataclass(frozen=True)
+class _Population:
+    """How the ids' centres and log variances are spread, by the method of moments."""
+
+    centre: float
+    centre_variance: float
+    log_variance: float
+    dispersion: float
+
+    @classmethod
+    def of(cls, sums: Array) -> "_Population":
+        n_varying, weight, logs, squared_logs, n_ids, means, squared_means = sums.tolist()
+        centre, typical = means / n_ids, logs / (weight or 1)
+        dispersion = (squared_logs - n_varying) / (weight or 1) - typical**2
+        return cls(centre, max(squared_means / n_ids - centre**2, 0), typical, max(dispersion, 0))
+
+    @property
+    def units(self) -> OwnUnits:
+        """Those of an unseen id, whose centre is unknown too."""
+        return OwnUnits(
+            self.centre, float(np.sqrt(self.centre_variance + np.exp(self.log_variance)))
+        )
+
+    def terms(self, ids: _Summaries) -> Terms:
+        """Shrunk towards the population's, so one rating or a constant gets a typical spread."""
+        varies, logs, errors = ids.log_variances()
+        log_variance = np.full(len(ids.counts), self.log_variance)
+        log_variance[varies] += (
+            (logs - self.log_variance) * self.dispersion / (self.dispersion + errors)
+        )
+        evidence = ids.counts * self.centre_variance
+        log_spread = log_variance / 2 - np.log(self.units.spread)
+        return {
+            "centre": (ids.means - self.centre) * evidence / (evidence + np.exp(log_variance)),
+            "log_spread": np.where(ids.counts > 0, log_spread, 0.0),
+        }
+
+
+def _of_rows(knee: float | None, block: Block) -> _Summaries:
+    value, counts = _logged(knee, block), block.rows["count"]
+    means = block.sum_by_row(value) / np.maximum(counts, 1)
+    return _Summaries(counts, means, block.sum_by_row((value - np.repeat(means, counts)) ** 2))
+
+
+def _of_columns(knee: float | None, blocks: Blocks[Block], counts: Array) -> _Summaries:
+    def total(function: Callable[[Block], Array]) -> Array:
+        return blocks.total(lambda block: {"sum": block.sum_by_column(function(block))})["sum"]
+
+    means = total(partial(_logged, knee)) / np.maximum(counts, 1)
+    squares = total(lambda block: (_logged(knee, block) - means.take(block.column)) ** 2)
+    return _Summaries(counts, means, squares)
+
+
+def _zeros(size: int) -> Terms:
+    return {"centre": np.zeros(size), "log_spread": np.zeros(size)}
+
+
+def fit_units(blocks: Blocks[Block], census: Census, side: str | None, logs: bool) -> UnitsFit:
+    """`side` is "row" or "column" where each id there has its own units."""
+    knee = census.small_magnitude if logs else None
+    if side is None:
+        return UnitsFit(SharedUnits(), knee, {})
+    if side == "column":
+        columns = _of_columns(knee, blocks, census.column_counts)
+        ids = _Population.of(columns.sums())
+        return UnitsFit(ids.units, knee, ids.terms(columns), lambda block: _zeros(block.n_rows))
+    ids = _Population.of(blocks.total(lambda block: {"sums": _of_rows(knee, block).sums()})["sums"])
+    return UnitsFit(
+        ids.units, knee, _zeros(census.n_columns), lambda block: ids.terms(_of_rows(knee, block))
+    )

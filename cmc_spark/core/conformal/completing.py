@@ -1,0 +1,118 @@
+"""Fitting the completion and its scale, for values and for labels."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
+from cmc_spark.core.completion.solve import solve
+from cmc_spark.core.completion.terms import MEAN_TERMS
+from cmc_spark.core.completion.trials import choose_units, side_of
+from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
+from cmc_spark.core.conformal.leverage import fit_leverage
+from cmc_spark.core.conformal.problem import Problem
+from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.stopwatch import Stopwatch
+
+logger = logging.getLogger("cmc_spark")
+
+
+@dataclass(frozen=True)
+class CompletionFit:
+    completion: Completion
+    scale: Scale
+    columns: Terms
+    rows: Callable[[Block], Terms]
+    record: dict  # what was chosen and tried, for the summary
+    units: Units = field(default_factory=SharedUnits)
+    knee: float | None = None  # of the logarithm, where the fit is of logarithms
+
+
+def _means(terms: Terms) -> Terms:
+    return {name: terms[name] for name in MEAN_TERMS}
+
+
+def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    scale = "leverage" if settings.is_model_based else settings.scale
+    scale = scale if settings.score == "absolute" else "constant"
+    blocks, census = problem.blocks, problem.census
+    with stopwatch.stage("complete"):
+        fit, chosen = solve(blocks, census, settings, problem.starter, scale == "adaptive")
+    model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
+    with stopwatch.stage("scale"):
+        if scale == "leverage":
+            return CompletionFit(model, *fit_leverage(blocks, census, fit), record)
+    if scale == "adaptive":
+        return CompletionFit(
+            model, Predictive(fit.noise, fit.variance), fit.columns, fit.rows, record
+        )
+    return CompletionFit(
+        model, Constant(), _means(fit.columns), lambda block: _means(fit.rows(block)), record
+    )
+
+
+def _converted(problem: Problem, convert: Callable[[Block], Block], cached: ExitStack) -> Problem:
+    blocks = problem.blocks.derive(convert)
+    cached.callback(blocks.release)
+    return replace(problem, blocks=blocks, census=take_census(blocks, problem.census.n_blocks))
+
+
+def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    with ExitStack() as cached:
+        with stopwatch.stage("tune"):
+            choice = choose_units(problem.blocks, problem.census, settings, problem.users_are_rows)
+            side = side_of(choice.units, problem.users_are_rows)
+            change = fit_units(problem.blocks, problem.census, side, choice.log_values)
+            if change.changes_values:
+                # A change of units smears a pile of equal values, but leaves it as lopsided.
+                pile, problem = problem.census.pile, _converted(problem, change.convert, cached)
+                problem = replace(problem, census=replace(problem.census, pile=pile))
+        if not stopwatch.quiet:
+            logger.info(
+                "units: %s, %s", choice.units, "logarithms" if choice.log_values else "no logarithm"
+            )
+        fit = _low_rank(problem, settings, stopwatch)
+    chosen = fit.record["chosen"] | {"units": choice.units, "log_values": choice.log_values}
+    return replace(
+        fit,
+        columns=fit.columns | change.columns,
+        rows=lambda block: fit.rows(change.convert(block)) | change.rows(block),
+        record={"chosen": chosen, "tried": choice.tried},
+        units=change.units,
+        knee=change.knee,
+    )
+
+
+def _indicator(label: int, block: Block) -> Block:
+    return replace(block, value=(block.value == label).astype(float))
+
+
+def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    """One fit per label. The record is the commonest label's."""
+    settings, fits, shares = replace(settings, loss="squared"), [], []
+    for label in range(len(problem.labels)):
+        with ExitStack() as cached:
+            one = _converted(problem, partial(_indicator, label), cached)
+            ones = one.blocks.total(lambda block: {"ones": block.value.sum()})["ones"]
+            shares.append(float(ones / one.census.n_training))
+            one = replace(one, census=replace(one.census, centre=shares[-1]))
+            fits.append(_low_rank(one, settings, stopwatch))
+
+    def by_label(parts: list[Terms]) -> Terms:
+        return {f"{name}_{k}": term for k, part in enumerate(parts) for name, term in part.items()}
+
+    return CompletionFit(
+        LabelProbabilities([vars(fit.completion)["offset"] for fit in fits]),
+        Constant(),
+        by_label([fit.columns for fit in fits]),
+        lambda block: by_label([fit.rows(_indicator(k, block)) for k, fit in enumerate(fits)]),
+        fits[int(np.argmax(shares))].record,
+    )

@@ -1,0 +1,99 @@
+"""What is wrong with a model's intervals, by its summary, and what to do about it."""
+
+import math
+from collections.abc import Iterator
+
+from cmc_spark.core.diagnostics.misfit import worst_misfit
+from cmc_spark.core.settings import Settings
+
+MIN_EFFECTIVE_SIZE = 200
+MAX_MISFIT = 1.5
+MAX_COLD_SHARE = 0.2
+
+
+def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    if settings.is_model_based:
+        yield (
+            "no-guarantee",
+            "These model-based intervals have NO coverage guarantee. They are a baseline; leave "
+            "out --method model-based for calibrated ones.",
+        )
+        return
+    yield from _audit_warnings(summary["audit"], settings)
+    yield from _bound_warnings(summary, settings)
+    if summary["audit"] is None:
+        yield from _weight_warnings(summary, settings)
+    if (cold := summary["estimate"]["cold_share"] or 0) > MAX_COLD_SHARE:
+        yield (
+            "many-cold",
+            f"{cold:.0%} of the missing cells have a user or item without a training rating, so "
+            "their predictions rest on averages. Treat the rows marked `cold` apart.",
+        )
+
+
+def _audit_warnings(audit: dict | None, settings: Settings) -> Iterator[tuple[str, str]]:
+    if audit and audit["ordinary_coverage_interval"][1] < settings.confidence[0]:
+        low, high = audit["ordinary_coverage_interval"]
+        implied = audit["implied_sensitivity"]
+        otherwise = f", or without it use --sensitivity {implied:.1f} or more" if implied else ""
+        yield (
+            "ordinary-undercovers",
+            f"The ordinary intervals cover only {audit['ordinary_coverage']:.1%} of the audit "
+            f"sample (95% interval {low:.1%} to {high:.1%}), so the propensity model is wrong. "
+            f"These intervals are calibrated on the sample instead: keep giving it{otherwise}.",
+        )
+
+
+def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    level = max(settings.confidence)
+    highest = summary["diagnostics"]["highest_bounded_confidence"]
+    if level <= highest + 1e-12:
+        return
+    audit = summary["audit"]
+    held = (
+        f"{audit['cells']:,} audit" if audit else f"{summary['data']['calibration']:,} calibration"
+    )
+    more = "enlarge the audit sample" if audit else "lower --train-fraction or give more ratings"
+    effect, also = "some bounds are infinite, or the ends of the rating range", ""
+    if settings.score == "categorical":
+        effect = (
+            "some sets list every training label, yet omit the labels never seen in training, so "
+            "they may cover less"
+        )
+    elif settings.rating_range is None:
+        also = " Those outside the training range count as misses, unless --rating-range is given."
+    yield (
+        "unbounded",
+        f"At confidence {level:g} {effect}: the {held} ratings weigh too little beside the rarest "
+        f"cells.{also} Lower --confidence to {math.floor(highest * 1000) / 1000:g}, or {more}.",
+    )
+    by_group = summary["diagnostics"]["highest_bounded_confidence_by_group"]
+    if settings.group_by:
+        small = [name for name, bounded in by_group.items() if level > bounded + 1e-12]
+        listed = ", ".join(map(repr, small[:20])) + (" and more" if len(small) > 20 else "")
+        yield (
+            "small-groups",
+            f"These groups have too few calibration ratings to bound all their cells: {listed}. "
+            "Merge them with others, or leave out --group-by.",
+        )
+
+
+def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    size, level = summary["diagnostics"]["effective_sample_size"], settings.confidence[0]
+    if 0 < size < MIN_EFFECTIVE_SIZE:
+        yield (
+            "few-effective",
+            f"The calibration ratings count as only {size:.0f} equally weighted ones, so coverage "
+            f"may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points. Lower "
+            "--train-fraction, leave out ids with very few ratings, or give an --audit-sample.",
+        )
+    misfit = worst_misfit(summary["propensity_check"])
+    if misfit is None or misfit.proven <= max(MAX_MISFIT, settings.sensitivity):
+        return
+    if settings.propensity == "uniform":
+        remedy = "Use --propensity logistic, unless you score cells like the observed ones."
+        yield "not-uniform", f"The sampling is not uniform: {misfit.finding}. {remedy}"
+    else:
+        factor = math.ceil(10 * misfit.factor) / 10
+        remedy = f"Allow for it with --sensitivity {factor:g}, or check with an --audit-sample."
+        yield "propensity-misfit", f"The propensity model fits poorly: {misfit.finding}. {remedy}"

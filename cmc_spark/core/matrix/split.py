@@ -1,0 +1,42 @@
+"""The split. An entry trains if its draw, a hash of the seed and its cell, is below the share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmc_spark.core.matrix.block import Block, pack
+from cmc_spark.core.matrix.cells import Array
+
+# This many equal weights keep coverage within 0.6 points of 90%, 19 times in 20.
+AMPLE_CALIBRATION = 10_000
+MAX_TRAIN_FRACTION = 0.95
+
+
+def hashed_draws(user: Array, item: Array, seed: int) -> Array:
+    """Uniform on [0, 1), by a SplitMix64 hash of the seed and each cell's position."""
+    state = np.full(len(user), seed % 2**64, np.uint64)
+    for part in (np.zeros_like(user), user, item):
+        state += part.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2**53
+
+
+def affordable_share(effective_ratings: float, least: float) -> float:
+    """The largest training share, in whole percents, that leaves an ample calibration part."""
+    share = np.floor(100 * (1 - AMPLE_CALIBRATION / max(effective_ratings, 1))) / 100
+    return float(np.clip(share, least, MAX_TRAIN_FRACTION))
+
+
+def with_more_training(share: float, block: Block) -> Block:
+    """The block as if it had been split at a larger share."""
+    size, held = len(block.value), block.calibration
+    trained = {"row": block.row(), "column": block.column, "value": block.value}
+    optional = {"weight": block.weight, "probability": block.known_probability}
+    trained |= {name: values for name, values in optional.items() if values is not None}
+    entries = {
+        name: np.concatenate([trained[name] if name in trained else np.zeros(size), values])
+        for name, values in held.items()
+    }
+    entries["training"] = entries["draw"] < share
+    return replace(pack(entries, block.rows, block.n_columns, block.number), notes=block.notes)
