@@ -3,12 +3,14 @@
 import argparse
 import logging
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from cases import read_case, start_spark
+from pyspark.ml.recommendation import ALS
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -18,7 +20,13 @@ from cmc_spark.stages.arrow import to_frame
 Rows = Iterator[tuple[str, dict]]
 SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")
 WEATHER = ("weather_uniform", "weather_adversarial", "weather_skewed")
+RATINGS = ("movielens", "lectures", "jester", "jester_skewed", "tastes", "coat", "long_tail")
+TABLES = ("wine", "gdp")
+# These are judged on held-out observed cells.
+UNIFORM = ("movielens", "lectures", "jester", *TABLES)
+SOLVERS = ("mllib", "native")
 FIGURES = ("coverage", "mean_length", "interval_score", "rmse")
+PEER_RANKS, PEER_REG_PARAMS = (1, 4, 16), (0.03, 0.1, 0.2, 0.4)
 
 
 def judged(model: ConformalMatrixCompletionModel, truth: DataFrame) -> dict:
@@ -28,11 +36,54 @@ def judged(model: ConformalMatrixCompletionModel, truth: DataFrame) -> dict:
     }
 
 
+def by_units(model: ConformalMatrixCompletionModel, observed: DataFrame, truth: DataFrame) -> dict:
+    """What an average hides where columns or magnitudes differ."""
+    cells, spread = model.transform(truth).toPandas(), observed.toPandas().groupby("item").std()
+    covered = cells["rating"].between(cells["lower"], cells["upper"])
+    lengths = (cells["upper"] - cells["lower"]) / cells["item"].map(spread["rating"])
+    return {
+        "length_in_sds": lengths.mean(),
+        "worst_column": covered.groupby(cells["item"]).mean().min(),
+        "largest_tenth": covered[cells["rating"] >= cells["rating"].quantile(0.9)].mean(),
+    }
+
+
 def fitted_cases(variants: list[tuple[str, dict]], spark: SparkSession, seed: int) -> Rows:
     for case, params in variants:
         observed, truth = read_case(spark, case, seed)
-        model = ConformalMatrixCompletion(seed=seed, **params).fit(observed)
-        yield " ".join([case, *(f"{k}={v}" for k, v in params.items())]), judged(model, truth)
+        usual = {"propensity": "uniform"} if case in UNIFORM else {}
+        model = ConformalMatrixCompletion(seed=seed, **usual | params).fit(observed)
+        figures = judged(model, truth)
+        figures |= by_units(model, observed, truth) if case in TABLES else {}
+        model.unpersist()
+        yield " ".join([case, *(f"{k}={v}" for k, v in params.items())]), figures
+
+
+def with_both_solvers(*cases: str) -> Callable[[SparkSession, int], Rows]:
+    return partial(fitted_cases, [(case, {"solver": one}) for case in cases for one in SOLVERS])
+
+
+def _peer_rmse(spark: SparkSession, case: str, seed: int, rank: int, reg_param: float) -> float:
+    """Of a bare ALS on all observed ratings. Cold cells get the mean."""
+    observed, truth = read_case(spark, case, seed)
+    mean, spread = observed.agg(F.avg("rating"), F.stddev("rating")).first()
+    als = ALS(rank=rank, regParam=reg_param * spread, numUserBlocks=1, numItemBlocks=1, seed=seed)
+    error = F.nanvl("prediction", F.lit(mean)) - F.col("rating")
+    return als.fit(observed).transform(truth).agg(F.avg(error * error)).first()[0] ** 0.5
+
+
+@cache
+def _peer_choice(spark: SparkSession, case: str) -> tuple[int, float]:
+    """Chosen on seed 0's truth itself, which favours the peer."""
+    grid = product(PEER_RANKS, PEER_REG_PARAMS)
+    return min(grid, key=lambda point: _peer_rmse(spark, case, 0, *point))
+
+
+def tuned_als(spark: SparkSession, seed: int) -> Rows:
+    for case in RATINGS:
+        rank, reg_param = choice = _peer_choice(spark, case)
+        name = f"{case}: ALS, rank {rank}, regParam {reg_param} sds"
+        yield name, {"rmse": _peer_rmse(spark, case, seed, *choice)}
 
 
 def frames(spark: SparkSession, matrix: np.ndarray, mask: np.ndarray) -> list[DataFrame]:
@@ -99,13 +150,19 @@ def activity_groups(spark: SparkSession, seed: int) -> Rows:
 
 
 SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
-    "defaults": partial(
+    "ratings": with_both_solvers(*RATINGS),
+    "peer": tuned_als,
+    "tables": with_both_solvers(*TABLES, *WEATHER),
+    "paper": with_both_solvers(*SIMULATED, "k5_adversarial"),
+    "large": with_both_solvers("long_tail_5m"),
+    "options": partial(
         fitted_cases,
-        [(case, {}) for case in (*SIMULATED, *WEATHER, "k5_adversarial")]
-        + [(case, {"propensity": "uniform"}) for case in ("movielens", *WEATHER[:2])]
-        + [("weather_adversarial", {"propensity": "uniform", "scale": "leverage"})],
+        [
+            ("coherent", {"scale": "constant"}),
+            ("weather_adversarial", {"propensity": "uniform"}),
+            ("weather_adversarial", {"propensity": "uniform", "scale": "leverage"}),
+        ],
     ),
-    "ranks": partial(fitted_cases, [(case, {"rank": r}) for case in SIMULATED for r in (8, 40)]),
     "scores": likelihood_scores,
     "selection": self_selection,
     "coat": coat,

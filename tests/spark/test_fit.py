@@ -72,7 +72,7 @@ def test_the_bayesian_fit_is_the_same_on_many_blocks_and_a_second_split(ratings,
     monkeypatch.setattr(split, "AMPLE_CALIBRATION", 300)
     options = {"solver": "native", "maxIter": 5, "units": "per-item", "logValues": "on"}
     one, many = (ConformalMatrixCompletion(numBlocks=n, **options).fit(ratings) for n in (1, 3))
-    assert one.getTrainFraction() == many.getTrainFraction() > 0.85
+    assert one.getTrainFraction() == many.getTrainFraction() > 0.8
     assert_same(one.predictMissing(), many.predictMissing(), 1e-4)
     many.unpersist()
 

@@ -134,3 +134,15 @@ def test_takes_the_arguments_of_als_and_names_a_mistyped_one(spark):
     assert ConformalMatrixCompletion(rank=4, coldStartStrategy="drop").getRank() == 4
     with pytest.raises(InputError, match="Did you mean 'regParam'"):
         ConformalMatrixCompletion(regparm=1)
+
+
+def test_own_units_and_logarithms_save_and_the_range_can_be_lifted(cli, files, hidden, tmp_path):
+    flags = "--solver", "native", "--max-iter", 5, "--units", "per-item", "--log-values", "on"
+    status, shown, log = cli("run", "--input", files / "observed.csv", "--output", tmp_path, *flags)
+    assert status == 0 and "units: per-item, logarithms" in log and "per-item units" in shown
+    loaded = ConformalMatrixCompletionModel.load(str(tmp_path / "model"))
+    clipped = in_order(pd.read_parquet(tmp_path / "intervals"))
+    assert_same(loaded.transform(hidden).drop("rating"), clipped)
+    lifted = "--output", tmp_path.with_name("lifted"), "--rating-range", "none"
+    assert cli("predict", "--model", tmp_path, *lifted)[0] == 0
+    assert pd.read_parquet(lifted[1] / "intervals")["upper"].max() > clipped["upper"].max()
