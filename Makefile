@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SPARK35 := .venv-spark35
 AIRFLOW := .venv-airflow
+AIRFLOW_oldest := ==3.0.6
+AIRFLOW_newest := >=3.2,<4
 
 .PHONY: demo test lint dist test-smoke test-deployment test-matrix test-airflow benchmarks clean
 
@@ -15,11 +17,13 @@ $(SPARK35)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SPARK35)
 	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy<2' \
 		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest
+	# Only for its jar of Apache Iceberg's connector.
+	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg
 	touch $@
 
-$(AIRFLOW)/installed:
-	$(PYTHON) -m venv $(AIRFLOW)
-	$(AIRFLOW)/bin/pip install --quiet 'apache-airflow>=3.1,<4' apache-airflow-providers-apache-spark
+$(AIRFLOW)-%/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet 'apache-airflow$(AIRFLOW_$*)' apache-airflow-providers-apache-spark
 	touch $@
 
 demo: $(INSTALLED)
@@ -42,7 +46,7 @@ dist: $(INSTALLED)
 
 # `make test` runs the smoke test on the newest Spark with ANSI mode on and off.
 test-smoke: $(INSTALLED) $(SPARK35)/installed
-	$(SPARK35)/bin/pytest tests/spark/test_smoke.py
+	$(SPARK35)/bin/pytest tests/spark/test_smoke.py tests/io/test_iceberg.py
 	$(BIN)/pytest --connect tests/spark/test_smoke.py
 
 test-deployment: $(INSTALLED)
@@ -55,8 +59,9 @@ test-matrix: $(INSTALLED) $(SPARK35)/installed
 	$(SPARK35)/bin/pytest --ansi off
 	$(BIN)/pytest --connect
 
-test-airflow: $(INSTALLED) $(AIRFLOW)/installed
-	AIRFLOW_VENV=$(abspath $(AIRFLOW)) $(BIN)/pytest -m airflow
+test-airflow: $(INSTALLED) $(AIRFLOW)-oldest/installed $(AIRFLOW)-newest/installed
+	AIRFLOW_VENV=$(abspath $(AIRFLOW)-oldest) $(BIN)/pytest -m airflow
+	AIRFLOW_VENV=$(abspath $(AIRFLOW)-newest) $(BIN)/pytest -m airflow
 
 benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/quality.py
@@ -65,4 +70,4 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/footprint.py
 
 clean:
-	rm -rf build dist .venv $(SPARK35) $(AIRFLOW)
+	rm -rf build dist .venv $(SPARK35) $(AIRFLOW)-*

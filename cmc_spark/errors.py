@@ -21,3 +21,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_line(error: Exception) -> str:
+    """Of what Spark said, without Py4J's preamble."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return lines[1 if hasattr(error, "java_exception") and lines[1:] else 0].strip(": ")

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from pyspark.sql import DataFrame
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.groups import CatalogueGroups
 from cmc_spark.core.conformal.problem import Problem
+from cmc_spark.core.diagnostics.warnings import unrated_advice
 from cmc_spark.core.matrix.census import Census, take_census
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
@@ -21,6 +23,7 @@ from cmc_spark.io.saving.inputs import load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.params import ConformalParams, add_param
+from cmc_spark.stages import caching
 from cmc_spark.stages.columns import hidden, is_missing, is_table
 from cmc_spark.stages.fit import mllib
 from cmc_spark.stages.fit.curve import calibration_curves
@@ -28,8 +31,9 @@ from cmc_spark.stages.fit.full import full_conformal
 from cmc_spark.stages.judge.truth import with_audit
 from cmc_spark.stages.prepare import entries, given
 from cmc_spark.stages.prepare.catalogues import read_catalogues
-from cmc_spark.stages.prepare.packing import pack_entries
+from cmc_spark.stages.prepare.packing import block_count, pack_entries
 from cmc_spark.stages.score.missing import with_largest_known_odds
+from cmc_spark.stages.shipping import ship_package
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import build_tables
 
@@ -57,6 +61,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
         """The rows that another model may train on, and those that `calibrate` then uses."""
+        ratings = entries.without_unrated_values(ratings, self._settings())
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
         is_training = entries.is_training(ratings, settings)
@@ -78,6 +83,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         """The paper's Algorithm 2 for the given cells, with one refit per cell and grid value."""
         for name in filter(self.isSet, INPUTS):
             raise InputError(f"Full conformal does not take {name}. Leave it out, or use fit.")
+        _session_of(ratings)
         return full_conformal(ratings, cells, grid, self._settings())
 
     def fit_checked(
@@ -91,8 +97,14 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         spark, stopwatch = _session_of(ratings), Stopwatch()
         with ExitStack() as cached:
             with stopwatch.stage("validate"):
+                ratings = entries.without_unrated_values(ratings, self._settings())
                 profile = entries.profile(ratings, self._settings())
                 settings, labels = profile.settings, entries.training_labels(ratings, profile)
+                is_large = (
+                    settings.num_blocks or block_count(profile.n_ratings + profile.n_empty)
+                ) > 1
+                if is_large or settings.solver == "mllib" or is_table(self.getProbabilities()):
+                    caching.require(spark)
                 listed = {"user": self.getUsers(), "item": self.getItems()}
                 listed = {side: frame for side, frame in listed.items() if frame is not None}
                 catalogues = read_catalogues(listed, settings)
@@ -105,6 +117,10 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
                 packed = pack_entries(selected, profile, catalogues)
                 cached.callback(packed.blocks.release)
                 census = take_census(packed.blocks, packed.n_blocks, packed.is_listed_column)
+                if not census.n_missing and (
+                    advice := unrated_advice(census.suspected_unrated, settings)
+                ):
+                    raise InputError(f"No cell of the matrix is missing. {advice}")
                 check_size(census)
 
             on_rows = (catalogues.grouped_side == "user") == packed.users_are_rows
@@ -129,12 +145,17 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
         )
         settings = fit.settings
+        kept = [tables.rows] if packed.n_blocks > 1 else []
+        if is_table(sources.probabilities):
+            sources = replace(sources, probabilities=caching.keep(sources.probabilities))
+            kept.append(sources.probabilities)
+        lease = caching.SharedTables(kept).lease()
         state = State(fit.predictor, tables, fit.evidence, sources)
         state = with_largest_known_odds(state, settings)
         if self.isSet("auditSample"):
             with stopwatch.stage("audit"):
                 state = with_audit(state, self.getAuditSample(), settings)
-        model = ConformalMatrixCompletionModel(state, settings)
+        model = ConformalMatrixCompletionModel(state, settings, lease)
         if log_warnings:
             model.log_warnings()
         return model
@@ -182,6 +203,7 @@ def _session_of(ratings: Any) -> Any:
             f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}. Use "
             "spark.createDataFrame, or cmc_spark.complete for a matrix in memory."
         )
+    ship_package(ratings.sparkSession)
     return ratings.sparkSession
 
 

@@ -117,6 +117,11 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
             f"maxCells={settings.max_cells:,}. Raise it, or use ConformalMatrixCompletion on Spark."
         )
     user, item, value = _entries(matrix)
+    is_single = getattr(matrix, "dtype", None) == np.float32
+    is_rated = ~np.isin(
+        value, np.array(settings.unrated_values, np.float32 if is_single else float)
+    )
+    user, item, value = user[is_rated], item[is_rated], value[is_rated]
     _check_values(user, item, value, settings)
     probability = _probabilities(probabilities, shape, settings)
     model = fit_local(user, item, value, shape, settings, probability)

@@ -3,7 +3,7 @@
 import logging
 from copy import deepcopy
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
@@ -15,7 +15,9 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.params import ConformalParams
+from cmc_spark.stages.caching import Lease, SharedTables
 from cmc_spark.stages.judge import truth
+from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.score import missing
 from cmc_spark.stages.score.grid import Ids
 from cmc_spark.stages.score.pairs import score_pairs
@@ -30,8 +32,9 @@ _CHANGEABLE = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col")
 class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWritable):
     """Predictions with intervals. Confidence, quantile and sensitivity change without a refit."""
 
-    def __init__(self, state: State, settings: Settings) -> None:
+    def __init__(self, state: State, settings: Settings, lease: Lease | None = None) -> None:
         super().__init__()
+        self._lease = lease or SharedTables().lease()
         self._state, self._fitted_with = state, settings
         self._summaries: dict[Settings, dict] = {}
         self._adopt(settings)
@@ -106,8 +109,17 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             logger.warning(warning["message"])
 
     def unpersist(self) -> None:
-        """Free the table that a large fit keeps cached. Save the model first if you need it."""
-        self._state.tables.rows.unpersist()
+        """Give up the cached tables, which go with the last copy. Dropping a model does so too."""
+        self._lease.end()
+
+    def copy(self, extra: Any = None) -> Self:
+        copied = super().copy(extra)
+        copied._lease = self._lease.tables.lease()
+        return copied
+
+    def unknown_id_advice(self, cells: DataFrame, cold_share: float | None) -> str | None:
+        state, settings = self._scoring()
+        return unknown_id_advice(state, cells, settings, cold_share)
 
     def write(self) -> MLWriter:
         state, settings = self._scoring()

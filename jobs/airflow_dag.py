@@ -9,9 +9,14 @@ from datetime import UTC, datetime, timedelta
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import ObjectStoragePath, dag, task
-from airflow.sdk.exceptions import AirflowFailException
+
+try:
+    from airflow.sdk.exceptions import AirflowFailException
+except ImportError:  # before Airflow 3.2
+    from airflow.exceptions import AirflowFailException
 
 HOME = "{{ var.value.cmc_spark_home }}"
+CONFIG = "{{ var.value.cmc_spark_config }}"
 MODELS = "{{ var.value.cmc_spark_output }}/models"
 SCORES = "{{ var.value.cmc_spark_output }}/scores"
 # A run may have no logical date, so outputs are keyed on its id. Hadoop paths take no colons.
@@ -20,12 +25,13 @@ BLOCKING_WARNINGS = {"no-guarantee", "not-uniform", "unbounded"}
 
 
 def submit(task_id: str, job: str, *arguments: str) -> SparkSubmitOperator:
-    shared = ["--config", "{{ var.value.cmc_spark_config }}", "--run-id", RUN_ID]
+    shared = ["--config", CONFIG, "--run-id", RUN_ID]
     return SparkSubmitOperator(
         task_id=task_id,
         name=f"cmc-spark-{task_id}",
         application=f"{HOME}/jobs/{job}.py",
         py_files=f"{HOME}/dist/cmc_spark.zip",
+        files=CONFIG,  # for a driver in cluster mode
         application_args=[*shared, *arguments],
     )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from matrices import ratings_table
-from processes import connect_server
+from processes import ICEBERG, connect_server
 from pyspark.sql import SparkSession
 
 from cmc_spark import ConformalMatrixCompletion
@@ -43,6 +43,11 @@ def spark(request, tmp_path_factory):
         # A file system other than file:, so that Hadoop's own path is exercised.
         "spark.hadoop.fs.viewfs.mounttable.test.link./mounted": folder.as_uri(),
     }
+    if ICEBERG:
+        options["spark.driver.extraClassPath"] = str(ICEBERG[-1])
+        options["spark.sql.catalog.lake"] = "org.apache.iceberg.spark.SparkCatalog"
+        options["spark.sql.catalog.lake.type"] = "hadoop"
+        options["spark.sql.catalog.lake.warehouse"] = str(folder / "lake")
     if ansi := request.config.getoption("--ansi"):
         options["spark.sql.ansi.enabled"] = str(ansi == "on").lower()
     if request.config.getoption("--connect"):

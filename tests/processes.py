@@ -15,6 +15,7 @@ import pyspark
 ROOT = Path(__file__).parent.parent
 SPARK_HOME = Path(pyspark.__file__).parent
 COMMAND = Path(sys.executable).with_name("cmc-spark")
+ICEBERG = sorted(SPARK_HOME.parent.glob("*iceberg/jars/iceberg-spark-runtime-3.5_2.12-*.jar"))
 
 
 def environment(**changes):
@@ -67,7 +68,7 @@ def started(command, log, env=None):
 
 
 @contextmanager
-def connect_server(options, folder):
+def connect_server(options, folder, env=None):
     port = free_port()
     binding = {"address": "127.0.0.1", "port": port}
     options = options | {f"spark.connect.grpc.binding.{key}": one for key, one in binding.items()}
@@ -77,7 +78,7 @@ def connect_server(options, folder):
         *(part for key, value in options.items() for part in ("--conf", f"{key}={value}")),
         "spark-internal",
     ]
-    with started(command, folder / "server.log") as server:
+    with started(command, folder / "server.log", env) as server:
         wait_for(lambda: is_listening(port), server)
         yield f"sc://127.0.0.1:{port}"
 

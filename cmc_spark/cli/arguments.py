@@ -21,7 +21,15 @@ _SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample
 _CELLS = ("pairs", "top_k", "rank_by")
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
-_SPLITTING = (*_COLUMNS, "timestamp_col", "duplicates", "score", "train_fraction", "seed")
+_SPLITTING = (
+    *_COLUMNS,
+    "timestamp_col",
+    "missing_values",
+    "duplicates",
+    "score",
+    "train_fraction",
+    "seed",
+)
 _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
 _SPARK = ("master", "remote", "spark_conf", "verbose")
 GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
@@ -79,7 +87,18 @@ COMMANDS = {
         "draw missing cells to ask about, for --audit-sample",
         "cells:sample",
         ("output",),
-        ("model", "input", "size", "seed", *_WRITING, "users", "items", *_COLUMNS, *_FILES),
+        (
+            "model",
+            "input",
+            "size",
+            "seed",
+            *_WRITING,
+            "users",
+            "items",
+            "missing_values",
+            *_COLUMNS,
+            *_FILES,
+        ),
     ),
     "split": Command(
         "write the training part, for a model fitted elsewhere",

@@ -1,5 +1,6 @@
 """Flags and a TOML file, merged and checked before Spark starts."""
 
+import logging
 import tomllib
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -8,12 +9,15 @@ from typing import Any
 
 from cmc_spark.cli.arguments import COMMANDS, DECLARED, parse_flags
 from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
+from cmc_spark.cli.session import is_submitted
 from cmc_spark.core.declarations import flag, option_of
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, suggestion
 from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.options import ReadOptions
 from cmc_spark.io.reading.text.head import encoding_of
+
+logger = logging.getLogger("cmc_spark")
 
 MAX_CONFIG_BYTES = 2**20
 _OPTION_OF = {plain(name): name for name in DECLARED}
@@ -38,9 +42,18 @@ def _spark_pairs(table: dict, prefix: str) -> list[str]:
     return pairs
 
 
+def _config_file(path: str) -> Path:
+    """In cluster mode, spark-submit --files puts it in the driver's working directory."""
+    given = Path(path).expanduser()
+    if is_submitted() and not given.exists() and Path(given.name).is_file():
+        logger.info("--config %s is read from the working directory", path)
+        return Path(given.name)
+    return given
+
+
 def _load(path: str) -> dict:
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with _config_file(path).open("rb") as file:
             data = file.read(MAX_CONFIG_BYTES + 1)
         if len(data) > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over {MAX_CONFIG_BYTES:,} bytes. Give a TOML config.")

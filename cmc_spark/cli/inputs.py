@@ -63,7 +63,7 @@ def read_ratings(
     settings = Settings(**given)
     roles = RATINGS + ("timestamp_col",) * (settings.duplicates == "latest")
     roles += ("weight_col",) * (settings.weight_col is not None)
-    wanted = replace(_wanted(settings, roles), exact=frozenset(given))
+    wanted = replace(_wanted(settings, roles), exact=frozenset(given), is_for_fitting=True)
     table = _read(context, path, wanted, is_main=True)
     found: dict[str, Any] = table.names
     return table, replace(settings, **found)

@@ -21,6 +21,7 @@ from cmc_spark.cli.session import is_submitted, spark_session
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.errors import GateError, InputError
 from cmc_spark.stages import runtime
+from cmc_spark.stages.shipping import ship_package
 
 logger = logging.getLogger("cmc_spark")
 
@@ -80,6 +81,7 @@ def _run(arguments: list[str], console: Console) -> None:
     module, function = COMMANDS[config.command].function.split(":")
     command = getattr(import_module(f"cmc_spark.cli.commands.{module}"), function)
     with spark_session(config.job, console.redactor) as spark, ExitStack() as cached:
+        ship_package(spark)
         console.tasks = partial(runtime.task_progress, spark)
         command(Context(spark, config, console, Stopwatch(), cached))
 

@@ -47,7 +47,11 @@ def _fingerprints(context: Context) -> tuple[str, str]:
             marks[name] = content_digest(context.spark, path)
     defaults = {} if "model" in marks else asdict(Settings())
     settings = {k: one for k, one in config.settings.items() if one != defaults.get(k)}
-    reading = {k: one for k, one in asdict(config.reading).items() if one not in (None, "auto")}
+    reading = {
+        name: one
+        for name, one in asdict(config.reading).items()
+        if one not in (None, "auto") and (name != "skip_columns" or one)
+    }
     pairs = marks.pop("pairs", None)
     fit = digest([config.command, marks, settings, reading, job.probability_expr])
     chosen = {

@@ -32,6 +32,14 @@ class Settings:
     prediction_col: str = option("prediction", str, "column that receives the prediction")
     timestamp_col: str = option("timestamp", str, "column that orders duplicates for 'latest'")
     weight_col: str | None = option(None, str, "column of positive entry weights for the solver")
+    missing_values: tuple[float, ...] | str | None = option(
+        None,
+        float,
+        "values that mean unrated, such as 0 or -1; none: every value is a rating",
+        many=True,
+        word="none",
+        rule="one or more numbers, or none",
+    )
     duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest")
 
     solver: str = choice("how the matrix is completed", "mllib", "native", "nuclear")
@@ -162,6 +170,10 @@ class Settings:
         return (ends[0], ends[1]) if isinstance(ends, tuple) else None
 
     @property
+    def unrated_values(self) -> tuple[float, ...]:
+        return self.missing_values if isinstance(self.missing_values, tuple) else ()
+
+    @property
     def changes_units(self) -> bool:
         return self.units in ("per-item", "per-user") or self.log_values == "on"
 
@@ -201,6 +213,7 @@ SCORING_SETTINGS = (
     "rating_step",
     "max_cells",
     "prediction_col",
+    "missing_values",
 )
 
 

@@ -1,12 +1,13 @@
 """Catalog tables, which a path names as table:db.name."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, first_line
 from cmc_spark.stages.columns import quoted
 
 PREFIX = "table:"
@@ -42,7 +43,7 @@ def read_table(spark: SparkSession, path: str) -> DataFrame:
 
 @dataclass(frozen=True)
 class TableOutput:
-    """Written under another name and then renamed, so that a failure leaves the old table whole."""
+    """Filled under another name first. The old table, or a copy, stands until the new one does."""
 
     spark: SparkSession
     path: str
@@ -53,12 +54,60 @@ class TableOutput:
     def _exists(self, stage: str = "") -> bool:
         return self.spark.catalog.tableExists(self._name(stage))
 
-    def _rename(self, source: str, target: str) -> None:
-        self.spark.sql(f"ALTER TABLE {self._name(source)} RENAME TO {self._name(target)}")
+    def _drop(self, stage: str) -> None:
+        statement = f"DROP TABLE IF EXISTS {self._name(stage)}"
+        try:
+            # Iceberg keeps the files otherwise, and some catalogs do not know the word.
+            self.spark.sql(f"{statement} PURGE")
+        except Exception:
+            self.spark.sql(statement)
+
+    def _write(self, frame: DataFrame, stage: str) -> None:
+        """The table appears together with its mark."""
+        provider = self.spark.conf.get("spark.sql.sources.default") or "parquet"
+        writer = (
+            frame.writeTo(self._name(stage)).using(provider).tableProperty(_PROPERTY, "succeeded")
+        )
+        if not self._exists(stage):
+            writer.create()
+            return
+        try:
+            writer.replace()  # in one step on Iceberg and Delta
+        except AnalysisException:
+            self._drop(stage)
+            writer.create()
+
+    def _renamed(self, source: str, target: str) -> bool:
+        """Glue cannot rename, and other catalogs than Spark's own replace in one step."""
+        if len(re.findall(_PART, self._name())) > 2 and not self._name().startswith(
+            "`spark_catalog`"
+        ):
+            return False
+        try:
+            self.spark.sql(f"ALTER TABLE {self._name(source)} RENAME TO {self._name(target)}")
+        except Exception:
+            return False
+        return True
+
+    def _move(self, source: str, target: str) -> None:
+        if self._exists(target) or not self._renamed(source, target):
+            self._write(self.spark.table(self._name(source)), target)
+
+    def _restore(self) -> None:
+        if self._exists("old") and not self._exists():
+            self._move("old", "")
 
     def check(self, overwrite: bool, inputs: list[str]) -> None:
-        if self._exists("old") and not self._exists():
-            self._rename("old", "")
+        """Before any work: whether the table may be replaced, and can be written."""
+        try:
+            self._restore()
+            self._write(self.spark.range(0).toDF("probe"), "new")
+            self.discard()
+        except Exception as error:
+            raise InputError(
+                f"Spark cannot write {self.path}: {first_line(error)} Check that its catalog and "
+                "database exist, and that you may create tables there."
+            ) from error
         if not self._exists():
             return
         if not overwrite:
@@ -71,20 +120,22 @@ class TableOutput:
 
     def stage(self, frame: DataFrame) -> DataFrame:
         try:
-            frame.write.mode("overwrite").saveAsTable(self._name("new"))
+            self._write(frame, "new")
         except AnalysisException as error:
-            cause = str(error).splitlines()[0]
-            raise InputError(f"Spark cannot write {self.path}: {cause}") from error
+            raise InputError(f"Spark cannot write {self.path}: {first_line(error)}") from error
         return self.spark.table(self._name("new"))
 
     def discard(self) -> None:
-        self.spark.sql(f"DROP TABLE IF EXISTS {self._name('new')}")
+        self._drop("new")
 
     def publish(self) -> None:
-        done = f"SET TBLPROPERTIES ('{_PROPERTY}' = 'succeeded')"
-        self.spark.sql(f"ALTER TABLE {self._name('new')} {done}")
-        self.spark.sql(f"DROP TABLE IF EXISTS {self._name('old')}")
+        self._drop("old")
         if self._exists():
-            self._rename("", "old")
-        self._rename("new", "")
-        self.spark.sql(f"DROP TABLE IF EXISTS {self._name('old')}")
+            self._move("", "old")
+        try:
+            self._move("new", "")
+        except BaseException:
+            with suppress(Exception):  # the next run restores it otherwise
+                self._restore()
+            raise
+        self._drop("old")

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, first_line
 from cmc_spark.stages import runtime
 
 
@@ -46,7 +46,7 @@ class Location(ABC):
         """What this path matches as a glob."""
 
     @abstractmethod
-    def read(self, limit: int = 2**31 - 1) -> bytes: ...
+    def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes: ...
 
     @abstractmethod
     def write(self, content: str | bytes) -> None:
@@ -114,8 +114,9 @@ class LocalLocation(Location):
             Path(one) for text in _alternatives(str(self.path)) for one in glob.glob(text)
         )
 
-    def read(self, limit: int = 2**31 - 1) -> bytes:
+    def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes:
         with self.path.open("rb") as file:
+            file.seek(start)
             return file.read(min(limit, self.path.stat().st_size))
 
     def write(self, content: str | bytes) -> None:
@@ -178,7 +179,7 @@ class HadoopLocation(Location):
 
     @property
     def parent(self) -> "HadoopLocation":
-        return self._at(self.path.getParent())
+        return self._at(self.path.getParent() or self.path)
 
     def _info(self, status: Any) -> FileInfo:
         modified = status.getModificationTime() / 1000
@@ -196,9 +197,11 @@ class HadoopLocation(Location):
     def matches(self) -> list[FileInfo]:
         return [self._info(status) for status in self.system.globStatus(self.path) or []]
 
-    def read(self, limit: int = 2**31 - 1) -> bytes:
+    def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes:
         stream = self.system.open(self.path)
         try:
+            if start:
+                stream.seek(start)
             return bytes(runtime.read_stream(self.spark, stream, limit))
         finally:
             stream.close()
@@ -236,10 +239,9 @@ def locate(spark: SparkSession, path: str) -> Location:
     try:
         found = runtime.hadoop_path(spark, path)
     except Exception as error:
-        cause = str(error).splitlines()[1 if hasattr(error, "java_exception") else 0].strip(": ")
         raise InputError(
-            f"Spark cannot open {path}: {cause}. Check the path, and that Spark has the connector "
-            "for its file system."
+            f"Spark cannot open {path}: {first_line(error)}. Check the path, and that Spark has "
+            "the connector for its file system."
         ) from error
     if found is None:
         if urlsplit(path).scheme not in ("", "file"):
@@ -254,16 +256,21 @@ def locate(spark: SparkSession, path: str) -> Location:
     return HadoopLocation(spark, *found)
 
 
-def data_files(location: Location) -> list[FileInfo]:
-    """The files that a file, folder or glob stands for, without those that Spark ignores."""
+def _is_ignored(name: str) -> bool:
+    return name[0] == "." or (name[0] == "_" and "=" not in name) or name.endswith("._COPYING_")
+
+
+def data_files(location: Location, ignored: list[FileInfo] | None = None) -> list[FileInfo]:
+    """The files that a file, folder or glob stands for. What Spark ignores goes to `ignored`."""
 
     def expand(infos: list[FileInfo]) -> list[FileInfo]:
-        shown = [one for one in infos if one.location.name[0] not in "._"]
-        return [
-            file
-            for one in shown
-            for file in (expand(one.location.children()) if one.is_folder else [one])
-        ]
+        files = []
+        for one in infos:
+            if not _is_ignored(one.location.name):
+                files += expand(one.location.children()) if one.is_folder else [one]
+            elif ignored is not None:
+                ignored.append(one)
+        return files
 
     if (exact := location.info()) is None:
         return expand(location.matches())

@@ -1,8 +1,10 @@
 """Everything that touches `sparkContext` or the JVM, each with its path for Spark Connect."""
 
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 
 # A Connect client cannot ask the cluster's size.
@@ -19,6 +21,35 @@ def parallelism(spark: SparkSession) -> int:
 
 def can_checkpoint(spark: SparkSession) -> bool:
     return not is_connect(spark) and spark.sparkContext.getCheckpointDir() is not None
+
+
+def detached(frame: DataFrame) -> DataFrame:
+    """The same rows under a plan that names no source. Lost partitions can still be recomputed."""
+    spark, plan = frame.sparkSession, cast(Any, frame._jdf)
+    session: Any = spark._jsparkSession
+    rows = plan.queryExecution().toRdd()
+    return DataFrame(session.internalCreateDataFrame(rows, plan.schema(), False), spark)
+
+
+def checkpoint(frame: DataFrame) -> DataFrame:
+    """Computed now, without any lineage, so two executors hold it where Spark can arrange that."""
+    spark = frame.sparkSession
+    if spark.version < "4":
+        return frame.persist() if is_connect(spark) else frame.localCheckpoint()
+    is_alone = spark.conf.get("spark.master", "").startswith("local")  # type: ignore[union-attr]
+    level = StorageLevel.MEMORY_AND_DISK if is_alone else StorageLevel.MEMORY_AND_DISK_2
+    return frame.localCheckpoint(True, level)
+
+
+def add_python_file(spark: SparkSession, path: str) -> None:
+    if is_connect(spark):
+        spark.addArtifacts(path, pyfile=True)
+    else:
+        spark.sparkContext.addPyFile(path)
+
+
+def has_remote_workers(spark: SparkSession) -> bool:
+    return is_connect(spark) or not re.match(r"local($|\[)", spark.sparkContext.master or "")
 
 
 def als_cache_releaser(spark: SparkSession) -> Callable[[], None]:

@@ -13,6 +13,7 @@ from cmc_spark.core.conformal.calibration import ScoredBlock
 from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.settings import Settings
+from cmc_spark.stages import caching
 from cmc_spark.stages.arrow import lists, terms_to_arrow, to_frame, to_numpy
 from cmc_spark.stages.columns import hidden, id_text
 from cmc_spark.stages.prepare.packing import Packed
@@ -52,6 +53,11 @@ class Tables:
         index = np.arange(len(self.column_ids), dtype=np.int32)
         return pa.table({"id": self.column_ids, "index": index} | terms_to_arrow(self.columns))
 
+    def known_ids(self) -> tuple[DataFrame, DataFrame]:
+        """Of the users and the items, as text in a column `id`."""
+        columns = to_frame(self.rows.sparkSession, pa.table({"id": self.column_ids}))
+        return self.sides(*(one.select(F.col("id").cast("string")) for one in (self.rows, columns)))
+
     def without_observed(self, cells: DataFrame, settings: Settings) -> DataFrame:
         """The cells that the fit saw no rating of."""
         row, column = (id_text(cells, name) for name in self.id_names(settings))
@@ -82,6 +88,5 @@ def build_tables(
     rows = blocks_to_frame(spark, scored, row_table, schema)
     if not isinstance(scored, LocalBlocks):
         # Like MLlib's factors, the table stays cached: otherwise each use would repeat the fit.
-        rows = rows.persist()
-        rows.count()
+        rows = caching.keep(rows)
     return Tables(rows, packed.column_ids, columns, packed.users_are_rows)

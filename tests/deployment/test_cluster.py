@@ -9,8 +9,10 @@ import psutil
 import pytest
 from matrices import QUICK_FLAGS, assert_same, ratings_table
 from processes import (
+    COMMAND,
     ROOT,
     SPARK_HOME,
+    connect_server,
     environment,
     free_port,
     is_listening,
@@ -22,6 +24,7 @@ from processes import (
 
 pytestmark = pytest.mark.deployment
 SECRET = "not-for-the-log"
+PROPERTIES = re.findall("^spark.*", (ROOT / "conf" / "standalone.properties").read_text(), re.M)
 
 
 @pytest.fixture
@@ -56,14 +59,16 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
     observed.to_parquet(tmp_path / "in.parquet")
     submit = [
         SPARK_HOME / "bin" / "spark-submit",
-        *("--properties-file", ROOT / "conf" / "standalone.properties", "--master", url),
+        *(part for line in PROPERTIES for part in ("--conf", line)),
+        *("--master", url),
         *("--executor-cores", 1, "--executor-memory", "1500m", "--driver-memory", "1g"),
         *("--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.ui.enabled=false"),
         *("--conf", f"spark.hadoop.fs.s3a.secret.key={SECRET}"),
         *("--py-files", package_zip(tmp_path / "cmc_spark.zip"), ROOT / "jobs" / "run.py"),
         *("--input", tmp_path / "in.parquet", *QUICK_FLAGS, "--solver", "mllib", "--max-iter", 3),
     ]
-    log = tmp_path / "job.log"
+    log, env = tmp_path / "job.log", env | {"SPARK_CONF_DIR": str(tmp_path)}
+    (tmp_path / "spark-defaults.conf").write_text("spark.sql.parquet.compression.codec gzip\n")
     with started([*submit, "--output", tmp_path / "calm"], log, env) as job:
         assert job.wait() == 0, log.read_text()
     with started([*submit, "--output", tmp_path / "rough"], log, env) as job:
@@ -74,6 +79,7 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
         kill_executor(workers[1])
         assert job.wait() == 0, log.read_text()
 
+    assert any((tmp_path / "calm" / "intervals").glob("*.gz.parquet")), "the defaults still apply"
     text = log.read_text()
     losses = [found.start() for found in re.finditer("Lost executor", text)]
     assert losses[0] < text.index("calibrate:") < losses[-1] < text.index("score:")
@@ -83,3 +89,21 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
     summary = (tmp_path / "rough" / "summary.json").read_text()
     assert json.loads(summary)["output"]["rows"] == len(hidden)
     assert SECRET not in text + summary + (tmp_path / "rough" / "report.html").read_text()
+
+
+def test_the_command_ships_the_package_to_a_master(cluster, files, tmp_path):
+    url, env, _ = cluster
+    paths = "--input", files / "observed.csv", "--output", tmp_path / "out"
+    spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
+    with started([COMMAND, "run", *paths, *QUICK_FLAGS, *spark], tmp_path / "log", env) as job:
+        assert job.wait() == 0, (tmp_path / "log").read_text()
+
+
+def test_the_command_ships_the_package_to_a_connect_server(files, tmp_path):
+    env = environment(PYSPARK_PYTHON=str(python_without_package(tmp_path)))
+    options = {"spark.master": "local[2]", "spark.ui.enabled": "false"}
+    paths = "--input", files / "observed.csv", "--output", tmp_path / "out"
+    with connect_server(options, tmp_path, env) as address:
+        command = [COMMAND, "run", *paths, *QUICK_FLAGS, "--num-blocks", 2, "--remote", address]
+        with started(command, tmp_path / "log") as job:
+            assert job.wait() == 0, (tmp_path / "log").read_text()

@@ -81,8 +81,11 @@ def _write_intervals(
                 written = write_table(scored, output.staged / "intervals", job.output_format)
         with context.stopwatch.stage("verify"):
             summary["output"] = {"cells": cells} | tally(written, model.settings)
-        if cells == "pairs" and summary["output"]["cold_share"] > 0.5:
-            logger.warning("Most pairs have an id that the model lacks. Check how ids are written.")
+        if cells == "pairs" and (
+            advice := model.unknown_id_advice(scored, summary["output"]["cold_share"])
+        ):
+            logger.warning(advice)
+            summary["warnings"].append({"code": "unknown-ids", "message": advice})
         summary["gates"] += gates.interval_gates(job, summary["output"]["levels"])
         enforce_gates(context, output, summary)
 
@@ -115,7 +118,9 @@ def run(context: Context) -> None:
             if not job.pairs and not job.top_k:
                 refuse_too_many(census.n_missing, settings)
 
-        return estimator.fit_checked(ratings, check_size)
+        model = estimator.fit_checked(ratings, check_size)
+        context.cached.callback(model.unpersist)
+        return model
 
     def prepare(output: Output | None) -> tuple[Model, DataFrame | None]:
         return staged_model(context, output, fit_model, "model") if output else fit_model(), pairs

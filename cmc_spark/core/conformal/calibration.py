@@ -115,6 +115,7 @@ def gather_evidence(scored: Blocks[ScoredBlock], census: Census, users_are_rows:
             "training": census.n_training,
             "calibration": census.n_calibration,
             "missing_cells": census.n_missing,
+            "suspected_unrated": census.suspected_unrated and list(census.suspected_unrated),
         },
         "largest_odds": max(largest),
         "bins": {

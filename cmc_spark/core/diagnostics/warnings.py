@@ -1,7 +1,7 @@
 """What is wrong with a model's intervals, by its summary, and what to do about it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from cmc_spark.core.diagnostics.misfit import worst_misfit
 from cmc_spark.core.settings import Settings
@@ -11,7 +11,22 @@ MAX_MISFIT = 1.5
 MAX_COLD_SHARE = 0.2
 
 
+def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str | None:
+    is_settled = settings.missing_values == "none" or settings.declared_range
+    if suspect is None or is_settled or settings.score != "absolute":
+        return None
+    value, share = suspect
+    listed = " ".join(f"{one:g}" for one in (*settings.unrated_values, value))
+    return (
+        f"{share:.1%} of the ratings are {value:g}, which stands apart from the others. If it "
+        f"means unrated, give --missing-values {listed} (missingValues); if not, --missing-values "
+        "none."
+    )
+
+
 def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    if advice := unrated_advice(summary["data"].get("suspected_unrated"), settings):
+        yield "unrated-value", advice
     if settings.is_model_based:
         yield (
             "no-guarantee",

@@ -8,6 +8,7 @@ import numpy as np
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
 VALUE_SAMPLE_SIZE = 200_000
@@ -24,6 +25,7 @@ class Census:
     small_magnitude: float  # which nearly all values but zero exceed
     value_range: tuple[float, float]
     pile: float  # the share of values at the fuller end of that range
+    suspected_unrated: tuple[float, float] | None  # a value and its share
     mean_weight: float
     held_column_counts: Array  # calibration entries per column
     # Listed ids are in the matrix whether or not they have a rating.
@@ -118,6 +120,7 @@ def census_from(sums: Sums, is_listed_column: Array | None = None) -> Census:
         pile=float(
             max(np.sum(sample == end) - 1 for end in (sample.min(), sample.max())) / len(sample)
         ),
+        suspected_unrated=suspected_unrated(sample),
         mean_weight=float(sums["weight"] / sums["column_counts"].sum()),
         held_column_counts=sums["held"],
         listed_rows_by_count=sums["listed_rows"],

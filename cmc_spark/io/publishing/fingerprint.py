@@ -7,9 +7,8 @@ from typing import Any
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from cmc_spark.io import catalog
 from cmc_spark.io.files import LocalLocation
-from cmc_spark.io.reading.readers import input_files
+from cmc_spark.io.reading.readers import input_files, whole_table
 
 # Larger or remote files are known by name, size and time, so that a repeat ends at once.
 MAX_HASHED_BYTES = 2**30
@@ -20,8 +19,7 @@ def digest(value: Any) -> str:
 
 
 def content_digest(spark: SparkSession, path: str) -> str:
-    if catalog.is_table_path(path):
-        table = catalog.read_table(spark, path)
+    if (table := whole_table(spark, path)) is not None:
         row_hash = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38,0)")
         return digest(str(tuple(table.agg(F.count("*"), F.sum(row_hash)).head(1)[0])))
     files, marks = input_files(spark, path), []

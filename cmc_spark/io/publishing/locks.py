@@ -76,14 +76,22 @@ def _lease(folder: HadoopLocation) -> Iterator[Confirm]:
             raise _busy(folder) from error
         raise
 
+    is_torn = False
+
     def is_ours() -> bool:
-        return (_content(lease) or b"").startswith(token.encode())
+        content = _content(lease)
+        # A renewal that failed half way has left only the start of our token, or nothing.
+        is_remnant = is_torn and content is not None and token.encode().startswith(content)
+        return is_remnant or (content or b"").startswith(token.encode())
 
     def renew() -> None:
+        nonlocal is_torn
         while not done.wait(RENEW_SECONDS):
             with turn, suppress(Exception):  # a missed renewal is made up by the next
                 if is_ours():
+                    is_torn = True
                     lease.create(f"{token} {time.time()}", overwrite=True)
+                    is_torn = False
 
     def confirm() -> None:
         with turn:

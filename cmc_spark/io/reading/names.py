@@ -1,11 +1,16 @@
 """Finding the wanted columns under the names that people give them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
 
+SKIPPED = "-"
+MATRIX_HINT = (
+    "For a matrix, use --layout wide if its rows have labels and --layout matrix if not. "
+    "--skip-columns drops leading columns, and --missing-values names a value that means unrated."
+)
 _ID_STEMS = {
     "user_col": "user u customer cust reviewer member visitor client profile account",
     "item_col": "item i movie film product book song track article game anime business recipe",
@@ -35,6 +40,15 @@ class Wanted:
     names: dict[str, str]
     exact: frozenset[str] = frozenset()  # roles for which no usual name may stand in
     numbers: tuple[str, ...] = ()  # roles, or names of optional columns, that hold numbers
+    is_for_fitting: bool = False
+
+    def besides(self, keys: Sequence[str]) -> "Wanted":
+        """What the files must hold, where they lie in folders such as key=value."""
+        filled = [
+            one for one in self.names if one != "timestamp_col" and self.candidates(one, keys)
+        ]
+        names = {role: name for role, name in self.names.items() if role not in filled}
+        return replace(self, names=names) if names and filled else self
 
     def candidates(self, role: str, columns: Sequence[str]) -> list[str]:
         name = self.names[role]

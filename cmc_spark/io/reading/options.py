@@ -4,6 +4,7 @@ import codecs
 from dataclasses import dataclass
 
 from cmc_spark.core.declarations import between, choice, convert_fields, option
+from cmc_spark.errors import InputError
 
 DELIMITER_NAMES = {
     "comma": ",",
@@ -28,7 +29,14 @@ class ReadOptions:
     input_format: str = choice(
         "format of the main file", "auto", "csv", "parquet", "orc", "json", "matrix-market"
     )
-    layout: str = choice("a line per rating, or a labelled matrix", "long", "wide")
+    layout: str = choice(
+        "a line per rating, a matrix with row labels, or one without", "long", "wide", "matrix"
+    )
+    columns: tuple[str, ...] | None = option(
+        None, str, "names of the columns in order, with - for one to skip", many=True, holds=all
+    )
+    skip_columns: int = option(0, int, "leading columns to drop", **between(0, 1_000))
+    quotes: str = choice("how fields are quoted", "auto", "rfc4180", "backslash", "none")
     delimiter: str | None = option(
         None,
         str,
@@ -51,6 +59,10 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         convert_fields(self)
+        if self.columns and self.layout != "long":
+            raise InputError(f"--columns is for a line per rating, not for --layout {self.layout}.")
+        if self.columns and len(self.columns) == 1:
+            object.__setattr__(self, "columns", tuple(self.columns[0].replace(",", " ").split()))
 
     def for_other_files(self) -> "ReadOptions":
         """What carries over from the main file: skipping lines elsewhere would lose rows."""

@@ -1,6 +1,7 @@
 """Reading a table of any supported kind, and finding the wanted columns in it."""
 
 import logging
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -11,22 +12,29 @@ from pyspark.sql import types as T
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io import catalog
 from cmc_spark.io.files import FileInfo, data_files, locate
-from cmc_spark.io.reading.names import USUAL, Wanted, plain
+from cmc_spark.io.reading import columnar, lakes
+from cmc_spark.io.reading.conversion import typed
+from cmc_spark.io.reading.formats import recognise
+from cmc_spark.io.reading.matrices import cell_names, melted
+from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, USUAL, Wanted, plain
 from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.io.reading.partitions import FILE, Partitions
 from cmc_spark.io.reading.text.delimited import read_delimited
-from cmc_spark.io.reading.text.dialect import detect
-from cmc_spark.io.reading.text.head import first_bytes, read_head
+from cmc_spark.io.reading.text.detection import detect, detect_objects
+from cmc_spark.io.reading.text.dialect import Dialect
+from cmc_spark.io.reading.text.head import Head, read_head, read_start
 from cmc_spark.io.reading.text.matrix_market import read_matrix_market
-from cmc_spark.stages.columns import find, hidden, is_missing, named, number, quoted
+from cmc_spark.io.reading.text.objects import array_elements
+from cmc_spark.stages.columns import find, named
 
 logger = logging.getLogger("cmc_spark")
 
-_SIGNATURES = {b"PAR1": "parquet", b"%%matrixmarket": "matrix-market", b"{": "json"}
-_UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
-    b"[{": "a JSON array. Save it as JSON Lines, one object on each line",
-}
+# What writers and editors leave beside data, under names that Spark ignores.
+_BYPRODUCT = re.compile(
+    r"_(SUCCESS|(common_|spark_)?metadata|committed|started|temporary|delta_log|manifest)"
+    r"|\.(_|DS_Store|git|ipynb_checkpoints|hoodie|.*\.crc$)"
+)
+_DATA = re.compile(r".*\.(csv|tsv|txt|dat|jsonl?|parquet|orc|gz|bz2|_COPYING_)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -41,83 +49,40 @@ class Table:
         return self.frame.toDF(*(new.get(name, name) for name in self.frame.columns))
 
 
-def input_files(spark: SparkSession, path: str) -> list[FileInfo]:
+def input_files(spark: SparkSession, path: str, ignored: list | None = None) -> list[FileInfo]:
     location = locate(spark, path)
-    files = data_files(location)
+    files = data_files(location, ignored)
     if not files and not location.exists():
         raise InputError(f"No such file or directory: {location.shown}. Check the path.")
     if not (files := [one for one in files if one.size]):
         raise InputError(f"{location.shown} is empty. Give a file with at least one row.")
-    if files[0].location.name[0] in "._":
+    if files[0].location.name[0] in "._" and "=" not in files[0].location.name:
         raise InputError(f"Spark ignores {path}, as its name begins with . or _. Rename it.")
     return files
 
 
-def _format(file: FileInfo) -> str:
-    start = first_bytes(file, 4_096)
-    if start.startswith(b"ORC") and b"\0" in start:
-        return "orc"
-    text = b"".join(start.removeprefix(b"\xef\xbb\xbf").split())
-    for signature, kind in _UNREADABLE.items():
-        if text.startswith(signature):
-            raise InputError(f"{file.location.shown} is {kind}.")
-    found = (kind for mark, kind in _SIGNATURES.items() if text.lower().startswith(mark.lower()))
-    return next(found, "csv")
+def _account_for(ignored: list[FileInfo]) -> None:
+    for one in ignored:
+        name, shown = one.location.name, one.location.shown
+        if _BYPRODUCT.match(name) or not (one.size or one.is_folder):
+            continue
+        if _DATA.match(name) and not one.is_folder:
+            raise InputError(f"Spark would ignore {shown} for its name. Rename it, or move it out.")
+        logger.warning("%s is not read, as its name begins with . or _.", shown)
 
 
-def _read_json(spark: SparkSession, paths: list[str]) -> DataFrame:
-    corrupt = hidden("corrupt")
-    frame = spark.read.json(paths, columnNameOfCorruptRecord=corrupt, recursiveFileLookup=True)
-    if corrupt not in frame.columns:
-        return frame
-    # Spark refuses to read the corrupt lines alone, unless from a cache.
-    located = frame.withColumn(hidden("file"), F.col("_metadata.file_path")).persist()
-    try:
-        bad = located.where(F.col(corrupt).isNotNull()).select(hidden("file"), corrupt)
-        count, (file, line) = bad.count(), bad.head(1)[0]
-    finally:
-        located.unpersist()
-    raise InputError(
-        f"Found {counted(count, 'malformed line')}, for example in {file.removeprefix('file:')}: "
-        f"{line[:200]!r}. JSON Lines needs one whole object on each line."
-    )
+def whole_table(spark: SparkSession, path: str) -> DataFrame | None:
+    """A table that a catalog or its own log defines, as opposed to a set of files."""
+    if catalog.is_table_path(path):
+        return catalog.read_table(spark, path)
+    location = locate(spark, path)
+    name = lakes.lake_format(location)
+    return lakes.read_lake(spark, location, name) if name else None
 
 
-def _melted(frame: DataFrame, wanted: Wanted) -> DataFrame:
-    """A typed wide table with a row per cell. Its first text column, or else its first, labels."""
-    texts = [one.name for one in frame.schema if isinstance(one.dataType, T.StringType)]
-    label = texts[0] if len(texts) == 1 else frame.columns[0]
-    cells = [
-        F.struct(F.lit(name).alias("column"), number(frame, name).alias("value"))
-        if name not in texts
-        else F.struct(F.lit(name).alias("column"), named(name).alias("value"))
-        for name in frame.columns
-        if name != label
-    ]
-    long = frame.select(named(label), F.inline(F.array(*cells)))
-    return long.toDF(*_wide_names(label, wanted))
-
-
-def _wide_names(corner: str, wanted: Wanted) -> list[str]:
-    user, item, rating = list(wanted.names.values())[:3]
-    is_usable = corner and corner[0] != "_" and corner.lower() not in (item.lower(), rating.lower())
-    return [corner if is_usable and "user_col" not in wanted.exact else user, item, rating]
-
-
-def _typed(frame: DataFrame, ids: list[str], numbers: list[str], perhaps: list[str]) -> DataFrame:
-    """Text ids become integers, and `perhaps` columns numbers, only where that loses nothing."""
-    as_long = {name: F.expr(f"try_cast({quoted(name)} AS BIGINT)") for name in ids}
-    loses = {name: ~one.cast("string").eqNullSafe(named(name)) for name, one in as_long.items()}
-    loses |= {name: number(frame, name).isNull() & ~is_missing(frame, name) for name in perhaps}
-    counts = frame.agg(*map(F.count_if, loses.values())).head(1)[0] if loses else []
-    kept = [name for name, count in zip(loses, counts, strict=True) if not count]
-    typed = {name: as_long[name] if name in ids else number(frame, name) for name in kept + numbers}
-    return frame.select(*(typed.get(name, named(name)).alias(name) for name in frame.columns))
-
-
-def _with_names(frame: DataFrame, wanted: Wanted, is_wide: bool, what: str) -> Table:
-    if is_wide:
-        return Table(frame, dict(zip(wanted.names, frame.columns, strict=False)))
+def _names(frame: DataFrame, wanted: Wanted, is_matrix: bool, what: str) -> dict[str, str]:
+    if is_matrix:
+        return dict(zip(wanted.names, frame.columns[:3], strict=False))
     names = wanted.find(frame.columns, what)
     if len(wanted.names) == len(frame.columns) == 1:
         names = dict.fromkeys(wanted.names, frame.columns[0])
@@ -125,61 +90,117 @@ def _with_names(frame: DataFrame, wanted: Wanted, is_wide: bool, what: str) -> T
         try:
             find(frame, wanted.names[role], role if role.endswith("_col") else None, what)
         except InputError as error:
-            hint = " For a matrix, use --layout wide." if len(frame.columns) > 8 else ""
-            raise InputError(f"{error}{hint}") from None
+            hint = f" {MATRIX_HINT}" if len(frame.columns) > 3 else ""
+            raise InputError(f"{error} --columns names them by position.{hint}") from None
     if names != wanted.names:
         found = (f"{role.removesuffix('_col')}={name!r}" for role, name in names.items())
         logger.info("columns of %s: %s", what, ", ".join(found))
-    return Table(frame, names)
+    return names
+
+
+def _ids(names: dict[str, str]) -> list[str]:
+    return [names[role] for role in ("user_col", "item_col") if role in names]
+
+
+def _log(dialect: Dialect, what: str) -> None:
+    if dialect.title_lines:
+        logger.info("%s: passing over %s", what, counted(dialect.title_lines, "title line"))
+    is_as_written = (dialect.header or [])[-1:] == dialect.names[-1:]
+    if dialect.layout in ("long", "blocks") and not is_as_written:
+        header = "no header" if dialect.header is None else f"the header {dialect.header}"
+        logger.info("%s has %s; its columns are read as %s", what, header, ", ".join(dialect.names))
+    if dialect.layout == "matrix":
+        labels = "count from 1" if dialect.header is None else "are named by its first line"
+        logger.info("%s: users count from 1, and items %s", what, labels)
 
 
 def _read_text(
-    spark: SparkSession, files: list[FileInfo], wanted: Wanted, how: ReadOptions, cached: ExitStack
+    spark: SparkSession, partitions: Partitions, dialect: Dialect, wanted: Wanted, cached: ExitStack
 ) -> Table:
-    what = files[0].location.shown
-    # A first part that holds only the header would leave the decimal mark undetected.
-    sampled = max(files[:20], key=lambda one: min(one.size, 10_000))
-    dialect = detect(read_head(sampled, how.encoding), wanted, how, sampled.location.shown)
-    names = _wide_names(dialect.names[0], wanted) if dialect.is_wide else dialect.names
-    if dialect.title_lines:
-        logger.info("%s: passing over %s", what, counted(dialect.title_lines, "title line"))
-    if dialect.header is None:
-        logger.info("%s has no header; its columns are read as %s", what, ", ".join(names))
+    what = partitions.files[0].location.shown
+    _log(dialect, what)
+    corner = dialect.names[dialect.skipped_columns] if dialect.layout == "wide" else ""
+    fields = cell_names(corner, wanted) if dialect.is_matrix else dialect.names
+    kept = {name: f"field_{n}" for n, name in enumerate(fields) if name != SKIPPED}
+    in_folders = [key for key in partitions.keys if key.lower() not in map(str.lower, kept)]
     # A missing column is refused before any line is parsed.
-    blank = spark.range(0).select(*(F.lit("").alias(name) for name in names))
-    found = _with_names(blank, wanted, dialect.is_wide, what).names
-    frame = read_delimited(spark, files, dialect, cached).toDF(*names)
-    ids = [found[role] for role in ("user_col", "item_col") if role in found]
-    numbers = names[2:] if dialect.is_wide else [names[n] for n in dialect.numbers]
+    blank = spark.range(0).select(*(F.lit("").alias(name) for name in (*kept, *in_folders)))
+    is_ample = len(wanted.find(list(kept), what)) == len(wanted.names) or len(wanted.names) == 1
+    names = _names(
+        blank.select(*map(named, kept)) if is_ample else blank, wanted, dialect.is_matrix, what
+    )
+    parsed = read_delimited(spark, partitions.files, dialect, cached)
+    frame = parsed.select(*(F.col(one).alias(name) for name, one in kept.items()), FILE)
+    frame = frame.drop(FILE) if is_ample else partitions.attach(spark, frame)
+    numbers = fields[2:] if dialect.is_matrix else [fields[n] for n in dialect.numbers]
     # Pairs often carry their true rating along.
-    others = [name for name in names if name not in found.values()]
+    others = [name for name in kept if name not in names.values()]
     perhaps = [name for name in others if plain(name) in USUAL["rating_col"]]
-    return Table(_typed(frame, ids, numbers if dialect.numbers else [], perhaps), found)
+    return Table(typed(frame, _ids(names), numbers if dialect.numbers else [], perhaps), names)
+
+
+def _read_typed(
+    frame: DataFrame, index: str | dict | None, wanted: Wanted, how: ReadOptions, what: str
+) -> Table:
+    if how.layout != "long":
+        frame = melted(frame, index, wanted, how, what)
+    elif how.columns or how.skip_columns:
+        given = [SKIPPED] * how.skip_columns + list(
+            how.columns or frame.columns[how.skip_columns :]
+        )
+        if len(given) != len(frame.columns):
+            raise InputError(f"{what} has {len(frame.columns)} columns. Name each in --columns.")
+        pairs = zip(frame.columns, given, strict=True)
+        frame = frame.select(*(named(own).alias(name) for own, name in pairs if name != SKIPPED))
+    return Table(frame, _names(frame, wanted, how.layout != "long", what))
+
+
+def _text_dialect(partitions: Partitions, kind: str, wanted: Wanted, how: ReadOptions) -> Dialect:
+    # A first part that holds only the header would leave the decimal mark undetected.
+    sampled = max(partitions.files[:20], key=lambda one: min(one.size, 10_000))
+    what = sampled.location.shown
+    if kind == "json-array":
+        encoding, text = read_start(sampled, how.encoding)
+        return detect_objects(Head(encoding, [*array_elements(text)]), True, wanted, how, what)
+    head = read_head(sampled, how.encoding)
+    if kind == "json":
+        return detect_objects(head, False, wanted, how, what)
+    return detect(head, wanted.besides(partitions.keys), how, what)
 
 
 def read(
     spark: SparkSession, path: str, wanted: Wanted, how: ReadOptions, cached: ExitStack
 ) -> Table:
     """The table at a path. `cached` frees what was parsed."""
-    is_wide = how.layout == "wide"
-    if is_wide and "rating_col" not in wanted.names:
-        raise InputError("--layout wide is for ratings. Give this table with a row per cell.")
-    if catalog.is_table_path(path):
-        frame = catalog.read_table(spark, path)
-    else:
-        files = input_files(spark, path)
-        kind = _format(files[0]) if how.input_format == "auto" else how.input_format
-        if kind == "csv":
-            return _read_text(spark, files, wanted, how, cached)
-        if kind == "matrix-market":
-            frame, shape = read_matrix_market(spark, files, read_head(files[0], None), cached)
-            names = dict(list(wanted.names.items())[:3])
-            ids = {"users": spark.range(1, shape[0] + 1), "items": spark.range(1, shape[1] + 1)}
-            frame = frame.select(*frame.columns[: len(names)]).toDF(*names.values())
-            return Table(frame, names, ids)
-        if kind == "json":
-            frame = _read_json(spark, [one.location.literal for one in files])
-        else:
-            location = locate(spark, path)
-            frame = spark.read.load(location.literal if location.exists() else str(location), kind)
-    return _with_names(_melted(frame, wanted) if is_wide else frame, wanted, is_wide, path)
+    if how.layout != "long" and "rating_col" not in wanted.names:
+        raise InputError(f"--layout {how.layout} is for ratings. Give this table a row per cell.")
+    if (frame := whole_table(spark, path)) is not None:
+        return _read_typed(frame, None, wanted, how, path)
+    ignored: list[FileInfo] = []
+    location, files = locate(spark, path), input_files(spark, path, ignored)
+    lakes.refuse_parts_of_lakes(location, files)
+    _account_for(ignored)
+    partitions, kind, index = Partitions.of(location, files), how.input_format, None
+    if kind in ("auto", "json"):
+        found = recognise(files[0], how.encoding, how.skip_lines or 0)
+        kind = found if kind == "auto" or found == "json-array" else kind
+    if kind == "matrix-market":
+        frame, shape = read_matrix_market(spark, files, read_head(files[0], None), cached)
+        names = dict(list(wanted.names.items())[:3])
+        ids = {"users": spark.range(1, shape[0] + 1), "items": spark.range(1, shape[1] + 1)}
+        return Table(frame.select(*frame.columns[: len(names)]).toDF(*names.values()), names, ids)
+    if kind in ("parquet", "orc"):
+        is_matrix = how.layout != "long"
+        frame = columnar.read_columnar(spark, location, partitions, kind, numbered=is_matrix)
+        index = columnar.pandas_index(files[0]) if is_matrix and kind == "parquet" else None
+    elif kind == "json" and read_start(files[0], how.encoding)[0] == "utf-8" and not how.skip_lines:
+        frame = columnar.read_json_lines(spark, partitions)
+    if frame is None:
+        dialect = _text_dialect(partitions, kind, wanted, how)
+        return _read_text(spark, partitions, dialect, wanted, cached)
+    table = _read_typed(frame, index, wanted, how, path)
+    kinds = {one.name: one.dataType for one in table.frame.schema}
+    texts = [
+        one for one in _ids(table.names) if one in partitions.keys and kinds[one] == T.StringType()
+    ]
+    return Table(typed(table.frame, texts, [], []), table.names) if texts else table

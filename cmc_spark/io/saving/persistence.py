@@ -16,6 +16,7 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.files import locate
 from cmc_spark.stages import runtime
 from cmc_spark.stages.arrow import to_frame
+from cmc_spark.stages.shipping import ship_package
 
 FORMAT_VERSION = 2
 
@@ -130,6 +131,7 @@ class Reader(MLReader):
 
     def load(self, path: str) -> Any:
         spark, path = self.sparkSession, str(path)
+        ship_package(spark)
         metadata = read_metadata(spark, path)
         if metadata is None or metadata.get("class") != _class_path(self._class):
             found = f"holds a {metadata.get('class')}" if metadata else "has no readable metadata/"

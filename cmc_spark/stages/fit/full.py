@@ -26,7 +26,7 @@ from cmc_spark.stages.arrow import (
 )
 from cmc_spark.stages.checks import id_checks, run_checks
 from cmc_spark.stages.columns import id_value
-from cmc_spark.stages.prepare.entries import profile, select_entries
+from cmc_spark.stages.prepare.entries import profile, select_entries, without_unrated_values
 from cmc_spark.stages.score.pairs import with_found_ids
 
 logger = logging.getLogger("cmc_spark")
@@ -97,6 +97,7 @@ def full_conformal(
 ) -> DataFrame:
     _refuse_unsupported(settings)
     values, spark = _grid(grid, settings), ratings.sparkSession
+    ratings = without_unrated_values(ratings, settings)
     found, asked = profile(ratings, settings), with_found_ids(cells, settings, "The list of cells")
     names = [asked.user_col, asked.item_col]
     n_cells = run_checks(cells, "The list of cells", id_checks(cells, *names), names)["rows"]

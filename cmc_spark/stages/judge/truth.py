@@ -1,5 +1,6 @@
 """Uses of true ratings that the fit did not see: evaluation, and calibration on an audit sample."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +16,12 @@ from cmc_spark.errors import InputError
 from cmc_spark.stages.arrow import terms_from_arrow, terms_to_arrow, to_table
 from cmc_spark.stages.checks import Check, id_checks, run_checks
 from cmc_spark.stages.columns import find, id_text, is_infinite, is_missing
-from cmc_spark.stages.prepare.entries import rating_checks, value_of
+from cmc_spark.stages.judge.unknown import unknown_id_advice
+from cmc_spark.stages.prepare.entries import rating_checks, value_of, without_unrated_values
 from cmc_spark.stages.score.pairs import map_forecasts, with_found_ids
 from cmc_spark.stages.state import State
+
+logger = logging.getLogger("cmc_spark")
 
 MAX_AUDIT = 1_000_000
 TRUTH_FROM = ("missing", "observed")
@@ -26,7 +30,10 @@ TRUTH_FROM = ("missing", "observed")
 def _unobserved(
     state: State, truth: DataFrame, settings: Settings, what: str
 ) -> tuple[DataFrame, Settings, dict]:
-    settings = with_found_ids(truth, settings, what)
+    settings, truth = (
+        with_found_ids(truth, settings, what),
+        without_unrated_values(truth, settings, what),
+    )
     settings = replace(settings, rating_col=find(truth, settings.rating_col, "rating_col", what))
     shown = settings.user_col, settings.item_col, settings.rating_col
     checks = [*id_checks(truth, *shown[:2]), *rating_checks(truth, settings)]
@@ -86,13 +93,19 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
     ]
     if labels:
         by_level = [one | {"mean_set_size": one["mean_length"]} for one in by_level]
-    squared = found["squared_error"]
+    squared, advice = (
+        found["squared_error"],
+        unknown_id_advice(state, cells, settings, found["cold_share"]),
+    )
+    if advice:
+        logger.warning(advice)
     return by_level[0] | {
         "rmse": None if squared is None else squared**0.5,
         "cold_share": found["cold_share"],
         "truth_from": truth_from,
         **_left_out(counts, found["cells"], "The truth"),
         "levels": by_level,
+        "warnings": [{"code": "unknown-ids", "message": advice}] if advice else [],
     }
 
 

@@ -44,6 +44,20 @@ def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
     return replace(settings, **found)
 
 
+def without_unrated_values(
+    frame: DataFrame, settings: Settings, what: str = "The input"
+) -> DataFrame:
+    """The frame with its ratings empty where they are among --missing-values."""
+    if not settings.unrated_values:
+        return frame
+    name = find(frame, settings.rating_col, "rating_col", what)
+    kind = "float" if frame.schema[name].dataType == T.FloatType() else "double"
+    is_unrated = number(frame, name).isin(
+        *(F.lit(one).cast(kind) for one in settings.unrated_values)
+    )
+    return frame.withColumn(name, F.when(is_unrated, None).otherwise(named(name)))
+
+
 def _draw(frame: DataFrame, settings: Settings) -> Column:
     """A uniform number in [0, 1) that depends only on the seed and the two ids' canonical text."""
     ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)

@@ -22,6 +22,7 @@ from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, counted
+from cmc_spark.stages import caching
 from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy, to_table, whole
 from cmc_spark.stages.prepare.catalogues import Catalogues, with_common_id_type
 from cmc_spark.stages.prepare.entries import Profile
@@ -152,7 +153,7 @@ def pack_entries(entries: DataFrame, profile: Profile, catalogues: Catalogues) -
         shuffled = oriented.repartition(n_blocks, F.col("row").cast("string"))
         numbered = shuffled.withColumn("block", F.spark_partition_id())
         chunks = numbered.mapInArrow(partial(_pack_partition, column_ids, settings), CHUNKS)
-        blocks = SparkBlocks(chunks.persist(), n_blocks)
+        blocks = SparkBlocks(caching.working(chunks), n_blocks)
     try:
         n_merged = _count_merged(blocks, profile, users_are_rows)
     except BaseException:

@@ -14,8 +14,8 @@ from cmc_spark import InputError
 from cmc_spark.io.files import LocalLocation
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.options import ReadOptions
-from cmc_spark.io.reading.text import fields, parser
-from cmc_spark.io.reading.text.dialect import detect
+from cmc_spark.io.reading.text import fields, parser, tasks
+from cmc_spark.io.reading.text.detection import detect
 from cmc_spark.io.reading.text.head import MAX_LINE_BYTES, read_head
 
 NAMES = {"user_col": "user", "item_col": "item", "rating_col": "rating"}
@@ -32,10 +32,10 @@ def parsed(tmp_path, content, wanted=WANTED, **options):
     head = read_head(LocalLocation(tmp_path / "file").info(), how.encoding)
     dialect = detect(head, wanted, how, "file")
     batch = pa.RecordBatch.from_pydict({"file": [0], "content": [data]})
-    rows = [row for part in parser.parse_files(dialect, [batch]) for row in part.to_pylist()]
+    rows = [row for part in tasks.parse_files(dialect, [batch]) for row in part.to_pylist()]
     problems = [(row["problem"], row["line"]) for row in rows if row["problem"]]
     found = wanted.find(dialect.names, "file").values()
-    positions = range(3) if dialect.is_wide else [dialect.names.index(name) for name in found]
+    positions = range(3) if dialect.is_matrix else [dialect.names.index(name) for name in found]
     return problems or [tuple(row[f"field_{n}"] for n in positions) for row in rows]
 
 
@@ -105,7 +105,7 @@ def test_an_ambiguous_first_line_needs_its_flag(tmp_path):
     ],
 )
 def test_malformed_lines_are_reported(tmp_path, line, problem):
-    assert parsed(tmp_path, f"{CLEAN}{line}\n") == [(problem, line)]
+    assert parsed(tmp_path, f"{CLEAN}{line}\n", quotes="rfc4180") == [(problem, line)]
 
 
 def test_a_short_first_line_is_not_taken_for_a_title(tmp_path):
@@ -143,3 +143,31 @@ def test_whatever_rfc_4180_writes_is_read_back(tmp_path_factory, cells, delimite
     rows, text = [(*cell, "1.5") for cell in cells], io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([NAMES.values(), *rows])
     assert parsed(tmp_path_factory.mktemp("csv"), text.getvalue()) == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("0,1,2\n" + BODY, {}),
+        (",0,1,2\n" + "".join(f"{n},{','.join(row)}\n" for n, row in enumerate(ROWS)), {}),
+        ("user,item,rating\n" + "".join(f"r,{','.join(row)}\n" for row in ROWS), {}),
+        ("".join(f"x,{i},{u},{r}\n" for u, i, r in ROWS), {"columns": "-,item,user,rating"}),
+        ("".join(f"x,{','.join(row)}\n" for row in ROWS), {"skip_columns": 1}),
+    ],
+)
+def test_columns_without_their_own_names(tmp_path, content, options):
+    assert parsed(tmp_path, content, **options) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("quotes", "written", "meant"),
+    [
+        ("rfc4180", '"a ""b"""', 'a "b"'),
+        ("backslash", '"a \\"b\\""', 'a "b"'),
+        ("none", '"a "b"', '"a "b"'),
+    ],
+)
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_each_way_of_quoting(tmp_path, quotes, written, meant, is_declared):
+    content, options = f"user\titem\trating\n1\t{written}\t3\n", {"quotes": quotes}
+    assert parsed(tmp_path, content, **options if is_declared else {}) == [("1", meant, "3")]

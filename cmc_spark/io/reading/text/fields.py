@@ -1,79 +1,109 @@
-"""Splitting lines into fields, with quotes as in RFC 4180."""
+"""Splitting lines into fields, under each way of quoting them."""
 
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from cmc_spark.io.reading.text.head import MAX_LINE_BYTES
 
 SPACES = " "  # as a delimiter, any run of blanks
+QUOTES = ("rfc4180", "backslash", "none")
 OPEN_QUOTE = "a quote that is never closed"
 STRAY_QUOTE = "text after a closing quote"
 # The csv module takes a single character, so this one stands in for longer delimiters.
 _STAND_IN = "\x1f"
+_ESCAPED_FIELD = re.compile(r' *"((?:[^"\\]|\\.)*)" *', re.S)
 
 
-class QuoteError(ValueError):
-    pass
+class FieldError(ValueError):
+    """Its text follows "a line with"."""
 
 
-def _quoted_fields(line: str, delimiter: str) -> list[str]:
+def _rfc_fields(line: str, delimiter: str) -> list[str]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error as error:
         if "end of data" in str(error):
-            raise QuoteError(OPEN_QUOTE) from None
+            raise FieldError(OPEN_QUOTE) from None
     blanks = " " if delimiter == "\t" else " \t"
     unpadded = re.sub(f'"[{blanks}]+(?={re.escape(delimiter)}|$)', '"', line)
     if unpadded == line:
-        raise QuoteError(STRAY_QUOTE)
-    return _quoted_fields(unpadded, delimiter)
+        raise FieldError(STRAY_QUOTE)
+    return _rfc_fields(unpadded, delimiter)
 
 
-def split_fields(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split(None if delimiter == SPACES else delimiter)
-    if delimiter == SPACES:
-        return _quoted_fields(line.strip().replace("\t", " "), delimiter)
-    if len(delimiter) == 1:
-        return _quoted_fields(line, delimiter)
-    fields = _quoted_fields(line.replace(delimiter, _STAND_IN), _STAND_IN)
-    return [field.replace(_STAND_IN, delimiter) for field in fields]
+def _escaped_fields(line: str, delimiter: str) -> list[str]:
+    """A backslash before anything but a quote, a delimiter or itself is text, as in Spark's CSV."""
+    mark, fields, position = re.escape(delimiter), [], 0
+    bare = re.compile(rf"(?:\\.|[^{mark}])*", re.S)
+    while position <= len(line):
+        if found := _ESCAPED_FIELD.match(line, position):
+            fields.append(re.sub(r'\\(["\\])', r"\1", found[1]))
+        elif line[position:].lstrip(" ").startswith('"'):
+            raise FieldError(OPEN_QUOTE)
+        elif found := bare.match(line, position):
+            fields.append(re.sub(rf'\\(["{mark}])', r"\1", found[0]))
+        assert found
+        position = found.end() - (delimiter == SPACES and found[0].endswith(" ")) + 1
+        if line[position - 1 : position] not in ("", delimiter):
+            raise FieldError(STRAY_QUOTE)
+    return fields
 
 
-def trimmed_fields(line: str, delimiter: str) -> list[str]:
-    """The fields without padding; none where the quotes are wrong."""
-    try:
-        return [field.strip() for field in split_fields(line, delimiter)]
-    except QuoteError:
-        return []
+@dataclass(frozen=True)
+class Splitter:
+    delimiter: str
+    quotes: str = QUOTES[0]
+
+    @property
+    def marks(self) -> str:
+        """A line without these characters splits at every delimiter."""
+        return {"rfc4180": '"', "backslash": '"\\', "none": ""}[self.quotes]
+
+    def split(self, line: str) -> list[str]:
+        delimiter = self.delimiter
+        if not any(mark in line for mark in self.marks):
+            return line.split(None if delimiter == SPACES else delimiter)
+        split = _rfc_fields if self.quotes == "rfc4180" else _escaped_fields
+        if delimiter == SPACES:
+            return split(line.strip().replace("\t", " "), delimiter)
+        if len(delimiter) == 1:
+            return split(line, delimiter)
+        fields = split(line.replace(delimiter, _STAND_IN), _STAND_IN)
+        return [field.replace(_STAND_IN, delimiter) for field in fields]
+
+    def trimmed(self, line: str) -> list[str]:
+        """The fields without padding; none where the quotes are wrong."""
+        try:
+            return [field.strip() for field in self.split(line)]
+        except FieldError:
+            return []
+
+    def _is_open(self, text: str) -> bool:
+        try:
+            self.split(text)
+        except FieldError as error:
+            return str(error) == OPEN_QUOTE
+        return False
+
+    def records(self, lines: Iterable[str]) -> Iterator[str]:
+        """Join the lines that a quoted line break has parted."""
+        pending: list[str] = []
+        for line in lines:
+            if pending:
+                pending.append(line)
+                if '"' in line and not self._is_open('"' + line):
+                    yield "\n".join(pending)
+                    pending = []
+            elif '"' in line and self._is_open(line):
+                pending = [line]
+            else:
+                yield line
+        yield from pending
 
 
 def without_trailing_blanks(fields: list[str]) -> list[str]:
     filled = [position for position, field in enumerate(fields) if field]
     return fields[: filled[-1] + 1] if filled else []
-
-
-def _is_open(text: str, delimiter: str) -> bool:
-    try:
-        split_fields(text, delimiter)
-    except QuoteError as error:
-        return str(error) == OPEN_QUOTE
-    return False
-
-
-def records(lines: Iterable[str], delimiter: str) -> Iterator[str]:
-    """Join the lines that a quoted line break has parted."""
-    pending: list[str] = []
-    for line in lines:
-        if pending:
-            pending.append(line)
-            if '"' in line and not _is_open('"' + line, delimiter):
-                yield "\n".join(pending)
-                pending = []
-        elif '"' in line and _is_open(line, delimiter):
-            pending = [line]
-        else:
-            yield line
-    yield from pending

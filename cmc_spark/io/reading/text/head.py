@@ -61,6 +61,13 @@ class Head:
     lines: list[str]  # without the blank ones
 
 
+def read_start(file: FileInfo, declared_encoding: str | None) -> tuple[str, str]:
+    """The encoding and the first text, which may end anywhere."""
+    data = first_bytes(file, SAMPLE_BYTES)
+    encoding = encoding_of(data, declared_encoding)
+    return encoding, data.decode(encoding, "replace").lstrip("\ufeff")
+
+
 def read_head(file: FileInfo, declared_encoding: str | None) -> Head:
     for size in (SAMPLE_BYTES, 3 * MAX_LINE_BYTES):
         data = first_bytes(file, size)

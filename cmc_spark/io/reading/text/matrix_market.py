@@ -11,9 +11,10 @@ from pyspark.sql import functions as F
 
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo
+from cmc_spark.io.reading.partitions import FILE
 from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.fields import SPACES
+from cmc_spark.io.reading.text.fields import SPACES, Splitter
 from cmc_spark.io.reading.text.head import Head, first_bytes
 from cmc_spark.stages.arrow import to_frame
 from cmc_spark.stages.checks import Check, run_checks
@@ -59,8 +60,8 @@ def read_matrix_market(
         return _dense(spark, files[0]), shape
 
     names = ["row", "column", "value"]
-    dialect = Dialect(head.encoding, SPACES, comments + 1, None, names, numbers=(2,))
-    entries = read_delimited(spark, files, dialect, cached).toDF(*names)
+    dialect = Dialect(head.encoding, Splitter(SPACES), names, comments + 1, numbers=(2,))
+    entries = read_delimited(spark, files, dialect, cached).drop(FILE).toDF(*names)
     is_inside = _position("row").between(1, shape[0]) & _position("column").between(1, shape[1])
     problem = f"a position outside its {shape[0]:,} x {shape[1]:,} matrix"
     outside = Check(~F.coalesce(is_inside, F.lit(False)), problem, "Positions count from 1.")

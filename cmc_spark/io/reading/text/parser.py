@@ -1,10 +1,7 @@
 """Parsing batches of lines on an executor. A malformed line comes back as a row that says why."""
 
-import bz2
-import gzip
-import zlib
-from collections.abc import Iterator
-from itertools import islice, pairwise
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,17 +9,19 @@ import pyarrow.compute as pc
 
 from cmc_spark.core.matrix.cells import Array
 from cmc_spark.io.reading.names import plain
+from cmc_spark.io.reading.text import objects
+from cmc_spark.io.reading.text.detection import BLOCK_HEADING
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import (
+    OPEN_QUOTE,
     SPACES,
-    QuoteError,
-    records,
-    split_fields,
-    trimmed_fields,
+    FieldError,
+    Splitter,
     without_trailing_blanks,
 )
-from cmc_spark.io.reading.text.head import LINE_BREAK, MAX_LINE_BYTES, compression, encoding_of
-from cmc_spark.stages.arrow import Batches, to_numpy
+from cmc_spark.io.reading.text.head import MAX_LINE_BYTES
+from cmc_spark.io.reading.text.sampling import is_number
+from cmc_spark.stages.arrow import to_numpy
 from cmc_spark.stages.columns import MISSING_WORDS, NUMBER
 
 UNDECODABLE = "bytes that are not valid in its encoding"
@@ -31,13 +30,15 @@ WRONG_WIDTH = "another number of fields than the first lines"
 NOT_A_NUMBER = "a value that is not a number"
 OTHER_HEADER = "another header than the first file"
 DAMAGED = "damaged compression"
+SWALLOWS = "a quote that spans what look like whole rows"
+NO_HEADING = 'no "item:" line above it'
 CELLS_PER_BATCH = 500_000
 SHOWN_CHARACTERS = 200
 
 
 def parsed_schema(dialect: Dialect) -> pa.Schema:
     """The fields (row, column and value if wide), then what is known of a malformed line."""
-    width = 3 if dialect.is_wide else len(dialect.names)
+    width = 3 if dialect.is_matrix else len(dialect.names)
     texts = [*(f"field_{n}" for n in range(width)), "problem", "line"]
     return pa.schema([*((name, pa.string()) for name in texts), ("file", pa.int64())])
 
@@ -62,12 +63,13 @@ def _is_no_number(values: pa.Array) -> Array:
     return ~to_numpy(pc.or_(is_missing, pc.match_substring_regex(values, NUMBER)))
 
 
-class _FileParser:
+class FileParser:
     """Parses consecutive lines of one file."""
 
-    def __init__(self, dialect: Dialect, file: int, from_start: bool) -> None:
+    def __init__(self, dialect: Dialect, file: int, start: int, heading: str | None) -> None:
         self.dialect, self.file, self.schema = dialect, file, parsed_schema(dialect)
-        self.preamble = (dialect.title_lines + (dialect.header is not None)) * from_start
+        above_data = dialect.title_lines + (dialect.header is not None) + dialect.lines_below_header
+        self.preamble, self.heading, self.n_rows = above_data * (start == 0), heading, 0
         self.malformed: list[tuple[str, str]] = []
 
     def refuse(self, problem: str, line: str) -> None:
@@ -93,26 +95,61 @@ class _FileParser:
         while self.preamble and start < len(lines):
             line, start = lines[start].as_py().lstrip("\ufeff"), start + 1
             self.preamble -= bool(line.strip())
-            if not self.preamble and header is not None:
-                found = without_trailing_blanks(trimmed_fields(line, self.dialect.delimiter))
+            is_header = line.strip() and self.preamble == self.dialect.lines_below_header
+            if is_header and header is not None:
+                found = without_trailing_blanks(self.dialect.splitter.trimmed(line))
                 if list(map(plain, found)) != list(map(plain, header)):
                     self.refuse(OTHER_HEADER, line)
         return lines[start:]
 
     def _split(self, lines: pa.Array) -> pa.Array:
-        delimiter = self.dialect.delimiter
-        if not pc.any(pc.match_substring(lines, '"')).as_py():
-            if delimiter == SPACES:
+        dialect, splitter = self.dialect, self.dialect.splitter
+        split: Callable[[str], list[str]] = splitter.split
+        if dialect.layout == "json":
+            split = partial(objects.object_fields, names=dialect.names)
+        elif not any(pc.any(pc.match_substring(lines, one)).as_py() for one in splitter.marks):
+            if splitter.delimiter == SPACES:
                 return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
-            return pc.split_pattern(lines, delimiter)
+            return pc.split_pattern(lines, splitter.delimiter)
         rows = []
         for line in lines.to_pylist():
             try:
-                rows.append(split_fields(line, delimiter))
-            except QuoteError as error:
+                rows.append(split(line))
+            except FieldError as error:
                 rows.append([])
                 self.refuse(str(error), line)
+            if "\n" in line and dialect.is_quoting_guessed and self._swallows_rows(line):
+                self.refuse(SWALLOWS, line)
         return pa.array(rows, pa.list_(pa.string()))
+
+    def _swallows_rows(self, record: str) -> bool:
+        dialect, unquoted = self.dialect, Splitter(self.dialect.splitter.delimiter, "none")
+        rows = (unquoted.trimmed(line) for line in record.split("\n"))
+        whole = (row for row in rows if len(row) == len(dialect.names))
+        return sum(all(row[n] and is_number(row[n]) for n in dialect.numbers) for row in whole) > 1
+
+    def _refuse_open_ids(self, lines: pa.Array, columns: list[pa.Array]) -> None:
+        """Where quoting is the custom, such an id is as likely damaged as plain text."""
+        splitter = self.dialect.splitter
+        if (
+            self.dialect.is_quoting_guessed
+            and splitter.quotes == "none"
+            and splitter.delimiter in ",;"
+        ):
+            for n in self.dialect.ids:
+                is_open = pc.match_substring_regex(columns[n], '^"[^"]*$')
+                self._without(lines, to_numpy(is_open), OPEN_QUOTE)
+
+    def _under_headings(self, lines: pa.Array) -> pa.Array:
+        """The other lines, each with its heading's id as a first field."""
+        lines = lines.filter(pc.not_equal(pc.utf8_trim_whitespace(lines), ""))
+        is_heading = to_numpy(pc.match_substring_regex(lines, BLOCK_HEADING))
+        found = pc.replace_substring_regex(lines.filter(is_heading), BLOCK_HEADING, "\\1")
+        headings = pa.concat_arrays([pa.array([self.heading], pa.string()), found])
+        self.heading = headings[-1].as_py()
+        owner, lines = headings.take(np.cumsum(is_heading)[~is_heading]), lines.filter(~is_heading)
+        has_owner = self._without(lines, to_numpy(owner.is_null()), NO_HEADING)
+        return pc.binary_join_element_wise(owner, lines, ",").filter(has_owner)
 
     def _without(self, lines: pa.Array, is_bad: Array, problem: str) -> Array:
         for line in lines.filter(is_bad).to_pylist():
@@ -123,72 +160,52 @@ class _FileParser:
         dialect, width = self.dialect, len(self.dialect.names)
         is_long = to_numpy(pc.binary_length(lines)) > MAX_LINE_BYTES
         lines = lines.filter(self._without(lines, is_long, TOO_LONG))
-        split = self._split(pc.utf8_trim(lines, "\ufeff\x1a"))
+        lines = pc.utf8_trim(lines, "\ufeff\x1a")
+        lines = self._under_headings(lines) if dialect.layout == "blocks" else lines
+        split = self._split(lines)
         fields, ends = pc.utf8_trim_whitespace(split.flatten()), to_numpy(split.offsets)
         filled = np.append(0, np.cumsum(to_numpy(pc.binary_length(fields)) > 0))
         starts, ends = ends[:-1], ends[1:]
         has_text = filled[ends] > filled[starts]
+        if dialect.layout == "matrix":
+            has_text |= ends - starts >= max(width, 2)  # a user without ratings keeps a number
         has_extra = filled[ends] > filled[np.minimum(starts + width, ends)]
         is_bad = has_text & (has_extra | (ends - starts < width))
         kept = has_text & self._without(lines, is_bad, WRONG_WIDTH)
         lines, starts = lines.filter(kept), starts[kept]
 
-        if dialect.is_wide:
-            position = np.tile(np.arange(1, width), len(starts))
-            start = np.repeat(starts, width - 1)
-            labels = pa.array(dialect.names).take(position)
-            columns = [fields.take(start), labels, fields.take(start + position)]
+        if dialect.is_matrix:
+            columns = self._cells(fields, starts)
         else:
             columns = [fields.take(starts + n) for n in range(width)]
-        for n in [2] if dialect.is_wide and dialect.numbers else dialect.numbers:
+            self._refuse_open_ids(lines, columns)
+        for n in [2] if dialect.is_matrix and dialect.numbers else dialect.numbers:
             columns[n] = _with_decimal_point(columns[n], dialect.decimal)
             is_bad = _is_no_number(columns[n]).reshape(len(lines), -1 if len(lines) else 1)
             self._without(lines, is_bad.sum(axis=1) > 0, NOT_A_NUMBER)
         return columns
 
+    def _cells(self, fields: pa.Array, starts: Array) -> list[pa.Array]:
+        dialect, first = self.dialect, self.dialect.skipped_columns
+        if dialect.layout == "wide":
+            labels, first = fields.take(starts + first), first + 1
+        else:
+            labels = pa.array(self.n_rows + 1 + np.arange(len(starts))).cast(pa.string())
+            self.n_rows += len(starts)
+        row, column = np.divmod(
+            np.arange(len(starts) * (len(dialect.names) - first)), len(dialect.names) - first
+        )
+        names = pa.array(dialect.names[first:])
+        return [labels.take(row), names.take(column), fields.take(starts[row] + first + column)]
+
     def parse(self, lines: pa.Array) -> Iterator[pa.RecordBatch]:
         lines, step = self._after_preamble(lines), CELLS_PER_BATCH // len(self.dialect.names)
         for start in range(0, len(lines), step):
             columns = self._columns(lines[start : start + step])
-            blanks = [pa.nulls(len(columns[0]), field.type) for field in list(self.schema)[-3:]]
-            yield pa.record_batch([*columns, *blanks], schema=self.schema)
+            blanks = [pa.nulls(len(columns[0]), field.type) for field in list(self.schema)[-3:-1]]
+            file = np.full(len(columns[0]), self.file)
+            yield pa.record_batch([*columns, *blanks, file], schema=self.schema)
         if self.malformed:
             rows = [{"problem": why, "line": one, "file": self.file} for why, one in self.malformed]
             yield pa.RecordBatch.from_pylist(rows, schema=self.schema)
             self.malformed = []
-
-
-def parse_lines(dialect: Dialect, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Batches hold "file", "from_start" (whether of the file's first split) and "content"."""
-    parser, current = None, None
-    for batch in batches:
-        files, from_start = to_numpy(batch.column("file")), to_numpy(batch.column("from_start"))
-        changes = np.flatnonzero((np.diff(files) != 0) | np.diff(from_start)) + 1
-        for start, stop in pairwise([0, *changes.tolist(), len(files)] if len(files) else []):
-            key = int(files[start]), bool(from_start[start])
-            if parser is None or key != current:
-                parser, current = _FileParser(dialect, *key), key
-            yield from parser.parse(parser.decoded(batch.column("content")[start:stop]))
-
-
-def _whole_text(parser: _FileParser, data: bytes) -> str:
-    try:
-        unpack = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(compression(data) or "")
-        data = unpack(data) if unpack else data
-        return data.decode(encoding_of(data[:10_000], parser.dialect.encoding))
-    except UnicodeDecodeError as error:
-        around = data[data.rfind(b"\n", 0, error.start) + 1 :].partition(b"\n")[0]
-        parser.refuse(UNDECODABLE, around.decode(error.encoding, "backslashreplace"))
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        parser.refuse(DAMAGED, str(error))
-    return ""
-
-
-def parse_files(dialect: Dialect, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Like `parse_lines`, where "content" is a whole file."""
-    for batch in batches:
-        for file, data in zip(batch.column("file"), batch.column("content"), strict=True):
-            parser = _FileParser(dialect, file.as_py(), from_start=True)
-            lines = records(LINE_BREAK.split(_whole_text(parser, data.as_py())), dialect.delimiter)
-            while part := list(islice(lines, 10_000)):
-                yield from parser.parse(pa.array(part, pa.string()))

@@ -1,0 +1,145 @@
+"""From a file's first lines to its dialect."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+from cmc_spark.errors import InputError
+from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, Wanted
+from cmc_spark.io.reading.options import DELIMITER_NAMES, ReadOptions
+from cmc_spark.io.reading.text import headers, objects
+from cmc_spark.io.reading.text.dialect import Dialect
+from cmc_spark.io.reading.text.fields import FieldError, Splitter, without_trailing_blanks
+from cmc_spark.io.reading.text.head import Head
+from cmc_spark.io.reading.text.sampling import (
+    Rows,
+    decimal_mark,
+    find_delimiter,
+    is_number,
+    quotings,
+    rows_of,
+    usual_width,
+)
+
+MAX_COLUMNS = {"long": 1_000, "wide": 200_000, "matrix": 200_000}
+BLOCK_HEADING = r"^\s*([^\s,:]+):\s*$"
+_TOPS = {"long": headers.long_top, "wide": headers.wide_top, "matrix": headers.matrix_top}
+
+
+def _checked_names(names: list[str], options: ReadOptions, what: str) -> list[str]:
+    layout, skipped = options.layout, options.skip_columns
+    if len(names) > MAX_COLUMNS[layout]:
+        raise InputError(
+            f"{what} has {len(names):,} columns; --layout {layout} takes {MAX_COLUMNS[layout]:,}. "
+            f"Give a row per rating. {MATRIX_HINT}"
+        )
+    if len(names) <= skipped + (layout == "wide"):
+        raise InputError(f"{what} has no column of values left. Check --skip-columns, --delimiter.")
+    if layout == "long":
+        names = [name or f"column_{n}" for n, name in enumerate(names, start=1)]
+        labels = [name.lower() for name in names if name != SKIPPED]
+    else:
+        labels = names[skipped + (layout == "wide") :]
+    for label, count in Counter(labels).items():
+        if count > 1 or not label:
+            problem = f"{count} columns named {label!r}" if label else "a column without a label"
+            hint = f" {MATRIX_HINT}" if len(names) > headers.MAX_UNNAMED_COLUMNS else ""
+            raise InputError(f"{what} has {problem}. Give each column its own name.{hint}")
+    return names
+
+
+def _with_roles(dialect: Dialect, wanted: Wanted, what: str) -> Dialect:
+    names, found = dialect.names, wanted.find(dialect.names, what)
+    return replace(
+        dialect,
+        numbers=tuple(names.index(name) for name in wanted.number_columns(names, what)),
+        ids=tuple(names.index(found[role]) for role in ("user_col", "item_col") if role in found),
+    )
+
+
+def _item_blocks(head: Head, lines: list[str], wanted: Wanted, what: str) -> Dialect | None:
+    """The Netflix Prize's: "item:", and under it lines of user[,rating][,date]."""
+    rows = [line.split(",") for line in lines if not re.match(BLOCK_HEADING, line)]
+    if not (re.match(BLOCK_HEADING, lines[0]) and rows and "item_col" in wanted.names):
+        return None
+    is_heading_a_title = len(rows) == len(lines) - 1 and not lines[0].strip()[:-1].isdecimal()
+    width = usual_width(rows)[0]
+    if is_heading_a_title or width > 3:
+        return None
+    roles = ["item_col", "user_col", "rating_col", "timestamp_col"][: width + 1]
+    if width == 2 and not is_number(rows[0][-1].strip()):
+        roles[-1] = "timestamp_col"
+    names = [wanted.names.get(role, role.removesuffix("_col")) for role in roles]
+    return _with_roles(Dialect(head.encoding, Splitter(","), names, layout="blocks"), wanted, what)
+
+
+def _delimited(
+    head: Head, lines: list[str], wanted: Wanted, options: ReadOptions, what: str
+) -> tuple[Dialect, Rows]:
+    given = options.delimiter and DELIMITER_NAMES.get(options.delimiter, options.delimiter)
+    delimiter = given or find_delimiter(lines, wanted, options.quotes)
+    quotes, *others = quotings(lines, delimiter) if options.quotes == "auto" else [options.quotes]
+    splitter, skipped = Splitter(delimiter, quotes), options.skip_columns
+    rows = rows_of(lines, splitter)
+    if options.layout == "long":
+        top = headers.long_top([row[skipped:] for row in rows], wanted, options, what)
+        top = replace(top, names=[SKIPPED] * skipped + top.names)
+    else:
+        top = _TOPS[options.layout](rows, wanted, options, what)
+    at = top.header_at
+    dialect = Dialect(
+        head.encoding,
+        splitter,
+        _checked_names(top.names, options, what),
+        title_lines=at or 0,
+        header=None if at is None else without_trailing_blanks(rows[at]),
+        lines_below_header=top.lines_below,
+        layout=options.layout,
+        skipped_columns=skipped,
+        other_quotes=tuple(others),
+        is_quoting_guessed=bool(others),
+    )
+    if not dialect.is_matrix:
+        return _with_roles(dialect, wanted, what), top.data(rows)
+    values = range(skipped + (options.layout == "wide"), len(dialect.names))
+    return replace(dialect, numbers=tuple(values) if wanted.numbers else ()), top.data(rows)
+
+
+def _lines(head: Head, options: ReadOptions, what: str) -> list[str]:
+    if not (lines := head.lines[options.skip_lines or 0 :]):
+        raise InputError(f"{what} is empty: it has no lines to read. Check the path.")
+    return lines
+
+
+def detect(head: Head, wanted: Wanted, options: ReadOptions, what: str) -> Dialect:
+    lines = _lines(head, options, what)
+    data: Rows = []
+    is_plain = options.layout == "long" and not options.columns and options.header != "yes"
+    if not (is_plain and (dialect := _item_blocks(head, lines, wanted, what))):
+        dialect, data = _delimited(head, lines, wanted, options, what)
+    decimal = options.decimal
+    if decimal == "auto":
+        values = [row[n] for row in data if len(row) >= len(dialect.names) for n in dialect.numbers]
+        decimal = decimal_mark(values, dialect.splitter.delimiter, what)
+    titles = dialect.title_lines + (options.skip_lines or 0)
+    return replace(dialect, decimal=decimal, title_lines=titles)
+
+
+def detect_objects(
+    head: Head, is_array: bool, wanted: Wanted, options: ReadOptions, what: str
+) -> Dialect:
+    """The columns of JSON are the keys in its sample."""
+    lines = _lines(head, options, what)
+    names: dict[str, None] = {}
+    for line in lines:
+        with suppress(FieldError):
+            names |= dict.fromkeys(map(str, objects.parse_object(line)))
+    if not names:
+        raise InputError(
+            f"{what} has {objects.NOT_AN_OBJECT} in {lines[0]!r:.100}. Give one object for each "
+            "rating: on a line each, or in one array."
+        )
+    titles = options.skip_lines or 0
+    dialect = Dialect(head.encoding, Splitter(","), list(names), titles, layout="json")
+    return _with_roles(replace(dialect, is_array=is_array), wanted, what)

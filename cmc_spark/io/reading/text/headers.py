@@ -1,0 +1,185 @@
+"""Recognisers of what a table's first lines are. What stays ambiguous is refused with its flag."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from cmc_spark.errors import InputError
+from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, USUAL, Wanted, plain
+from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.io.reading.text.fields import without_trailing_blanks
+from cmc_spark.io.reading.text.sampling import (
+    MAX_TITLE_LINES,
+    NUMERIC,
+    Rows,
+    is_number,
+    usual_width,
+)
+
+# More unnamed columns than this are likelier a matrix than a list of ratings.
+MAX_UNNAMED_COLUMNS = 8
+# Fewer whole numbers than this may ascend by chance.
+MIN_RUN = 10
+
+
+@dataclass(frozen=True)
+class Top:
+    """The names of a line's fields, and where they came from."""
+
+    names: list[str]
+    header_at: int | None = None
+    lines_below: int = 0
+
+    def data(self, rows: Rows) -> Rows:
+        return rows if self.header_at is None else rows[self.header_at + 1 + self.lines_below :]
+
+
+def _named_by(rows: Rows, at: int) -> Top:
+    """R writes no name for its column of row labels."""
+    header, data = without_trailing_blanks(rows[at]), rows[at + 1 :]
+    is_short = any(len(without_trailing_blanks(row)) > len(header) for row in data)
+    lacks_corner = is_short and usual_width(data)[0] == len(header) + 1
+    return Top([""] * lacks_corner + header, at)
+
+
+def _ascends(texts: list[str]) -> bool:
+    is_whole = len(texts) >= MIN_RUN and all(one.isdecimal() for one in texts)
+    return is_whole and all(int(low) < int(high) for low, high in pairwise(texts))
+
+
+def _counts_from_zero(texts: list[str]) -> bool:
+    return len(texts) > 1 and texts == [str(n) for n in range(len(texts))]
+
+
+def _ambiguous(first: list[str], wanted: Wanted, what: str) -> InputError:
+    return InputError(
+        f"{what} begins with {first[:4]}, which could be a header or data. Give it a header with "
+        f"the names {list(wanted.names.values())}, or say which by --header yes or no."
+    )
+
+
+def _is_header(rows: Rows, wanted: Wanted, what: str) -> bool:
+    """Whether the first row names the columns, though not all by names that are known."""
+    first, rest = rows[0], [row for row in rows[1:] if len(row) == len(rows[0])]
+    pairs = list(zip(first, zip(*rest, strict=True), strict=False))
+    if _counts_from_zero(first[first[:1] == [""] :]):
+        # pandas numbers the columns that have no name, but user 0 may also have rated item 1.
+        is_like_data = all(any(one.isdecimal() for one in column) for _, column in pairs)
+        if first[0] and pairs and first[0] in pairs[0][1] and is_like_data:
+            raise _ambiguous(first, wanted, what)
+        return True
+    if any(NUMERIC.fullmatch(field) for field in first):
+        return False
+    stands_out = any(not is_number(name) and all(map(is_number, one)) for name, one in pairs)
+    if stands_out or wanted.count_in(first):
+        return True
+    if any(name in one for name, one in pairs) or any(re.search(r"\d", name) for name in first):
+        return False
+    raise _ambiguous(first, wanted, what)
+
+
+def _long_header(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> int | None:
+    if options.header == "no":
+        return None
+    for number, row in enumerate(rows[:MAX_TITLE_LINES]):
+        if wanted.count_in(row) == len(wanted.names):
+            return number
+    width = usual_width(rows)[0]
+    filled = (n for n, row in enumerate(rows) if len(row) == width and sum(map(bool, row)) > 1)
+    first = next(filled, 0)
+    if options.header == "yes" or _is_header(rows[first:], wanted, what):
+        return first
+    return None
+
+
+def _by_position(rows: Rows, wanted: Wanted, what: str) -> list[str]:
+    """The wanted names in their usual order, unless the rows tell against that."""
+    width, usual = usual_width(rows)[0], list(wanted.names.values())
+    if width > MAX_UNNAMED_COLUMNS:
+        raise InputError(
+            f"{what} has {width:,} columns and no header. Name them with --columns. {MATRIX_HINT}"
+        )
+    columns = [list(one) for one in zip(*(row for row in rows if len(row) == width), strict=True)]
+    if width > len(usual) and len(columns[0]) >= MIN_RUN:
+        # Held-out cells may well list each user once, in order.
+        is_index = _ascends if wanted.is_for_fitting else _counts_from_zero
+        if is_index(columns[0]):
+            raise InputError(
+                f"{what} has no header, and its first column looks like a running index. Name its "
+                f"columns, with - for one to skip: --columns - {' '.join(usual)}"
+            )
+    for number, (role, values) in enumerate(zip(wanted.names, columns, strict=False), start=1):
+        texts = [one for one in values if not is_number(one)]
+        if role in wanted.numbers and len(texts) > len(values) / 2:
+            raise InputError(
+                f"{what} has no header, and column {number} has text such as {texts[0]!r:.60} "
+                f"where the {wanted.names[role]} would be. Name its {width} columns with "
+                "--columns, using - for one to skip. For labels, use --score categorical."
+            )
+    return [*usual, *[""] * width][:width]
+
+
+def long_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top:
+    at = _long_header(rows, wanted, options, what)
+    top = Top([]) if at is None else _named_by(rows, at)
+    data = top.data(rows)
+    for title in rows[: at or 0]:
+        if len(title) == len(top.names) and sum(bool(NUMERIC.fullmatch(one)) for one in title) > 1:
+            raise InputError(
+                f"{what} has rows such as {title[:4]} above its header. Move the header to the "
+                f"top, or pass over them by --skip-lines {at}."
+            )
+    if options.columns:
+        width = len(top.names) or usual_width([without_trailing_blanks(row) for row in data])[0]
+        if not width <= len(options.columns) <= max(map(len, rows)):
+            raise InputError(
+                f"--columns has {len(options.columns)} names, but {what} has {width} columns. Name "
+                f"each one, using {SKIPPED} for one to skip."
+            )
+        return replace(top, names=list(options.columns))
+    if at is None:
+        return Top(_by_position(data, wanted, what))
+    has_index = top.names[:1] == [""]
+    is_numbered = _counts_from_zero(top.names[has_index:]) and not wanted.count_in(top.names)
+    if is_numbered and data:
+        unnamed = _by_position([row[has_index:] for row in data], wanted, what)
+        return replace(top, names=[""] * has_index + unnamed)
+    return top
+
+
+def wide_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top:
+    width = usual_width([without_trailing_blanks(row) for row in rows])[0]
+    labelled = [n for n, row in enumerate(rows) if sum(map(bool, row)) >= max(width - 1, 2)]
+    if options.header == "no" or not labelled:
+        raise InputError(
+            f"{what} needs a line of column labels, and a label at the start of each row, for "
+            "--layout wide. Use --layout matrix for one without, or check --delimiter."
+        )
+    at = 0 if options.skip_lines is not None else labelled[0]
+    top = _named_by(rows, at)
+    if len(top.names) > 2 and len(set(top.names[1:])) == 1 and len(rows) > at + 2:
+        # pandas' pivot_table: the values' name, the labels, and then the name of the rows.
+        top, below = _named_by(rows, at + 1), without_trailing_blanks(rows[at + 2])
+        if len(below) == 1:
+            top = replace(top, names=[*below, *top.names[1:]], lines_below=1)
+    labels = [row[options.skip_columns] for row in top.data(rows) if row[options.skip_columns :]]
+    fractions = [one for one in labels if re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", one)]
+    if labels and len(fractions) > len(labels) / 3 and top.names[0]:
+        raise InputError(
+            f"{what} has values such as {fractions[0]!r} where its rows' labels would be. Use "
+            "--layout matrix for rows without labels, or leave the labels' own name blank."
+        )
+    return top
+
+
+def matrix_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top:
+    width, skipped = usual_width(rows)[0], options.skip_columns
+    first = without_trailing_blanks(rows[0])[skipped:]
+    has_text = not any(map(is_number, first[1:])) and any(map(is_number, rows[-1][skipped:]))
+    is_header = first[1:] and (has_text or _ascends(first[1:]) or _counts_from_zero(first))
+    if options.header == "no" or (options.header == "auto" and not is_header):
+        return Top([""] * skipped + [str(n + 1) for n in range(width - skipped)])
+    top = _named_by(rows, 0)
+    if plain(top.names[skipped]) in ("", *USUAL["user_col"]):
+        raise InputError(f"{what} has a column of row labels. Use --layout wide for it.")
+    return top

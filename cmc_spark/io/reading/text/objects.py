@@ -1,0 +1,48 @@
+"""JSON that Spark's reader does not take: arrays, other encodings, comments, Python's literals."""
+
+import ast
+import json
+import re
+from collections.abc import Iterator
+
+from cmc_spark.io.reading.text.fields import FieldError
+
+COMMENT = r"^\s*(#|//)"
+NOT_AN_OBJECT = "something other than one whole JSON object"
+_BETWEEN = re.compile(r"\s*,?\s*")
+
+
+def parse_object(line: str) -> dict:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            if isinstance(found := parse(line.strip()), dict):
+                return found
+        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            continue
+    raise FieldError(NOT_AN_OBJECT)
+
+
+def object_fields(line: str, names: list[str]) -> list[str]:
+    """The named values as text."""
+    if not line.strip() or re.match(COMMENT, line):
+        return []
+    values = [*map(parse_object(line).get, names)]
+    if all(one is None for one in values):
+        raise FieldError(NOT_AN_OBJECT)
+    return [
+        "" if one is None else one if isinstance(one, str) else json.dumps(one, default=str)
+        for one in values
+    ]
+
+
+def array_elements(text: str) -> Iterator[str]:
+    """The text of each element. Whatever is left over comes last, for the parser to refuse."""
+    decoder, position = json.JSONDecoder(), text.find("[") + 1
+    while between := _BETWEEN.match(text, position):
+        try:
+            position = decoder.raw_decode(text, between.end())[1]
+        except ValueError:
+            if (rest := text[between.end() :].strip()) != "]":
+                yield rest[:1_000] or "(the array is never closed)"
+            return
+        yield text[between.end() : position]

@@ -1,0 +1,36 @@
+import pytest
+
+from cmc_spark.io.catalog import TableOutput
+
+
+def publish(spark, size):
+    output = TableOutput(spark, "table:default.unrenamed")
+    output.check(overwrite=True, inputs=[])
+    output.stage(spark.range(size))
+    output.publish()
+    output.discard()
+
+
+def test_a_catalog_that_cannot_rename_keeps_the_old_table_on_failure(spark, monkeypatch):
+    monkeypatch.setattr(TableOutput, "_renamed", lambda *_: False)
+    publish(spark, 3)
+    write = TableOutput._write
+
+    def failing(self, frame, stage):
+        if not stage and frame.count() == 5:
+            self._drop("")
+            raise OSError("the cluster went away")
+        write(self, frame, stage)
+
+    monkeypatch.setattr(TableOutput, "_write", failing)
+    with pytest.raises(OSError, match="went away"):
+        publish(spark, 5)
+    assert spark.table("unrenamed").count() == 3
+    publish(spark, 7)
+    assert spark.table("unrenamed").count() == 7
+
+
+def test_a_target_that_cannot_be_written_costs_no_fit(cli, files):
+    paths = "--input", files / "observed.parquet", "--output", "table:absent.scores"
+    status, _, log = cli("run", *paths)
+    assert status == 2 and "cannot write" in log and "validate" not in log
