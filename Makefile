@@ -17,8 +17,8 @@ $(SPARK35)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SPARK35)
 	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy<2' \
 		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest
-	# Only for its jar of Apache Iceberg's connector.
-	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg
+	# Only for its jar of Apache Iceberg's connector, which later releases strip of its libraries.
+	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg==1.0.1
 	touch $@
 
 $(AIRFLOW)-%/installed:

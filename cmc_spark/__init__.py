@@ -1,5 +1,6 @@
 """Prediction intervals with a coverage guarantee for the missing entries of rating matrices."""
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["ConformalMatrixCompletion", "ConformalMatrixCompletionModel", "InputError", "complete"]
+
+# PySpark repeats this for each UDF. The tests run on pandas 2 and 3.
+warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)
 
 _MODULES = {
     "ConformalMatrixCompletion": "estimator",

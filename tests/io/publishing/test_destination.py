@@ -7,10 +7,9 @@ import subprocess
 import sys
 
 import pytest
-from processes import wait_for
 
 from cmc_spark import InputError
-from cmc_spark.io.files import HadoopLocation, LocalLocation, locate
+from cmc_spark.io.files import LocalLocation, locate
 from cmc_spark.io.publishing import locks
 from cmc_spark.io.publishing.destination import open_destination
 from cmc_spark.io.publishing.runs import follow
@@ -101,29 +100,6 @@ def test_a_lease_excludes_others_until_it_is_abandoned(spark, monkeypatch):
     (folder / locks.LOCK).write("left by a killed writer")
     publish(folder, "new")
     assert (folder / "report.html").read() == b"new" and not (folder / locks.LOCK).exists()
-
-
-@pytest.mark.classic
-def test_a_renewal_that_fails_after_truncating_is_made_up(spark, monkeypatch):
-    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.05)
-    folder, create, renewals = (
-        locate(spark, "viewfs://test/mounted/torn"),
-        HadoopLocation.create,
-        [],
-    )
-
-    def failing_once(self, content, overwrite):
-        is_first = overwrite and not renewals
-        create(self, "" if is_first else content, overwrite)
-        renewals.extend([content] * overwrite)
-        if is_first:
-            raise OSError("the connection broke")
-
-    monkeypatch.setattr(HadoopLocation, "create", failing_once)
-    with locks.locked(folder) as confirm:
-        wait_for(lambda: len(renewals) > 1, seconds=20)
-        confirm()
-    assert not (folder / locks.LOCK).exists()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,28 @@
+import pytest
+from processes import wait_for
+
+from cmc_spark.io.files import HadoopLocation, locate
+from cmc_spark.io.publishing import locks
+
+
+@pytest.mark.classic
+def test_a_renewal_that_fails_after_truncating_is_made_up(spark, monkeypatch):
+    monkeypatch.setattr(locks, "RENEW_SECONDS", 0.05)
+    folder, create, renewals = (
+        locate(spark, "viewfs://test/mounted/torn"),
+        HadoopLocation.create,
+        [],
+    )
+
+    def failing_once(self, content, overwrite):
+        is_first = overwrite and not renewals
+        create(self, "" if is_first else content, overwrite)
+        renewals.extend([content] * overwrite)
+        if is_first:
+            raise OSError("the connection broke")
+
+    monkeypatch.setattr(HadoopLocation, "create", failing_once)
+    with locks.locked(folder) as confirm:
+        wait_for(lambda: len(renewals) > 1, seconds=20)
+        confirm()
+    assert not (folder / locks.LOCK).exists()
