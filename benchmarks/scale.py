@@ -1,56 +1,98 @@
-"""Time and peak memory on ratings_100m, as a ratio to ratings_10m in the same session."""
+"""Time per rating and peak memory of default fits, as a ratio to a smaller case of the same kind."""
 
 import argparse
+import tempfile
 import threading
 from contextlib import suppress
 from functools import partial
 
 import psutil
 from cases import read_case, start_spark, timed
-from speed import FIXED
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from cmc_spark import ConformalMatrixCompletion
+from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
+
+SMALLER = {"long_tail_40m": "long_tail_5m", "ratings_100m": "ratings_10m"}
+RECOMMENDED_USERS = 10_000
 
 
 class PeakMemory(threading.Thread):
-    """Samples the resident memory of this process, and of it with its JVM and workers."""
+    """Samples the resident memory of this process, of its largest Python worker, and of all."""
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.driver = self.total = 0.0
+        self.peaks = dict.fromkeys(("driver", "worker", "all"), 0.0)
         self.done = threading.Event()
+        self.start()
 
     def run(self) -> None:
         own = psutil.Process()
         while not self.done.wait(0.25):
             with suppress(psutil.NoSuchProcess):
-                sizes = [
-                    one.memory_info().rss / 1e9 for one in (own, *own.children(recursive=True))
-                ]
-                self.driver, self.total = max(self.driver, sizes[0]), max(self.total, sum(sizes))
+                family = own, *own.children(recursive=True)
+                sizes = {one: one.memory_info().rss / 1e9 for one in family}
+                workers = [sizes[one] for one in family[1:] if "python" in one.name()]
+                now = sizes[own], max(workers, default=0), sum(sizes.values())
+                self.peaks = dict(zip(self.peaks, map(max, self.peaks.values(), now), strict=True))
+
+    def report(self) -> str:
+        self.done.set()
+        return ", ".join(f"{name} {size:.2f} GB" for name, size in self.peaks.items())
+
+
+def fitted(
+    name: str, ratings: DataFrame, solver: str
+) -> tuple[float, ConformalMatrixCompletionModel]:
+    """With the seconds per rating."""
+    seconds, model = timed(partial(ConformalMatrixCompletion(solver=solver).fit, ratings))
+    summary = model.summary
+    print(
+        f"{name}: {seconds:.0f} s {summary['stage_seconds']} {summary['fit']['chosen']}", flush=True
+    )
+    return seconds / summary["data"]["ratings"], model
+
+
+def growth(spark: SparkSession, case: str, solver: str) -> None:
+    small, (large, truth) = read_case(spark, SMALLER[case])[0], read_case(spark, case)
+    fitted("warm-up", small.where("user % 3 = 0"), solver)
+    base, memory = fitted(SMALLER[case], small, solver)[0], PeakMemory()
+    per_rating, model = fitted(case, large, solver)
+    with tempfile.TemporaryDirectory() as folder:
+        saving = timed(partial(model.save, f"{folder}/model"))[0]
+        model.unpersist()
+        model = ConformalMatrixCompletionModel.load(f"{folder}/model")
+        judging, figures = timed(partial(model.evaluate, truth))
+        users = truth.select("user").distinct().limit(RECOMMENDED_USERS)
+        ranking, rows = timed(lambda: model.recommendForUserSubset(users, 10).count())
+    print(
+        f"{per_rating / base:.2f} x the time per rating; coverage {figures['coverage']:.4f}, RMSE "
+        f"{figures['rmse']:.4f}; save {saving:.0f} s, evaluate {judging:.0f} s, {rows:,} top cells "
+        f"{ranking:.0f} s {model.summary.get('top_k')}; {memory.report()}",
+        flush=True,
+    )
+
+
+def heavy_ids(spark: SparkSession, solver: str) -> None:
+    """One item that every user rated, and one user who rated everything."""
+    ratings = read_case(spark, "long_tail_5m")[0]
+    fitted("warm-up", ratings.where("user % 3 = 0"), solver)
+    base, memory, heavy = fitted("long_tail_5m", ratings, solver)[0], PeakMemory(), ratings
+    for side, other in (("user", "item"), ("item", "user")):
+        everyone = ratings.groupBy(side).agg(F.min("rating").alias("rating"))
+        heavy = heavy.unionByName(everyone.withColumn(other, F.lit(-1)))
+    ratio = fitted("with heavy ids", heavy, solver)[0] / base
+    print(f"{ratio:.2f} x the time per rating; {memory.report()}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", default=["native", "mllib"])
-    solvers, spark = parser.parse_args().solvers, start_spark()
-    small, large = (read_case(spark, name)[0] for name in ("ratings_10m", "ratings_100m"))
-    for solver in solvers:
-        estimator = ConformalMatrixCompletion(**FIXED, solver=solver)
-        estimator.fit(small.where("user < 8000")).unpersist()
-        base, model = timed(partial(estimator.fit, small))
-        model.unpersist()
-        memory = PeakMemory()
-        memory.start()
-        seconds, model = timed(partial(estimator.fit, large))
-        memory.done.set()
-        model.unpersist()
-        print(
-            f"{solver}: {seconds:.0f} s, {seconds / base:.1f} x its {base:.0f} s on ratings_10m; "
-            f"Python driver {memory.driver:.2f} GB, all processes {memory.total:.1f} GB; "
-            f"{model.summary['stage_seconds']}",
-            flush=True,
-        )
+    parser.add_argument("--cases", nargs="+", default=[*SMALLER, "heavy"])
+    parser.add_argument("--solvers", nargs="+", default=["mllib"])
+    arguments, spark = parser.parse_args(), start_spark()
+    for solver in arguments.solvers:
+        for case in arguments.cases:
+            heavy_ids(spark, solver) if case == "heavy" else growth(spark, case, solver)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,8 @@ from cmc_spark.stages.fit.full import full_conformal
 from cmc_spark.stages.judge.truth import with_audit
 from cmc_spark.stages.prepare import entries, given
 from cmc_spark.stages.prepare.catalogues import read_catalogues
-from cmc_spark.stages.prepare.packing import block_count, pack_entries
+from cmc_spark.stages.prepare.layout import is_local
+from cmc_spark.stages.prepare.packing import pack_entries
 from cmc_spark.stages.score.missing import with_largest_known_odds
 from cmc_spark.stages.shipping import ship_package
 from cmc_spark.stages.state import State
@@ -94,15 +95,25 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         log_warnings: bool = True,
     ) -> ConformalMatrixCompletionModel:
         """`fit`, with a check that may refuse the matrix's size before anything is learned."""
+        fit = partial(self._fit_once, ratings, check_size, predictions)
+        model = caching.surviving_lost_checkpoints(fit)
+        if log_warnings:
+            model.log_warnings()
+        return model
+
+    def _fit_once(
+        self,
+        ratings: DataFrame,
+        check_size: Callable[[Census], None],
+        predictions: DataFrame | None,
+    ) -> ConformalMatrixCompletionModel:
         spark, stopwatch = _session_of(ratings), Stopwatch()
         with ExitStack() as cached:
             with stopwatch.stage("validate"):
                 ratings = entries.without_unrated_values(ratings, self._settings())
                 profile = entries.profile(ratings, self._settings())
                 settings, labels = profile.settings, entries.training_labels(ratings, profile)
-                is_large = (
-                    settings.num_blocks or block_count(profile.n_ratings + profile.n_empty)
-                ) > 1
+                is_large = not is_local(profile.n_ratings + profile.n_empty, settings)
                 if is_large or settings.solver == "mllib" or is_table(self.getProbabilities()):
                     caching.require(spark)
                 listed = {"user": self.getUsers(), "item": self.getItems()}
@@ -114,24 +125,23 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
                 ratings, sources = given.with_given_values(ratings, settings, sources, predictions)
                 names = {name: hidden(name) for name in sources.names}
                 selected = entries.select_entries(ratings, settings, labels, names)
-                packed = pack_entries(selected, profile, catalogues)
-                cached.callback(packed.blocks.release)
-                census = take_census(packed.blocks, packed.n_blocks, packed.is_listed_column)
+                packed = pack_entries(selected, profile, catalogues, cached)
+                layout = packed.layout
+                census = take_census(packed.blocks, layout.n_blocks, packed.columns)
                 if not census.n_missing and (
                     advice := unrated_advice(census.suspected_unrated, settings)
                 ):
                     raise InputError(f"No cell of the matrix is missing. {advice}")
                 check_size(census)
 
-            on_rows = (catalogues.grouped_side == "user") == packed.users_are_rows
+            on_rows = (catalogues.grouped_side == "user") == layout.users_are_rows
             groups = CatalogueGroups(on_rows, catalogues.group_values)
             problem = Problem(
                 blocks=packed.blocks,
                 census=census,
-                users_are_rows=packed.users_are_rows,
+                users_are_rows=layout.users_are_rows,
                 labels=labels,
                 catalogue_groups=groups if catalogues.grouped_side else None,
-                column_terms=packed.column_terms,
                 given=sources.names,
                 largest_known_odds=largest_odds,
                 starter=partial(mllib.fit_column_factors, spark, settings.seed),
@@ -139,13 +149,14 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             curves = partial(calibration_curves, spark)
             fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
             with stopwatch.stage("tables"):
-                tables = build_tables(spark, packed, fit.rows, fit.columns)
+                tables = build_tables(spark, packed, fit)
 
         fit.evidence.facts["data"].update(
             empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
         )
         settings = fit.settings
-        kept = [tables.rows] if packed.n_blocks > 1 else []
+        frames = (tables.rows, tables.long_columns) if layout.n_blocks > 1 else ()
+        kept = [frame for frame in frames if frame is not None]
         if is_table(sources.probabilities):
             sources = replace(sources, probabilities=caching.keep(sources.probabilities))
             kept.append(sources.probabilities)
@@ -155,10 +166,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         if self.isSet("auditSample"):
             with stopwatch.stage("audit"):
                 state = with_audit(state, self.getAuditSample(), settings)
-        model = ConformalMatrixCompletionModel(state, settings, lease)
-        if log_warnings:
-            model.log_warnings()
-        return model
+        return ConformalMatrixCompletionModel(state, settings, lease)
 
     def _sources(
         self, settings: Settings, predictions: DataFrame | None

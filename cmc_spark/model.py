@@ -21,7 +21,7 @@ from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.score import missing
 from cmc_spark.stages.score.grid import Ids
 from cmc_spark.stages.score.pairs import score_pairs
-from cmc_spark.stages.score.top_k import top_k
+from cmc_spark.stages.score.top_k import MERIT, Request, Shown, check_top_k, top_k
 from cmc_spark.stages.state import State
 
 logger = logging.getLogger("cmc_spark")
@@ -73,12 +73,16 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def recommendForAllUsers(self, numItems: int, rankBy: str = "prediction") -> DataFrame:
         """Each user's best unobserved items. The guarantee is not about cells so selected."""
-        return top_k(*self._scoring(), numItems, rankBy, None)
+        return self.recommendForUserSubset(None, numItems, rankBy)
 
     def recommendForUserSubset(
         self, dataset: Ids, numItems: int, rankBy: str = "prediction"
     ) -> DataFrame:
-        return top_k(*self._scoring(), numItems, rankBy, dataset)
+        state, settings = self._scoring()
+        check_top_k(numItems, rankBy, settings)
+        return top_k(
+            state, settings, Request(numItems, rankBy), Shown(state.predictor, settings), dataset
+        ).drop(MERIT)
 
     def sampleMissing(self, size: int, seed: int = 0) -> DataFrame:
         """Missing cells drawn uniformly: the ones to ask about for an audit sample."""

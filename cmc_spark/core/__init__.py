@@ -1,5 +1,5 @@
 """The mathematics, on NumPy arrays. Nothing here imports Spark.
 
-The *rows* are the longer side of the matrix, users or items, and are spread over blocks. The
-*columns* are the shorter side, which every task sees whole.
+The *rows* are spread over blocks, and the *columns* are the other side. The rows are the longer of
+users and items, or the users where both are long.
 """

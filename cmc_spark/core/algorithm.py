@@ -8,14 +8,15 @@ from functools import partial
 from cmc_spark.core.conformal.calibration import (
     Evidence,
     ScoredBlock,
+    digest,
     gather_evidence,
     score_blocks,
 )
 from cmc_spark.core.conformal.curve import Curve, grouped_curves
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.problem import Problem
-from cmc_spark.core.conformal.training import fit_training_part, training_share
-from cmc_spark.core.matrix.cells import Terms, concatenate
+from cmc_spark.core.conformal.training import Fitted, fit_training_part, training_share
+from cmc_spark.core.matrix.cells import concatenate
 from cmc_spark.core.matrix.census import take_census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.split import with_more_training
@@ -30,7 +31,8 @@ CurveBuilder = Callable[[Blocks[ScoredBlock], int, int], dict[int, Curve]]
 class Calibrated:
     predictor: Predictor
     rows: Blocks[ScoredBlock]
-    columns: Terms
+    example: ScoredBlock  # one without rows
+    fitted: Fitted
     evidence: Evidence
     settings: Settings  # with what was left unset filled in
 
@@ -63,19 +65,20 @@ def conformalize(
             # 3. Score each calibration entry, and weigh it by its odds of having been missing.
             scored = score_blocks(problem.blocks, fitted, census, settings.seed)
             cached.callback(scored.release)
-            evidence = gather_evidence(scored, census, problem.users_are_rows)
+            digests = scored.gather(digest)
+            evidence = gather_evidence(digests, census, problem.users_are_rows)
             # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, census.n_calibration, len(fitted.predictor.groups.names))
 
         evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
         predictor = replace(fitted.predictor, curves=curves)
         settings = replace(settings, max_iter=settings.iterations)
-        yield Calibrated(predictor, scored, fitted.columns, evidence, settings)
+        yield Calibrated(predictor, scored, digests[0][0], fitted, evidence, settings)
 
 
 def _split_again(problem: Problem, share: float, cached: ExitStack) -> Problem:
-    blocks = problem.blocks.derive(partial(with_more_training, share))
+    blocks = problem.blocks.map(partial(with_more_training, share)).kept()
     cached.callback(blocks.release)
-    census = take_census(blocks, problem.census.n_blocks, problem.census.is_listed_column)
+    census = take_census(blocks, problem.census.n_blocks, problem.census.columns)
     problem.blocks.release()
     return replace(problem, blocks=blocks, census=census)

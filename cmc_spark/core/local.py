@@ -13,6 +13,7 @@ from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
 from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.matrix.collection import LocalBlocks
+from cmc_spark.core.matrix.columns import whole_terms
 from cmc_spark.core.matrix.split import hashed_draws
 from cmc_spark.core.propensity.models import odds_against
 from cmc_spark.core.settings import Settings
@@ -72,11 +73,12 @@ def fit_local(
     block = pack(
         entries, {"id": np.arange(max(shape)), "listed": np.full(max(shape), is_listed)}, min(shape)
     )
-    census = local_census(block, np.full(min(shape), is_listed))
+    census = local_census(block, is_listed)
     problem = Problem(
         LocalBlocks([block]), census, users_are_rows, labels, largest_known_odds=largest
     )
     with conformalize(problem, settings, Stopwatch()) as fit:
         rows = fit.rows.gather(lambda scored: select(scored.rows, np.argsort(scored.rows["id"])))[0]
-    users, items = (rows, fit.columns) if users_are_rows else (fit.columns, rows)
+    columns = fit.fitted.kept(whole_terms(fit.fitted.columns))
+    users, items = (rows, columns) if users_are_rows else (columns, rows)
     return LocalModel(fit.predictor, users, items, fit.evidence, users_are_rows, fit.settings)

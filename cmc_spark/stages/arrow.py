@@ -13,10 +13,12 @@ from cmc_spark.core.matrix.cells import Array, Terms
 Batches = Iterable[pa.RecordBatch]
 
 
-def batches_of(table: pa.Table, start: int, stop: int) -> Iterator[pa.RecordBatch]:
+def batches_of(
+    table: pa.Table, start: int, stop: int, size: int = 100_000
+) -> Iterator[pa.RecordBatch]:
     """Copies of a run of rows: Spark can misread a list column that is a slice."""
-    for first in range(start, stop, 100_000):
-        yield from table.take(np.arange(first, min(first + 100_000, stop))).to_batches()
+    for first in range(start, stop, size):
+        yield from table.take(np.arange(first, min(first + size, stop))).to_batches()
 
 
 def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:

@@ -1,14 +1,22 @@
 """Keeping tables on the cluster, apart from their sources, until their last user is gone."""
 
+import logging
+import re
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import TypeVar
 
 from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.errors import InputError, first_line
 from cmc_spark.stages import runtime
+
+logger = logging.getLogger("cmc_spark")
+
+T = TypeVar("T")
+RESTARTS = 2
 
 
 def _refusal(spark: SparkSession) -> str | None:
@@ -50,6 +58,18 @@ def keep(frame: DataFrame) -> DataFrame:
         kept.unpersist()
         raise
     return kept
+
+
+def surviving_lost_checkpoints(work: Callable[[], T]) -> T:
+    """A checkpoint has no lineage, so work that loses every copy of one must start again."""
+    for _ in range(RESTARTS):
+        try:
+            return work()
+        except Exception as error:
+            if not re.search(r"Checkpoint block \S+ not found", str(error)):
+                raise
+            logger.warning("Lost executors held the only copies of a table. Starting again.")
+    return work()
 
 
 class SharedTables:

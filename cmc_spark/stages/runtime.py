@@ -1,14 +1,13 @@
 """Everything that touches `sparkContext` or the JVM, each with its path for Spark Connect."""
 
+import gc
 import re
 from collections.abc import Callable
 from typing import Any, cast
 
 from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
-
-# A Connect client cannot ask the cluster's size.
-CONNECT_PARALLELISM = 16
+from pyspark.sql import functions as F
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -16,7 +15,26 @@ def is_connect(spark: SparkSession) -> bool:
 
 
 def parallelism(spark: SparkSession) -> int:
-    return CONNECT_PARALLELISM if is_connect(spark) else spark.sparkContext.defaultParallelism
+    """The cluster's cores, or as many as dynamic allocation may grow to."""
+    if is_connect(spark):
+        # A client cannot ask, but a range has one partition per core.
+        return spark.range(2**16).agg(F.max(F.spark_partition_id())).head(1)[0][0] + 1
+    context = spark.sparkContext
+    conf, largest = context.getConf(), 0
+    if conf.get("spark.dynamicAllocation.enabled", "false").lower() == "true":
+        executors = int(conf.get("spark.dynamicAllocation.maxExecutors", "0"))
+        largest = executors * int(conf.get("spark.executor.cores", "1"))
+    return max(context.defaultParallelism, largest)
+
+
+def can_cut_lineage(spark: SparkSession) -> bool:
+    return not is_connect(spark) or spark.version >= "4"
+
+
+def collect_garbage(spark: SparkSession) -> None:
+    gc.collect()
+    if not is_connect(spark):
+        cast(Any, spark._jvm).System.gc()
 
 
 def can_checkpoint(spark: SparkSession) -> bool:

@@ -15,6 +15,8 @@ class State:
     tables: Tables
     evidence: Evidence
     sources: Sources = field(default_factory=Sources)
+    # What scoring has worked out and may use again. A changed state starts without it.
+    found: dict = field(default_factory=dict, init=False, compare=False)
 
     @property
     def labels(self) -> list:

@@ -106,7 +106,7 @@ def test_a_thinned_curve_only_widens(ratings, model, monkeypatch):
 def test_mllib_survives_100_iterations_and_leaves_the_session_as_found(
     spark, ratings, hidden, monkeypatch
 ):
-    monkeypatch.setattr(mllib, "MAX_COLUMN_ENTRIES", 40)
+    monkeypatch.setattr(mllib, "MAX_ID_ENTRIES", 40)
 
     def session():
         cached = set(spark.sparkContext._jsc.getPersistentRDDs())

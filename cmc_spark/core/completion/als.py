@@ -6,11 +6,12 @@ import numpy as np
 
 from cmc_spark.core.completion.spectral import spectral_factors
 from cmc_spark.core.factorization.losses import WINSORISED, Cauchy, Squared
-from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.factorization.model import Factorization, blank_columns
 from cmc_spark.core.factorization.sweep import Sweep, sweep
 from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import WholeColumns
 
 # Stop when a sweep changes the training error by less than this share.
 TOLERANCE = 1e-3
@@ -36,8 +37,7 @@ def blank_fit(census: Census, recipe: Recipe) -> Factorization:
     return Factorization(
         centre=census.centre,
         spread=census.spread,
-        factors=np.zeros((census.n_columns, 0)),
-        bias=np.zeros(census.n_columns),
+        columns=census.columns.map(blank_columns),
         reg_param=recipe.reg_param,
         bias_ridges=BIAS_RIDGES if recipe.biases else None,
         loss=WINSORISED if recipe.loss == "robust" else Squared(),
@@ -54,10 +54,11 @@ def fit_biases(blocks: Blocks[Block], census: Census, recipe: Recipe) -> Factori
 def fit_als(
     blocks: Blocks[Block], census: Census, recipe: Recipe, max_sweeps: int, seed: int
 ) -> Sweep:
-    fit = blank_fit(census, recipe).resized(recipe.rank, generator(seed, "factors"))
-    if recipe.reg_param == 0:
+    fit = blank_fit(census, recipe).with_random_factors(recipe.rank, seed)
+    if recipe.reg_param == 0 and isinstance(fit.columns, WholeColumns):
         # Unregularised ALS is the paper's: from the singular vectors, and run to convergence.
-        fit = replace(fit, factors=spectral_factors(blocks, fit, generator(seed, "spectral")))
+        factors = spectral_factors(blocks, fit, generator(seed, "spectral"))
+        fit = fit.with_factors(recipe.rank, lambda _: factors)
         return refine(blocks, fit, recipe, max_sweeps, tolerance=1e-7)
     opening = OPENING_REG_PARAMS[: max_sweeps // 3]
     for reg_param in opening:

@@ -44,6 +44,14 @@ def _step_sums(convex: Factorization, lift: Array, block: Block) -> Sums:
     return {"along": residual @ direction, "squares": direction @ direction}
 
 
+def _widened(fit: Factorization, rank: int, rng: np.random.Generator) -> Factorization:
+    """Fill up the factors, and revive those that shrank away, with noise."""
+    factors = 0.1 * rng.standard_normal((len(fit.factors), rank)) / np.sqrt(rank)
+    alive = np.flatnonzero(fit.factors.std(axis=0) > factors.std())
+    factors[:, alive] = fit.factors[:, alive]
+    return fit.with_factors(rank, lambda _: factors)
+
+
 def solve_convex(
     blocks: Blocks[Block],
     start: Factorization,
@@ -69,7 +77,7 @@ def fit_nuclear(
         unfitted = max(1 - rank * (census.n_rows + census.n_columns) / census.n_training, 0.25)
         noise = np.sqrt(pilot.mean_square / unfitted)
         penalty = float(2 * noise * np.sqrt(census.density * max(census.n_rows, census.n_columns)))
-    start = pilot.fit.resized(working_rank(rank), generator(seed, "convex"))
+    start = _widened(pilot.fit, working_rank(rank), generator(seed, "convex"))
     convex = solve_convex(blocks, start, penalty, max_sweeps)
 
     # At the optimum, de-biasing adds lambda / p to each singular value (Chen et al., 2019).
@@ -80,6 +88,6 @@ def fit_nuclear(
     # ends where the training error starts to rise.
     sums = blocks.total(partial(_step_sums, convex.fit, lift))
     gain = np.sqrt(1 + lift * np.clip(sums["along"] / max(sums["squares"], 1e-300), 0, 1))
-    projected = replace(convex.fit, factors=convex.fit.factors[:, :rank] * gain)
+    projected = convex.fit.with_factors(rank, lambda terms: terms["_factors"][:, :rank] * gain)
     row_map = np.eye(convex.fit.rank, rank) * gain
     return measure(blocks, Debiased(**vars(projected), convex=convex.fit, row_map=row_map)), penalty

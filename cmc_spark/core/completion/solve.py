@@ -7,7 +7,7 @@ import numpy as np
 
 from cmc_spark.core.completion.als import Recipe, blank_fit, fit_als, fit_biases, refine
 from cmc_spark.core.completion.bayes.fit import Converged, around, fit_bayes, start_rank
-from cmc_spark.core.completion.nuclear import fit_nuclear, working_rank
+from cmc_spark.core.completion.nuclear import fit_nuclear
 from cmc_spark.core.completion.terms import (
     LowRankTerms,
     bayes_terms,
@@ -15,36 +15,21 @@ from cmc_spark.core.completion.terms import (
     with_uncertainty,
 )
 from cmc_spark.core.factorization.model import Factorization
-from cmc_spark.core.factorization.sweep import Sweep, max_columns, measure
+from cmc_spark.core.factorization.sweep import Sweep
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError
 
-# Fits column factors to what the biases leave, and returns the iterations that it did not run.
-Starter = Callable[[Blocks[Block], Census, Factorization, Recipe, int], tuple[Array, int]]
+# Fits column factors to what the biases leave, in so many iterations on whole rows with so many
+# entries. It also returns the iterations that it did not run.
+Starter = Callable[
+    [Blocks[Block], Census, Factorization, Recipe, int, int], tuple[Factorization, int]
+]
 # MLlib's factors were fitted after the biases. Above this size, so few sweeps make the fit joint.
 JOINING_SWEEPS, BRIEF_SIZE = 2, 400_000
 # The Bayesian model takes only directions from MLlib, which a light and brief fit gives.
-START_REG_PARAM, START_ITERATIONS = 0.05, 2
-
-
-def refuse_too_wide(n_columns: int, settings: Settings) -> None:
-    """Least-squares sweeps hold every column's normal equations at once."""
-    rank = settings.propensity_rank + 4 if settings.propensity == "one-bit" else 0
-    if settings.solver == "nuclear":
-        rank = max(rank, working_rank(settings.rank or 1))
-    elif settings.reg_param is not None:
-        is_native = settings.solver == "native" or settings.loss == "robust"
-        rank = max(rank, (settings.rank or 1) * is_native)
-    if rank and n_columns > max_columns(rank):
-        raise InputError(
-            f"The matrix's shorter side has {n_columns:,} ids, and the native solver holds at most "
-            f"{max_columns(rank):,} at a working rank of {rank}. Lower the rank, or use --solver "
-            "mllib without --loss robust or --propensity one-bit."
-        )
+START_REG_PARAM, START_ITERATIONS, START_SIZE = 0.05, 2, 1_000_000
 
 
 def describe(converged: Converged, census: Census, settings: Settings) -> dict:
@@ -97,7 +82,8 @@ def _bayes(
     if starter is None:
         return fit_bayes(blocks, census, settings)
     recipe = Recipe(settings.rank or start_rank(census), START_REG_PARAM, False, "robust")
-    start = starter(blocks, census, blank_fit(census, recipe), recipe, START_ITERATIONS)[0]
+    size = min(census.n_training, START_SIZE)
+    start = starter(blocks, census, blank_fit(census, recipe), recipe, START_ITERATIONS, size)[0]
     return fit_bayes(blocks, census, settings, start)
 
 
@@ -105,12 +91,6 @@ def _least_squares(
     blocks: Blocks[Block], census: Census, settings: Settings, rank: int, starter: Starter | None
 ) -> tuple[Sweep, dict]:
     sweeps, seed = settings.iterations, settings.seed
-    if settings.rank is None:
-        # A rank that the caller left open gives way to the solver's limit.
-        while rank > 1 and census.n_columns > max_columns(
-            working_rank(rank) if settings.solver == "nuclear" else rank
-        ):
-            rank -= 1
     if settings.solver == "nuclear":
         solved, penalty = fit_nuclear(blocks, census, rank, settings.reg_param, sweeps, seed)
         return solved, {"model": "nuclear"} | asdict(Recipe(rank, penalty, biases=False))
@@ -119,10 +99,7 @@ def _least_squares(
     if starter is None:
         return fit_als(blocks, census, recipe, sweeps, seed), chosen
     biases = fit_biases(blocks, census, recipe)
-    factors, remaining = starter(blocks, census, biases, recipe, sweeps)
-    fit = replace(biases, factors=factors)
-    if census.n_columns > max_columns(rank):
-        return measure(blocks, fit), chosen
+    fit, remaining = starter(blocks, census, biases, recipe, sweeps, census.n_training)
     # MLlib knows neither weights nor the robust loss, and on a small matrix sweeps cost nothing.
     is_plain = recipe.loss == "squared" and settings.weight_col is None
     is_brief = is_plain and census.n_training > BRIEF_SIZE

@@ -10,7 +10,10 @@ from cmc_spark.core.completion.bayes.posterior import Posterior, mean_vectors, v
 from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.columns import Columns
 
+# A block's rows' terms, given its columns'.
+RowTerms = Callable[[Block, Terms], Terms]
 MEAN_TERMS = ("factors", "bias")
 VARIANCE_TERMS = ("uncertainty", "variance", "log_noise")
 
@@ -18,18 +21,20 @@ VARIANCE_TERMS = ("uncertainty", "variance", "log_noise")
 @dataclass(frozen=True)
 class LowRankTerms:
     offset: float
-    columns: Terms
-    rows: Callable[[Block], Terms]
+    columns: Columns
+    rows: RowTerms
     noise: float = 0.0  # this and the next are the variances of a cell with two unseen ids
     variance: float = 0.0
 
 
 def least_squares_terms(fit: Factorization) -> LowRankTerms:
-    def row_terms(block: Block) -> Terms:
-        rows = fit.fit_rows(block)
+    def row_terms(block: Block, columns: Terms) -> Terms:
+        rows = fit.at(columns).fit_rows(block)
         return {"factors": rows.factors * fit.spread, "bias": rows.bias * fit.spread}
 
-    columns = {"factors": fit.factors, "bias": fit.bias * fit.spread}
+    columns = fit.columns.map(
+        lambda terms: {"factors": terms["_factors"], "bias": terms["_bias"] * fit.spread}
+    )
     return LowRankTerms(fit.centre + fit.spread * fit.offset, columns, row_terms)
 
 
@@ -58,8 +63,8 @@ def bayes_terms(fit: Bayes) -> LowRankTerms:
 
     return LowRankTerms(
         offset=fit.centre + fit.spread * of_cold(mean_vectors),
-        columns=terms_of(fit.columns, False),
-        rows=lambda block: terms_of(fit.fit_rows(block).posterior, True),
+        columns=fit.table.map(lambda columns: terms_of(fit.at(columns).columns, False)),
+        rows=lambda block, columns: terms_of(fit.at(columns).fit_rows(block).posterior, True),
         noise=fit.spread**2 / fit.precision,
         variance=fit.spread**2 * of_cold(variance_vectors),
     )
@@ -69,8 +74,8 @@ def with_uncertainty(means: LowRankTerms, source: LowRankTerms) -> LowRankTerms:
     """One fit's predictions with another's variances."""
     return LowRankTerms(
         means.offset,
-        source.columns | means.columns,
-        lambda block: source.rows(block) | means.rows(block),
+        source.columns.beside(means.columns),
+        lambda *task: source.rows(*task) | means.rows(*task),
         source.noise,
         source.variance,
     )

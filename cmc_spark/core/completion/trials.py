@@ -17,6 +17,7 @@ from cmc_spark.core.matrix.block import Block, generator, pack
 from cmc_spark.core.matrix.cells import Cells, select
 from cmc_spark.core.matrix.census import Census, local_census
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.core.matrix.columns import whole_terms
 from cmc_spark.core.matrix.sample import draw_sample
 from cmc_spark.core.settings import Settings
 
@@ -47,14 +48,15 @@ def _trial(block: Block, side: str | None, logs: bool, settings: Settings) -> di
     held = block.calibration
     original = local_census(block)
     change = fit_units(LocalBlocks([block]), original, side, logs)
-    converted = change.convert(block)
+    columns = whole_terms(change.columns)
+    converted = change.convert(block, columns)
     census = replace(local_census(converted), pile=original.pile)
     settings = replace(settings, rank=min(settings.rank or start_rank(census), TRIAL_RANK))
     converged = fit_bayes(LocalBlocks([converted]), census, settings)
     fit, rows = converged.fit, converged.fit.fit_rows(converted).posterior
     mean, variance = predict(rows, fit.columns, held["row"], held["column"])
     variance += 1 / fit.noise_precision(rows, held["row"], held["column"])
-    cells = Cells(select(change.rows(block), held["row"]), select(change.columns, held["column"]))
+    cells = Cells(select(change.rows(block), held["row"]), select(columns, held["column"]))
     estimate = change.units.restore(cells, fit.centre + fit.spread * mean)
     scale = change.units.stretch(cells, fit.spread * np.sqrt(variance))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.special import digamma, polygamma
@@ -10,7 +9,8 @@ from scipy.special import digamma, polygamma
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Array, Cells, Terms
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.columns import Columns, Exchange, Pieces, as_pieces
 
 
 @dataclass(frozen=True)
@@ -58,20 +58,21 @@ def _nothing(block: Block) -> Terms:
 class UnitsFit:
     units: Units
     knee: float | None  # of the logarithm, if there is one
-    columns: Terms
+    columns: Columns
     rows: Callable[[Block], Terms] = _nothing
+    population: "Population | None" = None
 
     @property
     def changes_values(self) -> bool:
         return self.knee is not None or isinstance(self.units, OwnUnits)
 
-    def convert(self, block: Block) -> Block:
+    def convert(self, block: Block, columns: Terms) -> Block:
         """The block with its training values in the new units."""
         value = _logged(self.knee, block)
         if isinstance(self.units, OwnUnits):
             rows, row = self.rows(block), block.row()
             centre, log_spread = (
-                rows[name].take(row) + self.columns[name].take(block.column)
+                rows[name].take(row) + columns[name].take(block.column)
                 for name in ("centre", "log_spread")
             )
             value = (value - self.units.centre - centre) / (self.units.spread * np.exp(log_spread))
@@ -104,7 +105,7 @@ class _Summaries:
 
 
 @dataclass(frozen=True)
-class _Population:
+class Population:
     """How the ids' centres and log variances are spread, by the method of moments."""
 
     centre: float
@@ -113,7 +114,7 @@ class _Population:
     dispersion: float
 
     @classmethod
-    def of(cls, sums: Array) -> "_Population":
+    def of(cls, sums: Array) -> "Population":
         n_varying, weight, logs, squared_logs, n_ids, means, squared_means = sums.tolist()
         centre, typical = means / n_ids, logs / (weight or 1)
         dispersion = (squared_logs - n_varying) / (weight or 1) - typical**2
@@ -141,19 +142,32 @@ class _Population:
         }
 
 
-def _of_rows(knee: float | None, block: Block) -> _Summaries:
+def of_rows(knee: float | None, block: Block) -> _Summaries:
     value, counts = _logged(knee, block), block.rows["count"]
     means = block.sum_by_row(value) / np.maximum(counts, 1)
     return _Summaries(counts, means, block.sum_by_row((value - np.repeat(means, counts)) ** 2))
 
 
-def _of_columns(knee: float | None, blocks: Blocks[Block], counts: Array) -> _Summaries:
-    def total(function: Callable[[Block], Array]) -> Array:
-        return blocks.total(lambda block: {"sum": block.sum_by_column(function(block))})["sum"]
+def _of_columns(columns: Terms) -> _Summaries:
+    return _Summaries(columns["count"], columns["_level"], columns["_squares"])
 
-    means = total(partial(_logged, knee)) / np.maximum(counts, 1)
-    squares = total(lambda block: (_logged(knee, block) - means.take(block.column)) ** 2)
-    return _Summaries(counts, means, squares)
+
+def _summarised(knee: float | None, blocks: Blocks[Block], columns: Columns) -> Columns:
+    """In two passes, since squares around zero would lose a small spread."""
+
+    def values(block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+        return as_pieces(block, block.sum_by_column(_logged(knee, block))), {}
+
+    def means(columns: Terms, totals: Array) -> tuple[Terms, Sums]:
+        return {"_level": totals[:, 0] / np.maximum(columns["count"], 1)}, {}
+
+    def squares(block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+        errors = _logged(knee, block) - columns["_level"].take(block.column)
+        return as_pieces(block, block.sum_by_column(errors**2)), {}
+
+    columns = columns.exchange(blocks, Exchange(values, means, 1))[0]
+    step = Exchange(squares, lambda _, totals: ({"_squares": totals[:, 0]}, {}), 1, ("_level",))
+    return columns.exchange(blocks, step)[0]
 
 
 def _zeros(size: int) -> Terms:
@@ -164,12 +178,12 @@ def fit_units(blocks: Blocks[Block], census: Census, side: str | None, logs: boo
     """`side` is "row" or "column" where each id there has its own units."""
     knee = census.small_magnitude if logs else None
     if side is None:
-        return UnitsFit(SharedUnits(), knee, {})
+        return UnitsFit(SharedUnits(), knee, census.columns)
     if side == "column":
-        columns = _of_columns(knee, blocks, census.column_counts)
-        ids = _Population.of(columns.sums())
-        return UnitsFit(ids.units, knee, ids.terms(columns), lambda block: _zeros(block.n_rows))
-    ids = _Population.of(blocks.total(lambda block: {"sums": _of_rows(knee, block).sums()})["sums"])
-    return UnitsFit(
-        ids.units, knee, _zeros(census.n_columns), lambda block: ids.terms(_of_rows(knee, block))
-    )
+        columns = _summarised(knee, blocks, census.columns)
+        ids = Population.of(columns.total(lambda part: {"": _of_columns(part).sums()})[""])
+        columns = columns.map(lambda part: ids.terms(_of_columns(part)))
+        return UnitsFit(ids.units, knee, columns, lambda block: _zeros(block.n_rows), ids)
+    ids = Population.of(blocks.total(lambda block: {"": of_rows(knee, block).sums()})[""])
+    columns = census.columns.map(lambda part: _zeros(len(part["count"])))
+    return UnitsFit(ids.units, knee, columns, lambda block: ids.terms(of_rows(knee, block)), ids)

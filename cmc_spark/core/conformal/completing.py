@@ -1,7 +1,6 @@
 """Fitting the completion and its scale, for values and for labels."""
 
 import logging
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 
 from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
 from cmc_spark.core.completion.solve import solve
-from cmc_spark.core.completion.terms import MEAN_TERMS
+from cmc_spark.core.completion.terms import MEAN_TERMS, VARIANCE_TERMS, RowTerms
 from cmc_spark.core.completion.trials import choose_units, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
 from cmc_spark.core.conformal.leverage import fit_leverage
@@ -19,6 +18,8 @@ from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Terms
 from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import Columns, whole_terms
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 
@@ -29,15 +30,12 @@ logger = logging.getLogger("cmc_spark")
 class CompletionFit:
     completion: Completion
     scale: Scale
-    columns: Terms
-    rows: Callable[[Block], Terms]
+    columns: Columns
+    rows: RowTerms
     record: dict  # what was chosen and tried, for the summary
     units: Units = field(default_factory=SharedUnits)
     knee: float | None = None  # of the logarithm, where the fit is of logarithms
-
-
-def _means(terms: Terms) -> Terms:
-    return {name: terms[name] for name in MEAN_TERMS}
+    unused: tuple[str, ...] = ()  # terms that scoring does not need
 
 
 def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
@@ -49,20 +47,23 @@ def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
     model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
     with stopwatch.stage("scale"):
         if scale == "leverage":
-            return CompletionFit(model, *fit_leverage(blocks, census, fit), record)
+            return CompletionFit(
+                model, *fit_leverage(blocks, census, fit), record, unused=VARIANCE_TERMS
+            )
     if scale == "adaptive":
         return CompletionFit(
             model, Predictive(fit.noise, fit.variance), fit.columns, fit.rows, record
         )
-    return CompletionFit(
-        model, Constant(), _means(fit.columns), lambda block: _means(fit.rows(block)), record
-    )
+    return CompletionFit(model, Constant(), fit.columns, fit.rows, record, unused=VARIANCE_TERMS)
 
 
-def _converted(problem: Problem, convert: Callable[[Block], Block], cached: ExitStack) -> Problem:
-    blocks = problem.blocks.derive(convert)
+def _converted(
+    problem: Problem, blocks: Blocks[Block], columns: Columns, cached: ExitStack
+) -> Problem:
+    blocks = blocks.kept()
     cached.callback(blocks.release)
-    return replace(problem, blocks=blocks, census=take_census(blocks, problem.census.n_blocks))
+    census = take_census(blocks, problem.census.n_blocks, columns)
+    return replace(problem, blocks=blocks, census=census)
 
 
 def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
@@ -73,7 +74,11 @@ def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
             change = fit_units(problem.blocks, problem.census, side, choice.log_values)
             if change.changes_values:
                 # A change of units smears a pile of equal values, but leaves it as lopsided.
-                pile, problem = problem.census.pile, _converted(problem, change.convert, cached)
+                pile, blocks = (
+                    problem.census.pile,
+                    change.columns.visit(problem.blocks, change.convert),
+                )
+                problem = _converted(problem, blocks, change.columns, cached)
                 problem = replace(problem, census=replace(problem.census, pile=pile))
         if not stopwatch.quiet:
             logger.info(
@@ -83,8 +88,9 @@ def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
     chosen = fit.record["chosen"] | {"units": choice.units, "log_values": choice.log_values}
     return replace(
         fit,
-        columns=fit.columns | change.columns,
-        rows=lambda block: fit.rows(change.convert(block)) | change.rows(block),
+        rows=lambda block, columns: (
+            fit.rows(change.convert(block, columns), columns) | change.rows(block)
+        ),
         record={"chosen": chosen, "tried": choice.tried},
         units=change.units,
         knee=change.knee,
@@ -100,19 +106,25 @@ def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
     settings, fits, shares = replace(settings, loss="squared"), [], []
     for label in range(len(problem.labels)):
         with ExitStack() as cached:
-            one = _converted(problem, partial(_indicator, label), cached)
+            blocks = problem.blocks.map(partial(_indicator, label))
+            one = _converted(problem, blocks, problem.census.columns, cached)
             ones = one.blocks.total(lambda block: {"ones": block.value.sum()})["ones"]
             shares.append(float(ones / one.census.n_training))
             one = replace(one, census=replace(one.census, centre=shares[-1]))
             fits.append(_low_rank(one, settings, stopwatch))
 
     def by_label(parts: list[Terms]) -> Terms:
-        return {f"{name}_{k}": term for k, part in enumerate(parts) for name, term in part.items()}
+        return {f"{name}_{k}": part[name] for k, part in enumerate(parts) for name in MEAN_TERMS}
+
+    columns = [whole_terms(fit.columns) for fit in fits]
+
+    def row_terms(block: Block, _: Terms) -> Terms:
+        return by_label([fit.rows(_indicator(k, block), columns[k]) for k, fit in enumerate(fits)])
 
     return CompletionFit(
         LabelProbabilities([vars(fit.completion)["offset"] for fit in fits]),
         Constant(),
-        by_label([fit.columns for fit in fits]),
-        lambda block: by_label([fit.rows(_indicator(k, block)) for k, fit in enumerate(fits)]),
+        problem.census.columns.map(lambda _: by_label(columns)),
+        row_terms,
         fits[int(np.argmax(shares))].record,
     )

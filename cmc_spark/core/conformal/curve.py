@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.cells import Array, members
 
 # Without this, rounding error would turn 9 >= 0.9 x 10 false and cost a whole rank.
 _SLACK = 1 - 1e-12
@@ -76,14 +76,6 @@ def guarded_level(confidence: float, sensitivity: float) -> float:
 def worst_coverage(level: float, sensitivity: float) -> float:
     """What the level's quantile covers at least, if the odds are wrong by up to that factor."""
     return level / (level + sensitivity * (1 - level))
-
-
-def members(group: Array) -> dict[int, Array]:
-    """The positions of each group's elements."""
-    order = np.argsort(group.astype(np.int16), kind="stable")
-    ends = np.cumsum(np.bincount(group.astype(np.int64)))
-    parts = enumerate(np.split(order, ends[:-1]))
-    return {label: positions for label, positions in parts if len(positions)}
 
 
 def grouped_threshold(

@@ -12,6 +12,7 @@ from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.matrix.collection import LocalBlocks
+from cmc_spark.core.matrix.columns import whole_terms
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 
@@ -35,7 +36,8 @@ def refit(entries: Terms, shape: tuple[int, int], settings: Settings) -> tuple[A
     problem = Problem(LocalBlocks([block]), local_census(block))
     fitted = fit_training_part(problem, refit_settings(settings), Stopwatch(quiet=True))
     located = entries | {"row": np.argsort(block.rows["id"])[entries["row"]]}
-    forecast = forecast_entries(fitted.predictor, fitted.rows(block), fitted.columns, located)
+    columns = whole_terms(fitted.columns)
+    forecast = forecast_entries(fitted.predictor, fitted.rows(block, columns), columns, located)
     return fitted.predictor.scores(forecast, entries["value"]), forecast["odds"]
 
 

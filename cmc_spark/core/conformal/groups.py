@@ -29,9 +29,12 @@ class CountGroups:
 
     @classmethod
     def quartiles(cls, census: Census, on_rows: bool) -> "CountGroups":
-        ids_up_to = np.cumsum(census.rows_by_count if on_rows else census.columns_by_count)
+        ids = census.rows_by_count if on_rows else census.columns_by_count
+        ids_up_to = np.cumsum(ids.sizes)
         ends = np.searchsorted(ids_up_to, ids_up_to[-1] * np.array([0.25, 0.5, 0.75]))
-        return cls(on_rows, [int(end) + 1 for end in np.unique(ends) if end + 1 < len(ids_up_to)])
+        return cls(
+            on_rows, [int(ids.counts[n]) + 1 for n in np.unique(ends) if n + 1 < len(ids_up_to)]
+        )
 
     @property
     def names(self) -> list[str]:

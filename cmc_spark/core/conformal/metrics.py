@@ -30,3 +30,8 @@ def weighted_mean(values: Array, weights: Array) -> float | None:
     finite = np.isfinite(values)
     total = weights[finite].sum()
     return float(values[finite] @ weights[finite] / total) if total > 0 else None
+
+
+def effective_size(weights: Array) -> float:
+    """How many equal weights these are worth."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

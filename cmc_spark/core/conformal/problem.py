@@ -7,7 +7,6 @@ import numpy as np
 from cmc_spark.core.completion.solve import Starter
 from cmc_spark.core.conformal.groups import Groups
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Terms
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 
@@ -21,7 +20,6 @@ class Problem:
     users_are_rows: bool = True
     labels: list = field(default_factory=list)
     catalogue_groups: Groups | None = None
-    column_terms: Terms = field(default_factory=dict)
     given: tuple[str, ...] = ()  # which of "prediction" and "scale" come from another model
     largest_known_odds: float = np.inf
     starter: Starter | None = None  # MLlib, where there is a Spark

@@ -1,12 +1,9 @@
 """Everything that is learned from the training entries: completion, scale and propensity."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from cmc_spark.core.completion.models import GivenPrediction
-from cmc_spark.core.completion.solve import refuse_too_wide
+from cmc_spark.core.completion.terms import RowTerms
 from cmc_spark.core.conformal.completing import CompletionFit, complete_labels, complete_values
 from cmc_spark.core.conformal.groups import COUNT_GROUPS, CountGroups, Groups, Ungrouped
 from cmc_spark.core.conformal.predictor import Predictor
@@ -15,6 +12,7 @@ from cmc_spark.core.conformal.scales import Constant, GivenScale
 from cmc_spark.core.conformal.scores import Absolute, Categorical, Logarithmic, Poisson, Score
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.split import affordable_share
 from cmc_spark.core.propensity.logistic import fit_logistic, fit_uniform
 from cmc_spark.core.propensity.models import Known, PropensityFit, known_worth
@@ -26,9 +24,14 @@ from cmc_spark.core.stopwatch import Stopwatch
 @dataclass(frozen=True)
 class Fitted:
     predictor: Predictor  # without curves
-    columns: Terms
-    rows: Callable[[Block], Terms]
+    columns: Columns
+    rows: RowTerms
     record: dict  # what was chosen, for the summary
+    unused: tuple[str, ...] = ()
+
+    def kept(self, terms: Terms) -> Terms:
+        """Without those that only the fit needs."""
+        return {k: one for k, one in terms.items() if k[0] != "_" and k not in self.unused}
 
 
 def training_share(problem: Problem, settings: Settings) -> float:
@@ -74,8 +77,8 @@ def _complete(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
     if "prediction" in problem.given:
         scale = GivenScale() if "scale" in problem.given else Constant()
         model = GivenPrediction(problem.census.centre)
-        return CompletionFit(model, scale, {}, lambda block: {}, {"chosen": None, "tried": []})
-    refuse_too_wide(problem.census.n_columns, settings)
+        record: dict = {"chosen": None, "tried": []}
+        return CompletionFit(model, scale, problem.census.columns, lambda *_: {}, record)
     complete = complete_labels if settings.score == "categorical" else complete_values
     return complete(problem, settings, stopwatch)
 
@@ -95,9 +98,8 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         training_range=census.value_range if has_range else None,
     )
 
-    def row_terms(block: Block) -> Terms:
+    def row_terms(block: Block, columns: Terms) -> Terms:
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
-        return attached | fit.rows(block) | propensity.rows(block)
+        return attached | fit.rows(block, columns) | propensity.rows(block)
 
-    columns = {"count": census.column_counts.astype(np.int64)} | problem.column_terms
-    return Fitted(predictor, columns | fit.columns | propensity.columns, row_terms, fit.record)
+    return Fitted(predictor, fit.columns.map(propensity.columns), row_terms, fit.record, fit.unused)

@@ -12,12 +12,11 @@ from cmc_spark.core.conformal.curve import (
     EMPTY_CURVE,
     grouped_curves,
     guarded_level,
-    members,
     worst_coverage,
 )
 from cmc_spark.core.conformal.metrics import weighted_mean
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.matrix.cells import Array, Terms, select
+from cmc_spark.core.matrix.cells import Array, Terms, members, select
 from cmc_spark.core.settings import Settings
 
 FOLDS = 5
@@ -51,10 +50,6 @@ def _missing_cells(evidence: Evidence) -> tuple[Terms, Array]:
     if evidence.probe and len(evidence.probe["odds"]):
         return evidence.probe, np.ones(len(evidence.probe["odds"]))
     return evidence.sample, evidence.sample["odds"]
-
-
-def _effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
 
 
 def prediction_quartiles(
@@ -102,7 +97,7 @@ def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
             "coverage": weighted_mean(covered[level][entries], sample["odds"][entries]),
             "mean_length": weighted_mean(size, weights),
             "unbounded_share": weighted_mean(np.isinf(size).astype(float), weights),
-            "effective_size": _effective_size(sample["odds"][entries]),
+            "effective_size": metrics.effective_size(sample["odds"][entries]),
         }
 
     everything, none = slice(None), np.zeros(0, int)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cmc_spark.core.matrix.block import Segments
 from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.columns import Pieces
 
 # Numbers per batch: small enough to stay in a core's cache.
 BATCH_SIZE = 65_536
@@ -23,7 +24,8 @@ def equal_counts(counts: Array, width: int) -> Iterator[tuple[slice, slice, int]
     starts = np.flatnonzero(np.diff(counts, prepend=0)).tolist()
     position = 0
     for start, stop in zip(starts, [*starts[1:], len(counts)], strict=False):
-        count = int(counts[start])
+        if not (count := int(counts[start])):
+            continue
         step = max(BATCH_SIZE // (count * width), 1)
         for first in range(start, stop, step):
             size = min(step, stop - first)
@@ -53,15 +55,14 @@ def _weighted_transpose(batch: Array, weight: Array | None, entries: slice) -> A
 
 def normal_equations(
     segments: Segments, design: Array, target: Array, weight: Array | None
-) -> Array:
-    """Per owner, the upper triangle of [X'WX | X'Wy]. These add up across blocks."""
+) -> Pieces:
+    """Per owner, the upper triangle of [X'WX | X'Wy], and its count. These add up across blocks."""
     width = design.shape[1]
     upper = np.ravel_multi_index(np.triu_indices(width, m=width + 1), (width, width + 1))
-    equations = np.zeros((len(segments.counts), len(upper)))
     for owners, entries, batch in _batches(segments, design, target):
         products = _weighted_transpose(batch, weight, entries) @ batch
-        equations[owners] = products.reshape(len(batch), -1).take(upper, axis=1)
-    return equations
+        equations = products.reshape(len(batch), -1).take(upper, axis=1)
+        yield owners, np.column_stack([equations, segments.counts[owners]])
 
 
 def solve_normal_equations(equations: Array, penalty: Array) -> Array:

@@ -1,18 +1,20 @@
 """A low-rank fit, held as its column side alone.
 
 A row's factors are the solution of that row's own regression on the column factors. Tasks solve
-them when needed, so an iteration keeps no state on the executors, needs no shuffle and grows no
-lineage.
+them when needed, so the rows keep no state between iterations.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from cmc_spark.core.factorization.least_squares import solve_ridge
 from cmc_spark.core.factorization.losses import Loss, Squared
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.columns import Columns, WholeColumns, normal_draws, whole_terms
 
 # Keeps the normal equations solvable when the caller asks for no regularisation.
 MIN_REG_PARAM = 1e-7
@@ -33,17 +35,25 @@ class Factorization:
 
     centre: float
     spread: float
-    factors: Array
-    bias: Array
+    columns: Columns  # with "_factors" and "_bias"
     reg_param: float
+    rank: int = 0
     offset: float = 0.0
     bias_ridges: tuple[float, float] | None = None  # of rows and columns; None without biases
-    loss: Loss = Squared()  # noqa: RUF009 - immutable
+    loss: Loss = field(default_factory=Squared)
     penalise_by_count: bool = True  # as MLlib does; a constant penalty is the nuclear norm's
 
     @property
-    def rank(self) -> int:
-        return self.factors.shape[1]
+    def factors(self) -> Array:
+        return whole_terms(self.columns)["_factors"]
+
+    @property
+    def bias(self) -> Array:
+        return whole_terms(self.columns)["_bias"]
+
+    def at(self, columns: Terms) -> Self:
+        """The fit as a task sees it."""
+        return replace(self, columns=WholeColumns(columns))
 
     def standardise(self, value: Array) -> Array:
         return (value - self.centre) / self.spread
@@ -87,15 +97,19 @@ class Factorization:
         weight = _combine(weight, block.weight)
         return RowFit(factors, bias, value - fitted, target, weight)
 
-    def resized(self, rank: int, rng: np.random.Generator) -> "Factorization":
-        """Keep the leading factors; fill up, and revive those that shrank away, with noise."""
-        factors = rng.standard_normal((len(self.factors), rank)) / np.sqrt(max(rank, 1))
-        kept = min(rank, self.rank)
-        if kept:
-            factors *= 0.1
-            alive = np.flatnonzero(self.factors[:, :kept].std(axis=0) > factors.std())
-            factors[:, alive] = self.factors[:, alive]
-        return replace(self, factors=factors)
+    def with_factors(self, rank: int, factors_of: Callable[[Terms], Array]) -> Self:
+        columns = self.columns.map(lambda terms: {"_factors": factors_of(terms)})
+        return replace(self, columns=columns, rank=rank)
+
+    def with_random_factors(self, rank: int, seed: int) -> Self:
+        return self.with_factors(
+            rank, lambda terms: normal_draws(rank, seed, "factors", terms) / np.sqrt(rank)
+        )
+
+
+def blank_columns(columns: Terms) -> Terms:
+    size = len(columns["count"])
+    return {"_factors": np.zeros((size, 0)), "_bias": np.zeros(size)}
 
 
 def _combine(first: Array | None, second: Array | None) -> Array | None:

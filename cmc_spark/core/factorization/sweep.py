@@ -8,11 +8,10 @@ import numpy as np
 from cmc_spark.core.factorization.least_squares import normal_equations, solve_normal_equations
 from cmc_spark.core.factorization.model import Factorization, RowFit
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.columns import Exchange, Pieces
 
-# Each task sums one set of normal equations per column; two must fit in a 1 GB task result.
-MAX_EQUATION_BYTES = 480 * 2**20
 _RESIDUAL_BINS = np.geomspace(1e-6, 1e6, 2_001)
 
 
@@ -26,26 +25,27 @@ class Sweep:
     singular_values: Array = field(default_factory=lambda: np.zeros(0))
 
 
-def max_columns(rank: int) -> int:
-    return MAX_EQUATION_BYTES // (4 * (rank + 1) * (rank + 4))
-
-
-def _block_sums(fit: Factorization, block: Block) -> Sums:
-    rows, counts = fit.fit_rows(block), block.rows["count"]
+def _block_sums(fit: Factorization, block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+    rows, counts = fit.at(columns).fit_rows(block), block.rows["count"]
     target = rows.target - np.repeat(fit.offset + rows.bias, counts)
-    in_column_order = normal_equations(
+    equations = normal_equations(
         block.column_segments(),
         fit.design(rows.factors),
         target.take(block.by_column),
         None if rows.weight is None else rows.weight.take(block.by_column),
     )
-    equations = np.empty_like(in_column_order)
-    equations[block.column_order] = in_column_order
-    return _error_sums(rows) | {
-        "equations": equations,
-        "column_counts": block.column_counts,
+    return equations, _error_sums(rows) | {
         "row_gram": (rows.factors.T * fit.penalty_weights(counts)) @ rows.factors,
         "row_bias": _bias_moments(fit, rows.bias, counts, side=0),
+    }
+
+
+def _solve_columns(fit: Factorization, columns: Terms, equations: Array) -> tuple[Terms, Sums]:
+    counts = equations[:, -1]
+    factors, bias = fit.split(solve_normal_equations(equations, fit.penalty(counts, 1)))
+    return {"_factors": factors, "_bias": bias}, {
+        "column_gram": (factors.T * fit.penalty_weights(counts)) @ factors,
+        "column_bias": _bias_moments(fit, bias, counts, side=1),
     }
 
 
@@ -80,29 +80,38 @@ def _bias_moments(fit: Factorization, bias: Array, counts: Array, side: int) -> 
 
 
 def sweep(blocks: Blocks[Block], fit: Factorization) -> Sweep:
-    sums = blocks.total(partial(_block_sums, fit))
-    counts = sums["column_counts"]
-    factors, bias = fit.split(solve_normal_equations(sums["equations"], fit.penalty(counts, 1)))
-    column_gram = (factors.T * fit.penalty_weights(counts)) @ factors
-    column_map, singular_values = balance(sums["row_gram"], column_gram)
+    unknowns = fit.rank + (fit.bias_ridges is not None)
+    step = Exchange(
+        partial(_block_sums, fit),
+        partial(_solve_columns, fit),
+        width=unknowns * (unknowns + 3) // 2 + 1,
+        reads=("_factors", "_bias"),
+    )
+    columns, sums = fit.columns.exchange(blocks, step)
+    column_map, singular_values = balance(sums["row_gram"], sums["column_gram"])
     mean_square, median = _errors(sums)
-    fit = replace(fit, factors=factors @ column_map, bias=bias)
+    columns = columns.map(lambda terms: {"_factors": terms["_factors"] @ column_map})
+    fit = replace(fit, columns=columns)
     if fit.bias_ridges is not None:
-        fit = _update_biases(fit, sums["row_bias"], counts, mean_square)
+        fit = _update_biases(fit, sums, mean_square)
     return Sweep(fit, mean_square, median, singular_values)
 
 
-def _update_biases(fit: Factorization, rows: Array, counts: Array, noise: float) -> Factorization:
+def _update_biases(fit: Factorization, sums: Sums, noise: float) -> Factorization:
     """Move the biases' means into the offset, and set their ridges by empirical Bayes."""
     means, ridges = [], []
-    for n_ids, total, squares, freedom in (rows, _bias_moments(fit, fit.bias, counts, side=1)):
+    for n_ids, total, squares, freedom in (sums["row_bias"], sums["column_bias"]):
         variance = (squares - total**2 / n_ids) / freedom
         means.append(total / n_ids)
         ridges.append(float(np.clip(noise / max(variance, 1e-12), 0.01, 1_000)))
+
+    def centred(columns: Terms) -> Terms:
+        return {"_bias": np.where(columns["count"] > 0, columns["_bias"] - means[1], 0.0)}
+
     return replace(
         fit,
         offset=fit.offset + float(sum(means)),
-        bias=np.where(counts > 0, fit.bias - means[1], 0.0),
+        columns=fit.columns.map(centred),
         bias_ridges=(ridges[0], ridges[1]),
     )
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from cmc_spark.core.matrix.cells import Array, Terms, select
 
+CELL_BASE = 2**31
+
 
 @dataclass(frozen=True)
 class Segments:
-    """Entries laid end to end by owner. Counts ascend, so equal ones reshape into a batch."""
+    """Entries laid end to end by owner. Equal counts are adjacent, and reshape into a batch."""
 
     counts: Array
     partner: Array
@@ -20,7 +22,7 @@ class Block:
     """Training entries sorted by row, and the calibration entries apart from them."""
 
     number: int
-    n_columns: int
+    shard_ends: list[int]  # its columns are numbered shard by shard; whole columns are one shard
     rows: Terms  # "count" of training entries, ascending, and whatever the caller attached
     column: Array
     value: Array
@@ -28,15 +30,17 @@ class Block:
     by_column: Array  # sorts the training entries by column, in `column_order`
     column_order: Array
     column_counts: Array
-    calibration: Terms = field(
-        default_factory=dict
-    )  # "row", "column", "value", "draw", given values
+    calibration: Terms  # "row", "column", "value", "draw" and given values, sorted by row
     known_probability: Array | None = None  # of the training entries
     notes: dict = field(default_factory=dict)  # what packing found, for messages
 
     @property
     def n_rows(self) -> int:
         return len(self.rows["count"])
+
+    @property
+    def n_columns(self) -> int:
+        return self.shard_ends[-1]
 
     @property
     def is_listed(self) -> Array:
@@ -65,51 +69,66 @@ class Block:
             products += left.take(row) * right.take(self.column)
         return products
 
-    def rated_cells(self) -> Array:
-        """Every observed cell as row x n_columns + column, sorted."""
+    def rated_cells(self, index: Array | None = None) -> Array:
+        """Every observed cell as row x CELL_BASE + column, sorted. `index` renumbers columns."""
         rows = np.concatenate([self.row(), self.calibration["row"]]).astype(np.int64)
         columns = np.concatenate([self.column, self.calibration["column"]])
-        return np.sort(rows * self.n_columns + columns)
+        return np.sort(rows * CELL_BASE + (columns if index is None else index.take(columns)))
 
 
-def pack(entries: Terms, rows: Terms, n_columns: int, number: int = 0) -> Block:
+def pack(entries: Terms, rows: Terms, columns: int | list[int], number: int = 0) -> Block:
     """Pack entries with "row", "column", "value", "training" and optionally "weight".
 
-    Other arrays follow the calibration entries. `rows` needs at least one array.
+    Other arrays follow the calibration entries. `rows` needs at least one array. `columns` is
+    their number, or where each shard of them ends.
     """
+    shard_ends = columns if isinstance(columns, list) else [int(columns)]
+    n_columns = shard_ends[-1]
     is_training = entries["training"]
     n_rows = len(next(iter(rows.values())))
     counts = np.bincount(entries["row"][is_training], minlength=n_rows)
-    row_order = np.argsort(counts, kind="stable")
+    row_order = _stable_order(counts)
     row = _positions(row_order).take(entries["row"])
 
     # A canonical order makes every sum independent of the order of the input.
-    order = np.argsort(row.astype(np.int64) * n_columns + entries["column"])
+    order = _stable_order(row.astype(np.int64) * n_columns + entries["column"])
     sorted_is_training = is_training.take(order)
     training, held_out = order[sorted_is_training], order[~sorted_is_training]
 
     column = entries["column"].take(training).astype(np.int32)
     column_counts = np.bincount(column, minlength=n_columns)
-    column_order = np.argsort(column_counts, kind="stable")
-    # NumPy sorts 16-bit keys by radix, several times faster.
-    keys = _positions(column_order).astype(np.min_scalar_type(n_columns)).take(column)
+    shard = np.repeat(np.arange(len(shard_ends)), np.diff(shard_ends, prepend=0))
+    column_order = _stable_order(shard * (n_rows + 1) + column_counts)
     calibration = {**entries, "row": row}
     del calibration["training"]
     return Block(
         number=number,
-        n_columns=n_columns,
+        shard_ends=shard_ends,
         rows=select({**rows, "count": counts}, row_order),
         column=column,
         value=entries["value"].take(training),
         weight=entries["weight"].take(training) if "weight" in entries else None,
-        by_column=np.argsort(keys, kind="stable").astype(np.int32),
+        by_column=_stable_order(_positions(column_order).take(column)),
         column_order=column_order,
-        column_counts=column_counts,
+        column_counts=column_counts.astype(np.int32),
         calibration={name: values.take(held_out) for name, values in calibration.items()},
         known_probability=entries["probability"].take(training)
         if "probability" in entries
         else None,
     )
+
+
+def _stable_order(keys: Array) -> Array:
+    """NumPy sorts values several times faster than it sorts by them, so positions ride along."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 64:
+        return np.argsort(keys, kind="stable").astype(np.int32)
+    joint = keys.astype(np.uint64)
+    joint <<= np.uint64(bits)
+    joint |= np.arange(len(keys), dtype=np.uint64)
+    joint.sort()
+    joint &= np.uint64(2**bits - 1)
+    return joint.astype(np.int32)
 
 
 def _positions(order: Array) -> Array:

@@ -21,6 +21,15 @@ def concatenate(parts: Sequence[Terms]) -> Terms:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def members(group: Array) -> dict[int, Array]:
+    """The positions of each group's elements."""
+    # NumPy sorts 16-bit keys by radix, several times faster.
+    order = np.argsort(group.astype(np.min_scalar_type(int(group.max(initial=0)))), kind="stable")
+    ends = np.cumsum(np.bincount(group.astype(np.int64)))
+    parts = enumerate(np.split(order, ends[:-1]))
+    return {label: positions for label, positions in parts if len(positions)}
+
+
 def with_unseen(terms: Terms) -> Terms:
     """Append the terms of an unseen id, which index -1 then selects."""
     return {

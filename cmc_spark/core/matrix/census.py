@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks, Sums
+from cmc_spark.core.matrix.columns import Columns, Exchange, Pieces, WholeColumns, as_pieces
 from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
@@ -15,10 +16,38 @@ VALUE_SAMPLE_SIZE = 200_000
 
 
 @dataclass(frozen=True)
+class Tally:
+    """How many ids have each number of training entries."""
+
+    counts: Array  # distinct and ascending
+    sizes: Array
+
+    @classmethod
+    def of(cls, counts: Array) -> "Tally":
+        return cls(*np.unique(counts.astype(np.int64), return_counts=True))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        counts, place = np.unique(np.append(self.counts, other.counts), return_inverse=True)
+        sizes = np.bincount(place, np.append(self.sizes, other.sizes), len(counts))
+        return Tally(counts, sizes.astype(np.int64))
+
+    @property
+    def n_ids(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def n_rated(self) -> int:
+        return int(self.sizes[self.counts > 0].sum())
+
+
+@dataclass(frozen=True)
 class Census:
     block_rows: Array
-    rows_by_count: Array  # how many rows have 0, 1, 2, ... training entries
-    column_counts: Array  # training entries per column
+    rows_by_count: Tally
+    columns_by_count: Tally
+    # Each has its "count" and "_held" of training and calibration entries. It is "_listed" if it is
+    # in the matrix with or without a rating, and has an "_index" and a hashed "_key".
+    columns: Columns
     n_calibration: int
     centre: float
     spread: float
@@ -27,30 +56,24 @@ class Census:
     pile: float  # the share of values at the fuller end of that range
     suspected_unrated: tuple[float, float] | None  # a value and its share
     mean_weight: float
-    held_column_counts: Array  # calibration entries per column
-    # Listed ids are in the matrix whether or not they have a rating.
-    listed_rows_by_count: Array  # how many have 0 and 1 training entries
-    is_listed_column: Array
+    listed_rows_by_count: Array  # how many have 0 and 1 training entries, like the next
+    listed_columns_by_count: Array
 
     @property
     def n_blocks(self) -> int:
         return len(self.block_rows)
 
     @property
-    def listed_columns_by_count(self) -> Array:
-        return _rare(self.column_counts[self.is_listed_column])
-
-    @property
     def n_rows(self) -> int:
-        return int(self.block_rows.sum())
+        return self.rows_by_count.n_ids
 
     @property
     def n_columns(self) -> int:
-        return len(self.column_counts)
+        return self.columns_by_count.n_ids
 
     @property
     def n_training(self) -> int:
-        return int(self.column_counts.sum())
+        return int(self.rows_by_count.counts @ self.rows_by_count.sizes)
 
     @property
     def n_cells(self) -> int:
@@ -64,10 +87,6 @@ class Census:
     def density(self) -> float:
         return self.n_training / self.n_cells
 
-    @property
-    def columns_by_count(self) -> Array:
-        return np.bincount(self.column_counts)
-
     def first_row(self, block: Block) -> int:
         return int(self.block_rows[: block.number].sum())
 
@@ -76,30 +95,30 @@ def _rare(counts: Array) -> Array:
     return np.array([np.count_nonzero(counts == n) for n in (0, 1)])
 
 
-def count_block(block: Block, n_blocks: int) -> Sums:
-    block_rows = np.zeros(n_blocks, np.int64)
-    block_rows[block.number] = block.n_rows
-    # Each block fills its own stretch of the sample, so that summing joins them.
-    sample = np.zeros((n_blocks, max(VALUE_SAMPLE_SIZE // n_blocks, 1)))
-    taken = block.value[:: len(block.value) // sample.shape[1] + 1]
-    sample[block.number, : len(taken)] = taken
-    ends = np.zeros((n_blocks, 2))
-    ends[block.number] = block.value.min(initial=np.inf), block.value.max(initial=-np.inf)
-    return {
-        "ends": ends,
+def _count_block(n_blocks: int, block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+    stride = len(block.value) // max(VALUE_SAMPLE_SIZE // n_blocks, 1) + 1
+    held = np.bincount(block.calibration["column"], minlength=block.n_columns)
+    return as_pieces(block, block.column_counts, held), {
+        "ends": [(block.value.min(initial=np.inf), block.value.max(initial=-np.inf))],
         "weight": len(block.value) if block.weight is None else block.weight.sum(),
         "listed_rows": _rare(block.rows["count"][block.is_listed]),
-        "block_rows": block_rows,
-        "rows_by_count": np.bincount(block.rows["count"], minlength=block.n_columns + 1),
-        "column_counts": block.column_counts,
-        "held": np.bincount(block.calibration["column"], minlength=block.n_columns),
-        "sample": sample,
-        "sampled": np.where(np.arange(n_blocks) == block.number, len(taken), 0),
+        "block_rows": np.where(np.arange(n_blocks) == block.number, block.n_rows, 0),
+        "rows": Tally.of(block.rows["count"]),
+        "held": len(block.calibration["column"]),
+        "sample": [block.value[::stride]],
     }
 
 
-def census_from(sums: Sums, is_listed_column: Array | None = None) -> Census:
-    sample = sums["sample"][np.arange(sums["sample"].shape[1]) < sums["sampled"][:, None]]
+def _count_columns(columns: Terms, totals: Array) -> tuple[Terms, Sums]:
+    counts = totals[:, 0].astype(np.int64)
+    sums = {"columns": Tally.of(counts), "listed_columns": _rare(counts[columns["_listed"]])}
+    return {"count": counts, "_held": totals[:, 1].copy()}, sums
+
+
+def take_census(blocks: Blocks[Block], n_blocks: int, columns: Columns) -> Census:
+    step = Exchange(partial(_count_block, n_blocks), _count_columns, width=2, dtype=np.int32)
+    columns, sums = columns.exchange(blocks, step)
+    sample, ends = np.sort(np.concatenate(sums["sample"])), np.array(sums["ends"])
     if not len(sample):
         raise InputError(
             "No rating fell into the training part. Give more ratings or raise --train-fraction."
@@ -107,32 +126,24 @@ def census_from(sums: Sums, is_listed_column: Array | None = None) -> Census:
     # Winsorised, so that a few wild values do not set the unit.
     winsorised = np.clip(sample, *np.quantile(sample, [0.01, 0.99]))
     varies = winsorised if np.ptp(winsorised) > 0 else sample
-    magnitudes, n_columns = np.abs(sample[sample != 0]), len(sums["held"])
+    magnitudes = np.abs(sample[sample != 0])
     return Census(
         block_rows=sums["block_rows"],
-        rows_by_count=np.trim_zeros(sums["rows_by_count"], "b"),
-        column_counts=sums["column_counts"],
-        n_calibration=int(sums["held"].sum()),
+        rows_by_count=sums["rows"],
+        columns_by_count=sums["columns"],
+        columns=columns,
+        n_calibration=sums["held"],
         centre=float(np.median(sample)),
         spread=float(varies.std()) if np.ptp(varies) > 0 else 1.0,
         small_magnitude=float(np.quantile(magnitudes, 0.01)) if len(magnitudes) else 1.0,
-        value_range=(float(sums["ends"][:, 0].min()), float(sums["ends"][:, 1].max())),
-        pile=float(
-            max(np.sum(sample == end) - 1 for end in (sample.min(), sample.max())) / len(sample)
-        ),
+        value_range=(float(ends[:, 0].min()), float(ends[:, 1].max())),
+        pile=float(max(np.sum(sample == end) - 1 for end in sample[[0, -1]]) / len(sample)),
         suspected_unrated=suspected_unrated(sample),
-        mean_weight=float(sums["weight"] / sums["column_counts"].sum()),
-        held_column_counts=sums["held"],
+        mean_weight=float(sums["weight"] / (sums["rows"].counts @ sums["rows"].sizes)),
         listed_rows_by_count=sums["listed_rows"],
-        is_listed_column=np.ones(n_columns, bool) if is_listed_column is None else is_listed_column,
+        listed_columns_by_count=sums["listed_columns"],
     )
 
 
-def take_census(
-    blocks: Blocks[Block], n_blocks: int, is_listed_column: Array | None = None
-) -> Census:
-    return census_from(blocks.total(partial(count_block, n_blocks=n_blocks)), is_listed_column)
-
-
-def local_census(block: Block, is_listed_column: Array | None = None) -> Census:
-    return census_from(count_block(block, 1), is_listed_column)
+def local_census(block: Block, is_listed: bool = True) -> Census:
+    return take_census(LocalBlocks([block]), 1, WholeColumns.numbered(block.n_columns, is_listed))

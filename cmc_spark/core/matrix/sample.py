@@ -5,33 +5,38 @@ from functools import partial
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Array, Terms, concatenate
+from cmc_spark.core.matrix.cells import Terms, concatenate, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import uniform_draws
 
 
-def _shape(census: Census, size: int) -> tuple[Array, float]:
-    """The columns to keep and the share of rows, for the most entries per id.
+def _shape(census: Census, size: int) -> tuple[float, float]:
+    """Which columns to keep and what share of the rows, for the most entries per id.
 
-    A uniform sample of entries would starve every id.
+    A uniform sample of entries would starve every id. A column is kept if its count plus a uniform
+    draw reaches the first result.
     """
     if census.n_training <= size:
-        return np.arange(census.n_columns), 1.0
-    popular = np.argsort(-census.column_counts, kind="stable")
-    row_share = size / np.cumsum(census.column_counts[popular])
-    ids = np.where(row_share <= 1, row_share * census.n_rows + np.arange(len(popular)), np.inf)
-    last = int(ids.argmin())
-    return np.sort(popular[: last + 1]), float(row_share[last])
+        return 0.0, 1.0
+    counts, sizes = census.columns_by_count.counts[::-1], census.columns_by_count.sizes[::-1]
+    columns, entries = (np.append(0, np.cumsum(one)) for one in (sizes, sizes * counts))
+    kept = np.unique(np.geomspace(1, census.columns_by_count.n_rated, 2_000).round())
+    row_share = size / np.interp(kept, columns, entries)
+    best = np.where(row_share <= 1, row_share * census.n_rows + kept, np.inf).argmin()
+    last = np.searchsorted(columns, kept[best]) - 1
+    return counts[last] + 1 - (kept[best] - columns[last]) / sizes[last], float(row_share[best])
 
 
 def _sample_block(
-    census: Census, position: Array, row_share: float, seed: int, block: Block
+    census: Census, least: float, row_share: float, seed: int, block: Block, columns: Terms
 ) -> Terms:
     chosen = generator(seed, "sampled rows", block.number).random(block.n_rows) < row_share
-    kept = np.flatnonzero(chosen.take(block.row()) & (position.take(block.column) >= 0))
+    is_popular = columns["count"] + uniform_draws(columns, seed, "sampled columns") >= least
+    kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
     entries = {
         "row": block.row()[kept] + np.int64(census.first_row(block)),
-        "column": position[block.column[kept]],
+        "column": columns["_key"][block.column[kept]],
         "value": block.value[kept],
     }
     return entries if block.weight is None else entries | {"weight": block.weight[kept]}
@@ -39,10 +44,8 @@ def _sample_block(
 
 def draw_sample(blocks: Blocks[Block], census: Census, size: int, seed: int) -> Terms:
     """About `size` entries, with "row" and "column" counted afresh."""
-    columns, row_share = _shape(census, size)
-    position = np.full(census.n_columns, -1)
-    position[columns] = np.arange(len(columns))
-    entries = concatenate(blocks.gather(partial(_sample_block, census, position, row_share, seed)))
+    sample = partial(_sample_block, census, *_shape(census, size), seed)
+    entries = concatenate(census.columns.visit(blocks, sample).gather(lambda part: part))
     for side in ("row", "column"):
         entries[side] = np.unique(entries[side], return_inverse=True)[1]
-    return entries
+    return select(entries, np.lexsort((entries["column"], entries["row"])))

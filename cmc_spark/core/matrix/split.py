@@ -39,4 +39,4 @@ def with_more_training(share: float, block: Block) -> Block:
         for name, values in held.items()
     }
     entries["training"] = entries["draw"] < share
-    return replace(pack(entries, block.rows, block.n_columns, block.number), notes=block.notes)
+    return replace(pack(entries, block.rows, block.shard_ends, block.number), notes=block.notes)

@@ -10,8 +10,14 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.propensity.models import Logistic, PropensityFit, Uniform, odds_against
+from cmc_spark.core.matrix.census import Census, Tally
+from cmc_spark.core.propensity.models import (
+    CountLogits,
+    Logistic,
+    PropensityFit,
+    Uniform,
+    odds_against,
+)
 from cmc_spark.core.propensity.shrinkage import CountClasses, OtherSide, posterior_rates
 
 # Only makes the equations' solution unique and finite.
@@ -47,12 +53,14 @@ class _Side:
         )
         return cls(rated, expected, int(listed[0]))
 
-    def logits(self, solved: Array, counts: Array, is_listed: Array) -> Array:
-        """Relative to an unlisted id without ratings."""
-        of_rated = np.interp(counts, self.rated.counts, solved[:-2])
-        return (
-            np.where(counts > 0, of_rated, np.where(is_listed, solved[-2], solved[-1])) - solved[-1]
-        )
+    def logits(self, solved: Array) -> CountLogits:
+        relative = (solved - solved[-1]).tolist()
+        return CountLogits(self.rated.counts.tolist(), relative[:-2], relative[-2])
+
+    def least(self, solved: Array, ids: Tally) -> float:
+        """The lowest logit of any id."""
+        n_unlisted = ids.n_ids - ids.n_rated - self.n_listed_unrated
+        return solved[np.append(self.sizes[:-1], n_unlisted) > 0].min()
 
     @property
     def sizes(self) -> Array:
@@ -71,14 +79,14 @@ def fit_logistic(census: Census, training_share: float) -> PropensityFit:
 
     p, cells = expit(level + u[:, None] + v), np.outer(rows.sizes, columns.sizes)
     worth = (cells * (1 - p)).sum() ** 2 / max((cells * (1 - p) ** 2 / p).sum(), 1e-300)
-    column_logits = columns.logits(v, census.column_counts, census.is_listed_column)
-    has_rows = np.append(rows.sizes[:-1], census.rows_by_count[0] - rows.n_listed_unrated) > 0
-    largest_odds = np.exp(-level - u[has_rows].min() - v[-1] - column_logits.min())
+    row_logits, column_logits = rows.logits(u), columns.logits(v)
+    least = rows.least(u, census.rows_by_count) + columns.least(v, census.columns_by_count)
     return PropensityFit(
-        Logistic(float(largest_odds), float(level + u[-1] + v[-1])),
-        {"logit": column_logits},
-        lambda block: {"logit": rows.logits(u, block.rows["count"], block.is_listed)},
+        Logistic(float(np.exp(-level - least)), float(level + u[-1] + v[-1])),
+        lambda terms: {"logit": column_logits.of(terms["count"], terms["_listed"])},
+        lambda block: {"logit": row_logits.of(block.rows["count"], block.is_listed)},
         float(worth),
+        (row_logits, column_logits),
     )
 
 

@@ -1,7 +1,7 @@
 """Fitted propensities. Each gives the odds h = (1 - p) / p against a cell's being observed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -75,14 +75,28 @@ def known_worth(blocks: Blocks[Block], training_share: float) -> float:
     return float(sums["odds"] ** 2 / (sums["squares"] or 1) / training_share)
 
 
-def _no_terms(block: Block) -> Terms:
+@dataclass(frozen=True)
+class CountLogits:
+    """An id's logit by its count, relative to an id that is neither rated nor listed."""
+
+    counts: list[float]
+    logits: list[float]
+    of_listed_unrated: float
+
+    def of(self, counts: Array, is_listed: Array) -> Array:
+        of_rated = np.interp(counts, self.counts, self.logits)
+        return np.where(counts > 0, of_rated, is_listed * self.of_listed_unrated)
+
+
+def _no_terms(part: Block | Terms) -> Terms:
     return {}
 
 
 @dataclass(frozen=True)
 class PropensityFit:
     model: Propensity
-    columns: Terms = field(default_factory=dict)
+    columns: Callable[[Terms], Terms] = _no_terms
     rows: Callable[[Block], Terms] = _no_terms
     # How many equally weighted ratings all the ratings together would be worth in calibration.
     effective_ratings: float = 0.0
+    by_count: tuple[CountLogits, CountLogits] | None = None  # of the rows and the columns

@@ -11,12 +11,13 @@ import numpy as np
 from scipy.special import expit
 
 from cmc_spark.core.factorization.losses import Working
-from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.factorization.model import Factorization, blank_columns
 from cmc_spark.core.factorization.sweep import sweep
 from cmc_spark.core.matrix.block import Block, contains, generator, pack
-from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.cells import Array, Cells, Terms, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import whole_terms
 from cmc_spark.core.propensity.logistic import fit_logistic
 from cmc_spark.core.propensity.models import Logistic, OneBit, PropensityFit
 from cmc_spark.core.settings import Settings
@@ -57,7 +58,7 @@ def _empty_cells(block: Block, census: Census, seed: int) -> Terms:
     column = np.arange(len(row)) - np.repeat(np.cumsum(draws) - draws, draws)
     weight, sampled = np.ones(len(row)), ~whole.take(row)
     # Popular columns carry most of the likelihood's curvature.
-    share = (census.column_counts + 1) / (census.n_training + width)
+    share = (whole_terms(census.columns)["count"] + 1) / (census.n_training + width)
     rng = generator(seed, "empty cells", block.number)
     column[sampled] = rng.choice(width, int(sampled.sum()), p=share)
     weight[sampled] = 1 / (draws[row[sampled]] * share[column[sampled]])
@@ -70,7 +71,8 @@ def _mask_block(census: Census, offset: PropensityFit, seed: int, block: Block) 
     empty, n_trained = _empty_cells(block, census, seed), len(block.value)
     row = np.concatenate([block.row(), empty["row"]])
     column = np.concatenate([block.column, empty["column"]])
-    logits = {"logit": offset.rows(block)["logit"][row]}, {"logit": offset.columns["logit"][column]}
+    columns = offset.columns(whole_terms(census.columns))
+    logits = select(offset.rows(block), row), select(columns, column)
     odds = offset.model.odds(Cells(*logits)).clip(1e-9)
     odds[n_trained:] *= -1
     entries = {
@@ -86,9 +88,10 @@ def _mask_block(census: Census, offset: PropensityFit, seed: int, block: Block) 
 def _offset(census: Census, settings: Settings) -> PropensityFit:
     if settings.propensity_offset == "logistic":
         return fit_logistic(census, settings.training_share)
-    columns = {"logit": np.zeros(census.n_columns)}
     return PropensityFit(
-        Logistic(1.0, 0.0), columns, lambda block: {"logit": np.zeros(block.n_rows)}
+        Logistic(1.0, 0.0),
+        lambda terms: {"logit": np.zeros(len(terms["count"]))},
+        lambda block: {"logit": np.zeros(block.n_rows)},
     )
 
 
@@ -96,8 +99,8 @@ def _noise_norm(census: Census, settings: Settings) -> float:
     """The square roots of a typical row's and a typical column's Fisher information, summed."""
     q = settings.training_share
     p = min(census.density / q, 0.99) if settings.propensity_offset == "logistic" else expit(0)
-    counts = np.arange(len(census.rows_by_count))
-    squares = census.rows_by_count @ counts**2.0, np.square(census.column_counts, dtype=float).sum()
+    sides = census.rows_by_count, census.columns_by_count
+    squares = [side.sizes @ side.counts**2.0 for side in sides]
     return float(np.sqrt(np.array(squares) / census.n_training * (1 - p) ** 2 / (1 - q * p)).sum())
 
 
@@ -112,13 +115,12 @@ def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> Pr
     fit = Factorization(
         centre=0.0,
         spread=1.0,
-        factors=np.zeros((census.n_columns, 0)),
-        bias=np.zeros(census.n_columns),
+        columns=census.columns.map(blank_columns),
         reg_param=NOISE_SHARE * _noise_norm(census, settings),
         loss=Link(settings.training_share, bound),
         penalise_by_count=False,
-    ).resized(rank + 4, generator(settings.seed, "one-bit"))
-    masks = blocks.derive(mask_of)
+    ).with_random_factors(rank + 4, settings.seed)
+    masks = blocks.map(mask_of).kept()
     try:
         for _ in range(SWEEPS):
             latest = sweep(masks, fit)
@@ -135,5 +137,8 @@ def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> Pr
     assert isinstance(offset.model, Logistic)
     model = OneBit(offset.model.largest_odds * float(np.exp(bound)), offset.model.intercept, bound)
     return PropensityFit(
-        model, offset.columns | {"logit_factors": fit.factors[:, :rank]}, row_terms
+        model,
+        lambda terms: offset.columns(terms) | {"logit_factors": fit.factors[:, :rank]},
+        row_terms,
+        by_count=offset.by_count,
     )

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logsumexp
 
 from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.census import Tally
 
 # Larger counts are pooled in classes 2% wide, which bounds the work on any matrix.
 EXACT_COUNTS = 200
@@ -27,14 +28,14 @@ class CountClasses:
     sizes: Array
 
     @classmethod
-    def pool(cls, ids_by_count: Array) -> "CountClasses":
+    def pool(cls, ids: Tally) -> "CountClasses":
         """Of the ids with a count above zero."""
-        counts = 1 + np.flatnonzero(ids_by_count[1:])
+        counts, ids_with = ids.counts[ids.counts > 0], ids.sizes[ids.counts > 0]
         excess = np.log(np.maximum(counts, EXACT_COUNTS) / EXACT_COUNTS) / 0.02
         keys = np.minimum(counts, EXACT_COUNTS) + np.ceil(excess)
         member = np.unique(keys, return_inverse=True)[1]
-        sizes = np.bincount(member, ids_by_count[counts])
-        return cls(np.bincount(member, ids_by_count[counts] * counts) / sizes, sizes)
+        sizes = np.bincount(member, ids_with)
+        return cls(np.bincount(member, ids_with * counts) / sizes, sizes)
 
 
 @dataclass(frozen=True)

@@ -3,18 +3,17 @@
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.cells import Array, Terms
 
 
-def stands_for_missing(block: Block, census: Census) -> Array:
+def stands_for_missing(block: Block, columns: Terms) -> Array:
     """Whether each calibration entry's cell would still be in the matrix, had it been missing.
 
     It would not if it is the only rating of an id that no catalogue lists.
     """
     row, column = block.calibration["row"], block.calibration["column"]
     row_ratings = block.rows["count"] + np.bincount(row, minlength=block.n_rows)
-    column_ratings = census.column_counts + census.held_column_counts
+    column_ratings = columns["count"] + columns["_held"]
     row_stays = block.is_listed | (row_ratings > 1)
-    column_stays = census.is_listed_column | (column_ratings > 1)
+    column_stays = columns["_listed"] | (column_ratings > 1)
     return row_stays.take(row) & column_stays.take(column)

@@ -12,10 +12,10 @@ from cmc_spark.core.completion import models as completions
 from cmc_spark.core.completion import units
 from cmc_spark.core.conformal import groups, scales, scores
 from cmc_spark.core.conformal.calibration import Evidence
-from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve, members
+from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve
 from cmc_spark.core.conformal.first_adaptive import FirstAdaptive
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.matrix.cells import Terms, concatenate
+from cmc_spark.core.matrix.cells import Terms, concatenate, members, select
 from cmc_spark.core.propensity import models as propensities
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
@@ -108,7 +108,7 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
 
     long_side, short_side = tables.sides("users", "items")
     tables.rows.write.parquet(f"{path}/{long_side}")
-    to_frame(spark, tables.column_table()).write.parquet(f"{path}/{short_side}")
+    tables.column_frame().write.parquet(f"{path}/{short_side}")
     small = {
         "curve": _knots(state.predictor.curves),
         "sample": evidence.sample,
@@ -123,6 +123,7 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
         to_frame(spark, table).write.parquet(f"{path}/{name}")
     return inputs | {
         "longerSide": long_side,
+        "bothSidesLong": tables.long_columns is not None,
         "predictor": _describe(state.predictor),
         "trainingRange": state.predictor.training_range,
         "tables": list(small),
@@ -140,13 +141,20 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
 
     small = {name: terms_from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
     users_are_rows = metadata["longerSide"] == "users"
-    columns = in_order("items" if users_are_rows else "users")
+    long_columns = None
+    if metadata.get("bothSidesLong"):
+        long_columns = spark.read.parquet(f"{folder}/items")
+        columns, size = to_table(long_columns.limit(1)), 0
+    else:
+        columns = in_order("items" if users_are_rows else "users")
+        size = columns.num_rows
     tables = Tables(
         rows=spark.read.parquet(f"{folder}/{metadata['longerSide']}"),
-        column_ids=whole(columns["id"]),
-        columns=terms_from_arrow(columns, skip=("id", "index")),
+        column_ids=whole(columns["id"])[:size],
+        columns=select(terms_from_arrow(columns, skip=("id", "index")), slice(size)),
         users_are_rows=users_are_rows,
         folder=folder,
+        long_columns=long_columns,
     )
     predictor = Predictor(
         **{role: _rebuild(role, **saved) for role, saved in metadata["predictor"].items()},

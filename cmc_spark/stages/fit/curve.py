@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.calibration import ScoredBlock
-from cmc_spark.core.conformal.curve import Curve, aggregate, members, round_up
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.conformal.curve import Curve, aggregate, round_up
+from cmc_spark.core.matrix.cells import Array, members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_table
 from cmc_spark.stages.spark_blocks import blocks_to_frame

@@ -1,116 +1,140 @@
-"""Indexing the ids and packing the entries into blocks, in one shuffle.
+"""Packing the entries into blocks, in one shuffle. Each row lives in one block."""
 
-The longer side becomes the rows, and each row lives in one block. The shorter side becomes the
-columns, which every task holds. Ids are ordered by their canonical text, so neither the input's
-order nor the ids' type changes a fit.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark import TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
 
-from cmc_spark.core.matrix.block import Block, pack
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.block import CELL_BASE, Block, pack
+from cmc_spark.core.matrix.cells import Array, members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, counted
-from cmc_spark.stages import caching
-from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy, to_table, whole
+from cmc_spark.stages import caching, runtime
+from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy, to_table
 from cmc_spark.stages.prepare.catalogues import Catalogues, with_common_id_type
 from cmc_spark.stages.prepare.entries import Profile
-from cmc_spark.stages.spark_blocks import CHUNKS, SparkBlocks, encode
+from cmc_spark.stages.prepare.indexing import (
+    IDS,
+    LocalColumns,
+    build_shards,
+    by_text,
+    largest_by,
+    whole_columns,
+)
+from cmc_spark.stages.prepare.layout import Layout, choose_layout
+from cmc_spark.stages.sharded_columns import ShardedColumns
+from cmc_spark.stages.spark_blocks import SparkBlocks
+from cmc_spark.stages.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes
 
-MAX_SHORTER_SIDE = 3_000_000
-BLOCK_SIZE = 4_000_000
-# A matrix up to this size is one block, which the driver fits without a job per sweep.
-LOCAL_SIZE = 1_000_000
+BATCHES_PER_PARCEL = 100
 
 
 @dataclass(frozen=True)
 class Packed:
     blocks: Blocks[Block]
-    n_blocks: int
-    users_are_rows: bool
+    columns: Columns
+    layout: Layout
     row_id_type: pa.DataType
-    column_ids: pa.Array
-    column_terms: Terms
-    is_listed_column: Array
-    n_merged: int
+    column_ids: pa.Array  # of whole columns, and otherwise none
+    shard_ids: DataFrame | None = None
+    n_merged: int = 0
 
 
-def block_count(size: int) -> int:
-    """A function of the data alone, so that the cluster's size changes no result."""
-    if size <= BLOCK_SIZE:
-        return 1 if size <= LOCAL_SIZE else 2
-    return 4 * -(-size // (4 * BLOCK_SIZE))
-
-
-def _column_dictionary(
-    entries: DataFrame, side: str, catalogue: DataFrame | None
-) -> tuple[pa.Array, Array, Array]:
-    """The ids, their groups, and whether each is listed by a catalogue or an empty rating."""
-    ids = entries.select(side, F.lit(0), F.col("value").isNull()).toDF("id", "group", "listed")
-    ids = ids if catalogue is None else ids.unionByName(catalogue.withColumn("listed", F.lit(True)))
-    distinct = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in ("group", "listed")))
-    table = to_table(distinct.limit(MAX_SHORTER_SIDE + 1))
-    if table.num_rows > MAX_SHORTER_SIDE:
-        raise InputError(
-            f"The matrix has more than {MAX_SHORTER_SIDE:,} ids on both sides, and every task must "
-            f"hold the shorter one. Leave out rarely rated {side}s, or fit parts of the matrix."
-        )
-    table = table.take(pc.sort_indices(table["id"].cast(pa.string())))
-    return whole(table["id"]), to_numpy(table["group"]), to_numpy(table["listed"])
-
-
-def _pack_table(table: pa.Table, column_ids: pa.Array, settings: Settings, number: int) -> Block:
-    encoded = whole(table["row"]).dictionary_encode()
-    order = to_numpy(pc.sort_indices(encoded.dictionary.cast(pa.string())))
-    row = np.argsort(order).astype(np.int32).take(to_numpy(encoded.indices))
-    rows = {"id": to_numpy(encoded.dictionary.take(order)), "listed": np.zeros(len(order), bool)}
+def _pack_table(
+    table: pa.Table,
+    column: Array,
+    column_ids: pa.Array,
+    shard_ends: list[int],
+    settings: Settings,
+    number: int,
+) -> Block:
+    # An entry without a value only declares its ids, and may have just one.
+    if table["row"].null_count:
+        has_row = table["row"].is_valid()
+        table, column = table.filter(has_row), column[to_numpy(has_row)]
+    ids, row = by_text(table["row"])
+    rows = {"id": to_numpy(ids), "listed": np.zeros(len(ids), bool)}
     if "group" in table.schema.names:
-        rows["group"] = np.zeros(len(order), np.int32)
-        np.maximum.at(rows["group"], row, to_numpy(table["group"].fill_null(0)))
-    # A row without a value only declares its ids.
+        rows["group"] = largest_by(row, to_numpy(table["group"].fill_null(0)), len(ids))
     if table["value"].null_count:
-        is_rated = table["value"].is_valid()
-        rows["listed"][row[~to_numpy(is_rated)]] = True
-        table, row = table.filter(is_rated), row[to_numpy(is_rated)]
-    column = pc.index_in(table["column"], column_ids.cast(table["column"].type))
-    if column.null_count:
+        is_rated = to_numpy(table["value"].is_valid())
+        rows["listed"][row[~is_rated]] = True
+        table, row, column = table.filter(is_rated), row[is_rated], column[is_rated]
+    if column.min(initial=0) < 0:
         raise InputError("The input changed while it was read. Save or cache it, and fit on that.")
-    entries = terms_from_arrow(table, skip=("row", "column", "group", "block"))
-    entries |= {
-        "row": row,
-        "column": to_numpy(column),
-        "training": entries["draw"] < settings.training_share,
-    }
-    block = pack(entries, rows, len(column_ids), number)
+    entries = terms_from_arrow(table, skip=("row", "column", "group", "column_group"))
+    entries |= {"row": row, "column": column, "training": entries["draw"] < settings.training_share}
+    block = pack(entries, rows, shard_ends, number)
     cells = block.rated_cells()
     repeated = cells[1:][np.diff(cells) == 0]
     if not len(repeated):
         return block
-    example_row, example_column = divmod(int(repeated[0]), len(column_ids))
+    example_row, example_column = divmod(int(repeated[0]), CELL_BASE)
     example = str(block.rows["id"][example_row]), str(column_ids[example_column])
     notes = {"merged": len(repeated), "cells": len(np.unique(repeated)), "example": example}
     entries = resolve_duplicates(entries, len(column_ids), settings.duplicates)
-    return replace(pack(entries, rows, len(column_ids), number), notes=notes)
+    return replace(pack(entries, rows, shard_ends, number), notes=notes)
 
 
-def _pack_partition(
+def _whole_block(column_ids: pa.Array, settings: Settings, table: pa.Table, number: int) -> Block:
+    column = pc.index_in(table["column"], column_ids.cast(table["column"].type)).fill_null(-1)
+    return _pack_table(table, to_numpy(column), column_ids, [len(column_ids)], settings, number)
+
+
+def _post(batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Spark shuffles a few large parcels much faster than it does their rows."""
+    task, waiting = TaskContext.get(), (batch for batch in batches if batch.num_rows)
+    assert task is not None
+    parcels = iter(lambda: list(islice(waiting, BATCHES_PER_PARCEL)), [])
+    for count, parts in enumerate(parcels):
+        table, sender = pa.Table.from_batches(parts), task.partitionId() * 2**32 + count
+        for number, positions in members(to_numpy(table["block"])).items():
+            yield from encode(number, table.drop_columns("block").take(positions), sender)
+
+
+def _partition(batches: Batches) -> Iterator[tuple[pa.Table, int]]:
+    for number, inbox in inboxes(batches):
+        table = pa.concat_tables(inbox.values())
+        inbox.clear()
+        yield table, number
+
+
+def _pack_whole(
     column_ids: pa.Array, settings: Settings, batches: Batches
 ) -> Iterator[pa.RecordBatch]:
-    if parts := [batch for batch in batches if batch.num_rows]:
-        table = pa.Table.from_batches(parts)
-        number = table["block"][0].as_py()
-        yield from encode(number, _pack_table(table, column_ids, settings, number))
+    for table, number in _partition(batches):
+        yield from encode(number, _whole_block(column_ids, settings, table, number))
+
+
+def _pack_sharded(n_shards: int, settings: Settings, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for table, number in _partition(batches):
+        has_column = table["column"].is_valid()
+        with_column = table.filter(has_column) if table["column"].null_count else table
+        local, position = LocalColumns.of(with_column, n_shards)
+        yield from local.messages(number)
+        column = np.full(table.num_rows, -1, np.int32)
+        column[to_numpy(has_column)] = position
+        block = _pack_table(table, column, local.ids, local.shard_ends, settings, number)
+        yield from encode(number, block)
+
+
+def _packed_chunks(entries: DataFrame, to_blocks: Addresses, function: Callable) -> DataFrame:
+    key = F.coalesce(*(F.col(side).cast("string") for side in ("row", "column")))
+    parcels = entries.withColumn("block", F.pmod(F.hash(key), F.lit(len(to_blocks))))
+    delivered = to_blocks.deliver(parcels.mapInArrow(_post, CHUNKS))
+    return caching.working(delivered.mapInArrow(function, CHUNKS))
 
 
 def _count_merged(blocks: Blocks[Block], profile: Profile, users_are_rows: bool) -> int:
@@ -126,46 +150,66 @@ def _count_merged(blocks: Blocks[Block], profile: Profile, users_are_rows: bool)
     return sum(note["merged"] for note in notes)
 
 
-def pack_entries(entries: DataFrame, profile: Profile, catalogues: Catalogues) -> Packed:
-    frames, settings = dict(catalogues.frames), profile.settings
+def _with_listed(
+    entries: DataFrame, catalogue: DataFrame | None, side: str, group: str | None
+) -> DataFrame:
+    if catalogue is None:
+        return entries
+    listed = catalogue.toDF(side, group) if group else catalogue.select(F.col("id").alias(side))
+    return entries.unionByName(listed, allowMissingColumns=True)
+
+
+def pack_entries(
+    entries: DataFrame, profile: Profile, catalogues: Catalogues, cached: ExitStack
+) -> Packed:
+    frames, settings, spark = dict(catalogues.frames), profile.settings, entries.sparkSession
     sizes = {"user": profile.approximate_users, "item": profile.approximate_items}
     for side in frames:
         entries, frames[side] = with_common_id_type(entries, side, frames[side])
         sizes[side] = max(sizes[side], frames[side].count())
-    # The margin keeps a near-square matrix from turning with the error of the two estimates.
-    users_are_rows = sizes["item"] <= 1.3 * sizes["user"]
-    row_side, column_side = ("user", "item") if users_are_rows else ("item", "user")
-    column_ids, column_groups, is_listed = _column_dictionary(
-        entries, column_side, frames.get(column_side)
+    n_entries = profile.n_ratings + profile.n_empty
+    layout = choose_layout(spark, n_entries, sizes["user"], sizes["item"], settings)
+    row_side, column_side = ("user", "item") if layout.users_are_rows else ("item", "user")
+    row_type, column_type = (
+        to_arrow_type(entries.schema[side].dataType) for side in (row_side, column_side)
     )
-
     oriented = entries.withColumnRenamed(row_side, "row").withColumnRenamed(column_side, "column")
-    if row_side in frames:
-        listed = frames[row_side].withColumnRenamed("id", "row")
-        listed = listed if catalogues.grouped_side == row_side else listed.select("row")
-        oriented = oriented.unionByName(listed, allowMissingColumns=True)
-    size = max(profile.n_ratings + profile.n_empty, sizes[row_side])
-    n_blocks = settings.num_blocks or block_count(size)
+    group = "group" if catalogues.grouped_side == row_side else None
+    oriented = _with_listed(oriented, frames.get(row_side), "row", group)
+    listed, is_grouped = frames.get(column_side), catalogues.grouped_side == column_side
+    tasks = min(layout.n_blocks, max(layout.cores, 2))
+
     blocks: Blocks[Block]
-    if n_blocks == 1:
-        blocks = LocalBlocks([_pack_table(to_table(oriented), column_ids, settings, 0)])
+    columns: Columns
+    if layout.n_shards:
+        oriented = _with_listed(oriented, listed, "column", "column_group" if is_grouped else None)
+        to_blocks = Addresses.of(spark, layout.n_blocks)
+        chunks = _packed_chunks(
+            oriented, to_blocks, partial(_pack_sharded, layout.n_shards, settings)
+        )
+        cached.callback(chunks.unpersist)
+        blocks = SparkBlocks(chunks.where(F.col("sender") == RESIDENT), tasks, cache=chunks)
+        columns, shard_ids = _sharded(chunks.where(F.col("sender") != RESIDENT), to_blocks, layout)
+        column_ids = pa.array([], column_type)
     else:
-        shuffled = oriented.repartition(n_blocks, F.col("row").cast("string"))
-        numbered = shuffled.withColumn("block", F.spark_partition_id())
-        chunks = numbered.mapInArrow(partial(_pack_partition, column_ids, settings), CHUNKS)
-        blocks = SparkBlocks(caching.working(chunks), n_blocks)
-    try:
-        n_merged = _count_merged(blocks, profile, users_are_rows)
-    except BaseException:
-        blocks.release()
-        raise
-    return Packed(
-        blocks=blocks,
-        n_blocks=n_blocks,
-        users_are_rows=users_are_rows,
-        row_id_type=to_arrow_type(oriented.schema["row"].dataType),
-        column_ids=column_ids,
-        column_terms={"group": column_groups} if catalogues.grouped_side == column_side else {},
-        is_listed_column=is_listed,
-        n_merged=n_merged,
-    )
+        reason, shard_ids = layout.needs_whole, None
+        column_ids, columns = whole_columns(entries, column_side, listed, is_grouped, reason)
+        if layout.n_blocks == 1:
+            blocks = LocalBlocks([_whole_block(column_ids, settings, to_table(oriented), 0)])
+        else:
+            to_blocks = Addresses.of(spark, layout.n_blocks)
+            chunks = _packed_chunks(oriented, to_blocks, partial(_pack_whole, column_ids, settings))
+            blocks = SparkBlocks(chunks, tasks, cache=chunks)
+            cached.callback(blocks.release)
+    n_merged = _count_merged(blocks, profile, layout.users_are_rows)
+    return Packed(blocks, columns, layout, row_type, column_ids, shard_ids, n_merged)
+
+
+def _sharded(
+    messages: DataFrame, to_blocks: Addresses, layout: Layout
+) -> tuple[ShardedColumns, DataFrame]:
+    to_shards = Addresses.of(messages.sparkSession, layout.n_shards)
+    built = to_shards.deliver(messages).mapInArrow(partial(build_shards, layout.n_shards), CHUNKS)
+    stored = runtime.checkpoint(built)
+    shards, ids = (stored.where(F.col("sender") == sender) for sender in (RESIDENT, IDS))
+    return ShardedColumns(shards, to_shards, to_blocks), ids

@@ -1,63 +1,123 @@
 """The part of the matrix that is scored as a grid: chosen rows against chosen columns."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_type
-from scipy import sparse
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from cmc_spark.core.matrix.cells import Array, Terms, select, with_unseen
+from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError
 from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import terms_from_arrow, to_frame, to_numpy, to_table, whole
+from cmc_spark.stages.arrow import (
+    Batches,
+    batches_of,
+    terms_from_arrow,
+    to_frame,
+    to_numpy,
+    to_table,
+    whole,
+)
 from cmc_spark.stages.checks import id_checks, run_checks
 from cmc_spark.stages.columns import id_value, is_table
+from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.prepare.catalogues import id_column, with_common_id_type
-from cmc_spark.stages.prepare.packing import MAX_SHORTER_SIDE
 from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import NOT_TERMS, Tables
+from cmc_spark.stages.transport import CHUNKS, Addresses, encode, inboxes
 
 Ids = DataFrame | Iterable | None
-# Cells per matrix product: few enough for the temporaries to stay in a core's cache.
-TILE_CELLS = 50_000
 CELLS_PER_TASK = 50_000_000
+# Where the columns are long, a task scores so many rows against so many columns.
+TILE_SIDE = 200_000
 
 
 @dataclass(frozen=True)
-class Columns:
-    """What a task needs of the columns."""
+class Piece:
+    """Some columns, as a task needs them."""
 
     ids: pa.Array
+    index: pa.Array  # the model's; -1 for an id that it never saw
     terms: Terms
-    place: Array  # where each of the model's columns stands among these, or -1
 
-    def read(self, batch: pa.RecordBatch) -> tuple[Terms, sparse.csr_array]:
-        """A batch of rows' terms, and their observed cells among these columns."""
+    @classmethod
+    def of(cls, table: pa.Table) -> "Piece":
+        return cls(whole(table["id"]), whole(table["index"]), terms_from_arrow(table, NOT_TERMS))
+
+    def observed(self, batch: pa.RecordBatch) -> tuple[Array, Array]:
+        """A batch of rows' observed cells among these columns, by row."""
         rated = batch.column("rated")
-        row, column = to_numpy(rated.value_parent_indices()), self.place[to_numpy(rated.flatten())]
-        kept = column >= 0
-        cells = np.ones(kept.sum(), bool), (row[kept], column[kept])
-        observed = sparse.csr_array(cells, shape=(batch.num_rows, len(self.ids)))
-        return terms_from_arrow(batch, skip=("id", "rated")), observed
+        column = to_numpy(pc.index_in(rated.flatten(), self.index).fill_null(-1))
+        row = np.repeat(np.arange(len(rated), dtype=np.int32), to_numpy(rated.value_lengths()))
+        return row[column >= 0], column[column >= 0]
+
+
+Scorer = Callable[[pa.RecordBatch, Piece], Iterable[pa.RecordBatch]]
+
+
+def _posted(frame: DataFrame, parts: int, sender: int, tiles_of: Callable) -> DataFrame:
+    def post(batches: Batches) -> Iterator[pa.RecordBatch]:
+        if found := [batch for batch in batches if batch.num_rows]:
+            table = pa.Table.from_batches(found).drop_columns("part").combine_chunks()
+            for tile in tiles_of(found[0]["part"][0].as_py()):
+                yield from encode(tile, table, sender)
+
+    numbered = frame.repartition(parts, "id").withColumn("part", F.spark_partition_id())
+    return numbered.mapInArrow(post, CHUNKS)
 
 
 @dataclass(frozen=True)
 class Selection:
     rows: DataFrame
-    columns: Columns
-    n_cells: int
+    columns: Piece | DataFrame
+    n_rows: int
+    n_columns: int
     id_fields: list[pa.Field]  # user, item
 
+    @property
+    def n_cells(self) -> int:
+        return self.n_rows * self.n_columns
 
-def observed_in(observed: sparse.csr_array, rows: slice) -> tuple[Array, Array]:
-    """The observed cells of a run of rows, counted from the first of them."""
-    ends = observed.indptr[rows.start : rows.stop + 1]
-    return np.repeat(np.arange(len(ends) - 1), np.diff(ends)), observed.indices[ends[0] : ends[-1]]
+    def among(self, columns: Piece) -> "Selection":
+        return replace(self, columns=columns, n_columns=len(columns.ids))
+
+    def map(self, score: Scorer, schema: pa.Schema, is_pruned: bool = False) -> DataFrame:
+        """Every batch of rows meets every piece of the columns."""
+        columns, cores = self.columns, runtime.parallelism(self.rows.sparkSession)
+        if not isinstance(columns, Piece):
+            return self._tiled(columns, score, schema, cores)
+
+        def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                if batch.num_rows and len(columns.ids):
+                    yield from score(batch, columns)
+
+        size = min(self.n_cells // (CELLS_PER_TASK * 20**is_pruned * cores) + 1, self.n_rows)
+        tasks = min(size * cores, self.n_cells // 1_000_000 + 1, 100_000)
+        rows = self.rows.repartition(max(tasks, 1), "id")
+        return rows.mapInArrow(stream, from_arrow_schema(schema))
+
+    def _tiled(self, columns: DataFrame, score: Scorer, schema: pa.Schema, cores: int) -> DataFrame:
+        down = self.n_rows // TILE_SIDE + 1
+        across = max(self.n_columns // TILE_SIDE + 1, -(-cores // down))
+
+        def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for _, inbox in inboxes(batches):
+                if len(inbox) == 2:
+                    piece = Piece.of(inbox[1].sort_by("index"))
+                    for batch in batches_of(inbox[0], 0, inbox[0].num_rows, 10_000):
+                        yield from score(batch, piece)
+
+        tiles = Addresses.of(columns.sparkSession, down * across).deliver(
+            _posted(self.rows, down, 0, lambda part: range(part * across, (part + 1) * across)),
+            _posted(columns, across, 1, lambda part: range(part, down * across, across)),
+        )
+        return tiles.mapInArrow(stream, from_arrow_schema(schema))
 
 
 def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> DataFrame | None:
@@ -72,41 +132,50 @@ def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> Dat
     return ids.select(id_value(ids, name).alias("id")).distinct()
 
 
-def _rows(state: State, wanted: DataFrame) -> DataFrame:
-    """The wanted rows. One that the fit never saw gets all-zero terms."""
-    known, wanted = with_common_id_type(state.tables.rows, "id", wanted)
+def _chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
+    """The wanted ids' rows of a table. One that the fit never saw gets all-zero terms."""
+    known, wanted = with_common_id_type(known, "id", wanted)
     zeros = {
         name: F.array_repeat(F.lit(0.0), width) if width else F.lit(0)
-        for name, width in state.tables.row_widths.items()
-    } | {"rated": F.array().cast("array<int>")}
-    filled = (F.coalesce(name, zero).alias(name) for name, zero in zeros.items())
+        for name, width in tables.widths(known).items()
+    } | {"rated": F.array().cast("array<int>"), "index": F.lit(-1)}
+    filled = (
+        F.coalesce(name, zero).alias(name) for name, zero in zeros.items() if name in known.columns
+    )
+    # Spark can broadcast a short list for this join, but not for the outer one.
+    known = known.join(wanted, "id", "left_semi")
     return wanted.join(known, "id", "left").select("id", *filled)
 
 
-def _columns(state: State, wanted: DataFrame | None) -> Columns:
-    tables = state.tables
+def _columns(tables: Tables, wanted: DataFrame | None, size: int) -> tuple[Piece | DataFrame, int]:
     if wanted is None:
-        return Columns(tables.column_ids, tables.columns, np.arange(len(tables.column_ids)))
-    known = to_frame(wanted.sparkSession, pa.table({"id": tables.column_ids[:0]}))
-    wanted = with_common_id_type(known, "id", wanted)[1]
-    ids = whole(to_table(wanted.limit(MAX_SHORTER_SIDE + 1)).sort_by("id")["id"])
-    if len(ids) > MAX_SHORTER_SIDE:
-        raise InputError(f"Ask for at most {MAX_SHORTER_SIDE:,} ids of the shorter side at a time.")
-    positions, place = tables.positions(ids), np.full(len(tables.column_ids), -1)
-    place[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
-    return Columns(ids, select(with_unseen(tables.columns), positions), place)
+        if tables.long_columns is not None:
+            return tables.long_columns, size
+        index = pa.array(np.arange(len(tables.column_ids), dtype=np.int32))
+        return Piece(tables.column_ids, index, tables.columns), len(index)
+    chosen, size = _chosen(tables, tables.column_frame(), wanted), wanted.count()
+    if size > layout.WHOLE_COLUMNS:
+        return chosen, size
+    return Piece.of(to_table(chosen).sort_by("id")), size
 
 
 def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Selection:
     tables, spark = state.tables, state.tables.rows.sparkSession
     wanted = _wanted(spark, users, "user", settings), _wanted(spark, items, "item", settings)
     wanted_rows, wanted_columns = tables.sides(*wanted)
-    columns = _columns(state, wanted_columns)
-    rows, n_rows = tables.rows, tables.sides(state.sizes["users"], state.sizes["items"])[0]
+    n_rows, n_columns = tables.sides(state.sizes["users"], state.sizes["items"])
+    rows, (columns, n_columns) = (
+        tables.rows.drop("held"),
+        _columns(tables, wanted_columns, n_columns),
+    )
     if wanted_rows is not None:
-        rows, n_rows = _rows(state, wanted_rows), wanted_rows.count()
-    n_cells, cores = n_rows * len(columns.ids), runtime.parallelism(spark)
-    tasks = min(-(-n_cells // (CELLS_PER_TASK * cores)) * cores, n_cells // 1_000_000 + 1, 100_000)
-    types = tables.sides(to_arrow_type(rows.schema["id"].dataType), columns.ids.type)
+        rows, n_rows = _chosen(tables, rows, wanted_rows), wanted_rows.count()
+    types = tables.sides(
+        id_type(rows), columns.ids.type if isinstance(columns, Piece) else id_type(columns)
+    )
     fields = [pa.field(settings.user_col, types[0]), pa.field(settings.item_col, types[1])]
-    return Selection(rows.repartition(max(tasks, 1), "id"), columns, n_cells, fields)
+    return Selection(rows, columns, n_rows, n_columns, fields)
+
+
+def id_type(table: DataFrame) -> pa.DataType:
+    return to_arrow_type(table.schema["id"].dataType)

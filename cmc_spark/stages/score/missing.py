@@ -15,15 +15,18 @@ from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import Batches
+from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy
 from cmc_spark.stages.columns import hidden
 from cmc_spark.stages.prepare.given import Sources
-from cmc_spark.stages.score.grid import TILE_CELLS, Ids, Selection, observed_in, select_grid
+from cmc_spark.stages.score.grid import Ids, Piece, Selection, id_type, select_grid
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.score.pairs import score_pairs
 from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import NOT_TERMS
 
 MAX_SAMPLE = 1_000_000
+# Cells per matrix product: few enough for the temporaries to stay in a core's cache.
+TILE_CELLS = 50_000
 
 
 def refuse_too_many(n_cells: int, settings: Settings) -> None:
@@ -41,27 +44,27 @@ def _stream(
     score: Callable[[Grid, Array], list[pa.Array]],
     fields: list[pa.Field],
 ) -> DataFrame:
-    columns, order = grid.columns, 1 if state.tables.users_are_rows else -1
-    schema, width = pa.schema([*grid.id_fields, *fields]), len(columns.ids)
-    step = max(TILE_CELLS // max(width, 1), 1)
+    order, schema = 1 if state.tables.users_are_rows else -1, pa.schema([*grid.id_fields, *fields])
 
-    def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
+    def stream(batch: pa.RecordBatch, columns: Piece) -> Iterator[pa.RecordBatch]:
+        width, rows = len(columns.ids), terms_from_arrow(batch, NOT_TERMS)
+        step, (seen_row, seen_column) = max(TILE_CELLS // width, 1), columns.observed(batch)
         column = np.tile(np.arange(width, dtype=np.int32), step)
-        for batch in batches:
-            rows, observed = columns.read(batch)
-            for start in range(0, batch.num_rows if width else 0, step):
-                part = slice(start, min(start + step, batch.num_rows))
-                is_missing = np.ones((part.stop - start, width), bool)
-                is_missing[observed_in(observed, part)] = False
-                counts = width - np.diff(observed.indptr[start : part.stop + 1])
-                ids = [
-                    batch.column("id").take(np.repeat(np.arange(start, part.stop), counts)),
-                    columns.ids.take(column[: is_missing.size][is_missing.ravel()]),
-                ]
-                scored = score(Grid(select(rows, part), columns.terms), is_missing)
-                yield pa.record_batch([*ids[::order], *scored], schema=schema)
+        starts = np.searchsorted(seen_row, np.arange(batch.num_rows + 1))
+        for start in range(0, batch.num_rows, step):
+            part = slice(start, min(start + step, batch.num_rows))
+            is_missing = np.ones((part.stop - start, width), bool)
+            seen = slice(starts[start], starts[part.stop])
+            is_missing[seen_row[seen] - start, seen_column[seen]] = False
+            counts = width - np.diff(starts[start : part.stop + 1])
+            ids = [
+                batch.column("id").take(np.repeat(np.arange(start, part.stop), counts)),
+                columns.ids.take(column[: is_missing.size][is_missing.ravel()]),
+            ]
+            scored = score(Grid(select(rows, part), columns.terms), is_missing)
+            yield pa.record_batch([*ids[::order], *scored], schema=schema)
 
-    return grid.rows.mapInArrow(stream, from_arrow_schema(schema))
+    return grid.map(stream, schema)
 
 
 def _at(outputs: Terms, is_missing: Array) -> Terms:
@@ -107,28 +110,32 @@ def sample_missing(state: State, settings: Settings, size: int, seed: int) -> Da
             f"The sample's size must be from 1 to {min(n_missing, MAX_SAMPLE):,}; got {size:,}. "
             f"The matrix has {n_missing:,} missing cells."
         )
-    grid = select_grid(state, settings, None, None)
-    columns, order = grid.columns, 1 if state.tables.users_are_rows else -1
-    schema = pa.schema([*grid.id_fields, pa.field(hidden("key"), pa.float64())])
+    tables, dictionary = state.tables, state.tables.column_frame(with_terms=False)
+    # Long columns' indexes have gaps, which the join drops.
+    width = dictionary.agg(F.max("index")).head(1)[0][0] + 1
+    schema = pa.schema({"row": id_type(tables.rows), "index": pa.int64(), "key": pa.float64()})
     # A Bernoulli draw with room to spare, cut to size by a random key.
     share = min((size + 8 * size**0.5 + 30) / n_missing, 1.0)
 
     def draw(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             rng = generator(seed, "audit", zlib.crc32(str(batch.column("id")[0]).encode()))
-            row, column = observed_in(columns.read(batch)[1], slice(0, batch.num_rows))
-            observed = np.sort(row * len(columns.ids) + column)
-            missing = batch.num_rows * len(columns.ids) - len(observed)
+            rated = batch.column("rated")
+            row = np.repeat(np.arange(len(rated)), to_numpy(rated.value_lengths()))
+            observed = np.sort(row * width + to_numpy(rated.flatten()))
+            missing = batch.num_rows * width - len(observed)
             nth = rng.choice(missing, rng.binomial(missing, share), replace=False)
             cell = nth + np.searchsorted(observed - np.arange(len(observed)), nth, side="right")
-            row, column = np.divmod(cell, len(columns.ids))
-            ids = [batch.column("id").take(row), columns.ids.take(column)]
-            yield pa.record_batch([*ids[::order], rng.random(len(cell))], schema=schema)
+            row, column = np.divmod(cell, width)
+            drawn = [batch.column("id").take(row), column, rng.random(len(cell))]
+            yield pa.record_batch(drawn, schema=schema)
 
     # A fixed layout, so that the cluster's size does not change the sample.
-    rows = state.tables.rows.repartition(state.sizes["ratings"] // 4_000_000 + 1, "id")
+    rows = tables.rows.select("id", "rated")
+    rows = rows.repartition(state.sizes["ratings"] // 4_000_000 + 1, "id")
     drawn = rows.sortWithinPartitions("id").mapInArrow(draw, from_arrow_schema(schema))
-    return drawn.orderBy(hidden("key")).limit(size).drop(hidden("key"))
+    cells = drawn.join(dictionary, "index", "inner").orderBy("key").limit(size)
+    return cells.select(*tables.sides("row", "id")).toDF(settings.user_col, settings.item_col)
 
 
 def with_largest_known_odds(state: State, settings: Settings) -> State:

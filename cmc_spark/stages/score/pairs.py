@@ -1,4 +1,4 @@
-"""Scoring given pairs: a join with the longer table, and a lookup in the shorter one."""
+"""Scoring given pairs: a join with each table that is long, and a lookup in a short one."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,7 +29,7 @@ def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
     )
 
 
-def _row_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
+def _joined_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
     starts = [0, *accumulate(1 if width is None else width for width in widths.values())]
     matrix, is_seen = np.zeros((len(vectors), starts[-1])), vectors.notna().to_numpy()
     if is_seen.any():
@@ -38,6 +38,15 @@ def _row_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
         name: matrix[:, start] if width is None else matrix[:, start : start + width]
         for (name, width), start in zip(widths.items(), starts, strict=False)
     }
+
+
+def _with_terms(
+    cells: DataFrame, ids: Column, table: DataFrame, widths: dict, name: str
+) -> DataFrame:
+    """With the id's terms as one vector, which is null for an unknown id."""
+    parts = [F.col(n) if width else F.array(F.col(n).cast("double")) for n, width in widths.items()]
+    vectors = table.select(F.col("id").cast("string"), F.concat(*parts)).toDF(hidden("id"), name)
+    return cells.join(vectors, ids == F.col(hidden("id")), "left").drop(hidden("id"))
 
 
 def map_forecasts(
@@ -50,31 +59,35 @@ def map_forecasts(
 ) -> tuple[DataFrame, Column]:
     """The joined cells, and a struct of what `function` makes of their forecasts and values."""
     tables, predictor, names = state.tables, state.predictor, state.sources.names
-    widths, columns = tables.row_widths, with_unseen(tables.columns)
-    column_texts = tables.column_ids.cast(pa.string())
+    row, column = (id_text(cells, name) for name in tables.id_names(settings))
+    widths, column_widths = tables.widths(tables.rows), None
+    joined = _with_terms(
+        state.sources.attach(cells, settings), row, tables.rows, widths, hidden("row")
+    )
+    if (long := tables.long_columns) is not None:
+        column_widths = tables.widths(long)
+        joined = _with_terms(joined, column, long, column_widths, hidden("column"))
+        column = F.col(hidden("column"))
+    columns, column_texts = with_unseen(tables.columns), tables.column_ids.cast(pa.string())
 
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         index = pd.Index(column_texts.to_pandas())
-        for vectors, texts, values, *given in batches:
+        for of_rows, of_columns, values, *given in batches:
             cells = Cells(
-                _row_terms(vectors, widths),
-                select(columns, index.get_indexer(texts)),
+                _joined_terms(of_rows, widths),
+                _joined_terms(of_columns, column_widths)
+                if column_widths
+                else select(columns, index.get_indexer(of_columns)),
                 {name: one.to_numpy(float) for name, one in zip(names, given, strict=True)},
             )
             forecast = flatten(predictor.forecast(cells)) | {"value": values.to_numpy(float)}
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 
-    parts = [F.col(n) if width else F.array(F.col(n).cast("double")) for n, width in widths.items()]
-    rows = tables.rows.select(
-        F.col("id").cast("string").alias(hidden("row")), F.concat(*parts).alias(hidden("terms"))
-    )
-    row, column = (id_text(cells, name) for name in tables.id_names(settings))
-    joined = state.sources.attach(cells, settings).join(rows, row == F.col(hidden("row")), "left")
     pandas_udf: Any = F.pandas_udf
     # Unless it is marked so, Spark may run the function once more for a filter on its result.
     scorer = pandas_udf(apply, from_arrow_schema(pa.schema(fields))).asNondeterministic()
     values = F.lit(0.0) if value is None else value
-    return joined, scorer(F.col(hidden("terms")), column, values, *map(hidden, names))
+    return joined, scorer(F.col(hidden("row")), column, values, *map(hidden, names))
 
 
 def score_pairs(state: State, pairs: DataFrame, settings: Settings) -> DataFrame:

@@ -1,28 +1,32 @@
-"""Each user's best unobserved items."""
+"""Each user's best unobserved items, or each item's best users."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.conformal.predictor import Predictor, forecast_entries
-from cmc_spark.core.matrix.cells import Array, Grid, Terms, concatenate, select
+from cmc_spark.core.conformal.ranking import Ranker, merit_of
+from cmc_spark.core.matrix.cells import Terms, select
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import Batches
+from cmc_spark.stages import runtime
+from cmc_spark.stages.arrow import terms_from_arrow
 from cmc_spark.stages.columns import hidden, named
-from cmc_spark.stages.score.grid import TILE_CELLS, Columns, Ids, observed_in, select_grid
+from cmc_spark.stages.score.grid import Ids, Piece, Selection, id_type, select_grid
+from cmc_spark.stages.score.head import Head, head_of
 from cmc_spark.stages.score.missing import checked_grid, list_missing
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.score.pairs import map_forecasts
 from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import NOT_TERMS
 
 RANK_BY = ("prediction", "lower", "upper")
-_LARGEST = np.finfo(float).max
+MERIT = hidden("merit")
 
 
 def check_top_k(k: int, rank_by: str, settings: Settings) -> None:
@@ -34,116 +38,126 @@ def check_top_k(k: int, rank_by: str, settings: Settings) -> None:
         raise InputError("Sets of labels have no order. Use --score absolute for --top-k.")
 
 
-def best_per_user(merit: Array, k: int) -> Terms:
-    """Per user (row), the k items with the highest merit above -inf, best first."""
-    n_items, candidates = merit.shape[1], merit
-    if n_items > 64 * k:
-        # The k-th best of 4k stretches' maxima is a floor that few items reach.
-        candidates = np.maximum.reduceat(merit, np.arange(4 * k) * (n_items // (4 * k)), axis=1)
-    floor = np.partition(candidates, -min(k, n_items), axis=1)[:, -min(k, n_items), None]
-    user, item = np.divmod(np.flatnonzero(merit >= np.maximum(floor, -_LARGEST)), n_items)
-    order = np.lexsort((-merit[user, item], user))
-    user, item = user[order], item[order]
-    position = np.arange(1, len(user) + 1) - np.searchsorted(user, user)
-    best = {"user": user, "item": item, "merit": merit[user, item], "position": position}
-    return select(best, position <= k)
+@dataclass(frozen=True)
+class Request:
+    k: int
+    rank_by: str
+    side: str = "user"  # who gets the lists
 
+    def ranker(self, state: State, settings: Settings) -> Ranker:
+        owners_are_rows = (self.side == "user") == state.tables.users_are_rows
+        return Ranker(state.predictor, settings, int(self.k), self.rank_by, owners_are_rows)
 
-def _merit(predictor: Predictor, forecast: Terms, settings: Settings, rank_by: str) -> Array:
-    """What is ranked by, before a rating range ties the best items."""
-    if rank_by == "prediction":
-        return forecast["estimate"]
-    threshold = predictor.threshold(forecast, settings.confidence[0], settings)
-    region = predictor.score.region(forecast["estimate"], forecast["scale"], threshold)
-    return region[rank_by].clip(-_LARGEST, _LARGEST)
+    def id_names(self, settings: Settings) -> tuple[str, str]:
+        """Of the owners and the offers."""
+        names = settings.user_col, settings.item_col
+        return names if self.side == "user" else names[::-1]
 
 
 @dataclass(frozen=True)
-class _Ranker:
+class Shown:
+    """What the chosen cells' intervals come from, which need not be what chose them."""
+
     predictor: Predictor
     settings: Settings
-    columns: Columns
-    users_are_rows: bool
-    k: int
-    rank_by: str
 
-    def merit(self, rows: Terms, users: slice) -> Array:
-        """Users x items."""
-        terms = self.columns.terms
-        cells = (
-            Grid(select(rows, users), terms)
-            if self.users_are_rows
-            else Grid(rows, select(terms, users))
-        )
-        if self.rank_by == "prediction":
-            merit = self.predictor.estimate(cells)
-        else:
-            merit = _merit(
-                self.predictor, self.predictor.forecast(cells), self.settings, self.rank_by
-            )
-        return merit if self.users_are_rows else np.ascontiguousarray(merit.T)
-
-    def best(self, batch: pa.RecordBatch) -> list:
-        rows, observed = self.columns.read(batch)
-        observed = observed if self.users_are_rows else observed.T.tocsr()
-        (n_users, n_items), parts = observed.shape, []
-        step, order = max(4 * TILE_CELLS // n_items, 1), 1 if self.users_are_rows else -1
-        for start in range(0, n_users, step):
-            users = slice(start, min(start + step, n_users))
-            merit = self.merit(rows, users)
-            merit[observed_in(observed, users)] = -np.inf
-            best = best_per_user(merit, self.k)
-            parts.append(best | {"user": best["user"] + start})
-        best = concatenate(parts)
-        row, column = (best["user"], best["item"])[::order]
-        cells = {"row": row, "column": column}
-        forecast = forecast_entries(self.predictor, rows, self.columns.terms, cells)
-        outputs = output_arrays(self.predictor.outputs(forecast, self.settings), [])
-        ids = [batch.column("id").take(row), self.columns.ids.take(column)]
-        return [*ids[::order], *outputs, best["position"].astype(np.int32), best["merit"]]
+    def arrays(self, forecast: Terms) -> list[pa.Array]:
+        return output_arrays(self.predictor.outputs(forecast, self.settings), [])
 
 
-def _numbered(scored: DataFrame, merit: Column, k: int, settings: Settings) -> DataFrame:
-    by_user = Window.partitionBy(named(settings.user_col))
-    position = F.row_number().over(by_user.orderBy(merit.desc(), named(settings.item_col)))
-    return scored.withColumn("position", position).where(F.col("position") <= int(k))
+def observed_by_owner(batch: pa.RecordBatch, columns: Piece, owners_are_rows: bool) -> Terms:
+    row, column = columns.observed(batch)
+    if owners_are_rows:
+        return {"owner": row, "offer": column}
+    return select({"owner": column, "offer": row}, np.argsort(column, kind="stable"))
 
 
-def _top_of_listed(state: State, settings: Settings, k: int, rank_by: str, users: Ids) -> DataFrame:
-    """Where cells need given values, they are listed and scored as pairs."""
-    cells = list_missing(state, settings, checked_grid(state, settings, users, None))
-    predictor, fields = state.predictor, output_fields(settings, [])
+def _lists(
+    ranker: Ranker,
+    shown: Shown,
+    schema: pa.Schema,
+    users_are_rows: bool,
+    head: Head | None,
+    batch: pa.RecordBatch,
+    columns: Piece,
+) -> Iterator[pa.RecordBatch]:
+    rows, order = terms_from_arrow(batch, NOT_TERMS), 1 if ranker.owners_are_rows else -1
+    owners, offers = (rows, columns.terms)[::order]
+    best, floor = ranker.best(owners, offers, observed_by_owner(batch, columns, order == 1))
+    if head is not None:
+        best = select(best, head.settles(ranker.predictor, rows, floor)[best["owner"]])
+    row, column = (best["owner"], best["offer"])[::order]
+    forecast = forecast_entries(
+        ranker.predictor, rows, columns.terms, {"row": row, "column": column}
+    )
+    ids = [batch.column("id").take(row), columns.ids.take(column)][:: 1 if users_are_rows else -1]
+    ranking = best["position"].astype(np.int32), best["merit"]
+    yield pa.record_batch([*ids, *shown.arrays(forecast), *ranking], schema=schema)
+
+
+def _unsettled(grid: Selection, ranker: Ranker, head: Head) -> Selection:
+    """The rows whose lists may reach beyond the head. They are few, and are found now."""
+    schema = pa.schema({"id": id_type(grid.rows)})
+
+    def find(batch: pa.RecordBatch, columns: Piece) -> Iterator[pa.RecordBatch]:
+        rows = terms_from_arrow(batch, NOT_TERMS)
+        floor = ranker.best(rows, columns.terms, observed_by_owner(batch, columns, True))[1]
+        yield batch.select(["id"]).filter(~head.settles(ranker.predictor, rows, floor))
+
+    ids = runtime.checkpoint(grid.among(head.columns).map(find, schema, is_pruned=True))
+    return replace(grid, rows=grid.rows.join(ids, "id", "left_semi"), n_rows=ids.count())
+
+
+def numbered(scored: DataFrame, owner: str, *order: Column) -> DataFrame:
+    by_owner = Window.partitionBy(named(owner)).orderBy(*order)
+    return scored.withColumn("position", F.row_number().over(by_owner))
+
+
+def _merged(scored: DataFrame, request: Request, settings: Settings) -> DataFrame:
+    owner, offer = request.id_names(settings)
+    ordered = numbered(scored, owner, F.col(MERIT).desc(), named(offer))
+    return ordered.where(F.col("position") <= int(request.k))
+
+
+def _scored_pairs(
+    state: State, settings: Settings, request: Request, shown: Shown, grid: Selection
+) -> DataFrame:
+    cells, predictor = list_missing(state, settings, grid), state.predictor
 
     def outputs(forecast: Terms) -> list[pa.Array]:
-        merit = _merit(predictor, forecast, settings, rank_by)
-        return [*output_arrays(predictor.outputs(forecast, settings), []), pa.array(merit)]
+        merit = merit_of(predictor, forecast, settings, request.rank_by)
+        return [*shown.arrays(forecast), pa.array(merit)]
 
-    fields.append(pa.field(hidden("merit"), pa.float64()))
+    fields = [*output_fields(settings, []), pa.field(MERIT, pa.float64())]
     joined, result = map_forecasts(state, cells, settings, outputs, fields)
     ids = [named(name) for name in cells.columns]
-    scored = joined.select(*ids, result.alias(hidden("result"))).select(
-        *ids, f"{hidden('result')}.*"
-    )
-    return _numbered(scored, F.col(hidden("merit")), k, settings).drop(hidden("merit"))
+    scored = joined.select(*ids, result.alias(hidden("result")))
+    return scored.select(*ids, f"{hidden('result')}.*")
 
 
-def top_k(state: State, settings: Settings, k: int, rank_by: str, users: Ids) -> DataFrame:
-    check_top_k(k, rank_by, settings)
+def top_k(state: State, settings: Settings, request: Request, shown: Shown, ids: Ids) -> DataFrame:
+    """With each cell's position and MERIT."""
+    wanted = (ids, None) if request.side == "user" else (None, ids)
     if state.sources.names:
-        return _top_of_listed(state, settings, k, rank_by, users)
+        # Cells that need given values are listed, and scored as pairs.
+        grid = checked_grid(state, settings, *wanted)
+        return _merged(_scored_pairs(state, settings, request, shown, grid), request, settings)
 
-    grid, users_are_rows = select_grid(state, settings, users, None), state.tables.users_are_rows
-    ranker = _Ranker(state.predictor, settings, grid.columns, users_are_rows, k, rank_by)
-    ranking = [pa.field("position", pa.int32()), pa.field(hidden("merit"), pa.float64())]
+    grid, ranker = select_grid(state, settings, *wanted), request.ranker(state, settings)
+    ranking = [pa.field("position", pa.int32()), pa.field(MERIT, pa.float64())]
     schema = pa.schema([*grid.id_fields, *output_fields(settings, []), *ranking])
+    lists = partial(_lists, ranker, shown, schema, state.tables.users_are_rows)
+    is_pruned = request.rank_by == "prediction"
 
-    def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            if len(ranker.columns.ids):
-                yield pa.record_batch(ranker.best(batch), schema=schema)
+    def from_all(part: Selection) -> DataFrame:
+        best = part.map(partial(lists, None), schema, is_pruned)
+        is_final = ranker.owners_are_rows and isinstance(part.columns, Piece)
+        # Otherwise each piece of the offers has put forward its own best.
+        return best if is_final else _merged(best, request, settings)
 
-    best = grid.rows.mapInArrow(stream, from_arrow_schema(schema))
-    if not users_are_rows:
-        # Each batch of items has offered its own best.
-        best = _numbered(best, F.col(hidden("merit")), k, settings)
-    return best.drop(hidden("merit"))
+    if isinstance(grid.columns, Piece) or not (is_pruned and ranker.owners_are_rows):
+        return from_all(grid)
+    head = head_of(state)
+    settled = grid.among(head.columns).map(partial(lists, head), schema, is_pruned)
+    rest = _unsettled(grid, ranker, head)
+    return settled.unionByName(from_all(rest)) if rest.n_rows else settled

@@ -4,9 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matrices import fit_masked, low_rank, training_blocks
 
-from cmc_spark.core.completion.bayes import noise, sweep
+from cmc_spark.core.completion.bayes import inference, noise, sweep
 from cmc_spark.core.completion.bayes.fit import fit_bayes
-from cmc_spark.core.completion.bayes.posterior import Posterior, Prior, infer, moments, predict
+from cmc_spark.core.completion.bayes.inference import infer
+from cmc_spark.core.completion.bayes.moments import moments
+from cmc_spark.core.completion.bayes.posterior import Posterior, Prior, predict
 from cmc_spark.core.completion.bayes.priors import with_new_priors
 from cmc_spark.core.completion.terms import bayes_terms
 from cmc_spark.core.conformal.scales import Predictive
@@ -23,20 +25,25 @@ def covariances(rng, size, width):
     return 0.2 * roots @ roots.transpose(0, 2, 1) + 0.05 * np.eye(width)
 
 
-@given(st.lists(st.integers(0, 9), min_size=1, max_size=8), st.booleans(), st.integers(0, 99))
-def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, seed):
-    rng, counts = np.random.default_rng(seed), np.sort(counts)
-    full = covariances(rng, 12, 4) * (1 if is_correlated else np.eye(4))
-    above = full[:, *np.triu_indices(4, 1)] if is_correlated else None
+@given(
+    st.lists(st.integers(0, 9) | st.integers(30, 34), min_size=1, max_size=8),
+    st.booleans(),
+    st.sampled_from([3, 10]),
+    st.integers(0, 99),
+)
+def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, rank, seed):
+    rng, counts, width = np.random.default_rng(seed), np.array(counts), rank + 1
+    full = covariances(rng, 12, width) * (1 if is_correlated else np.eye(width))
+    above = full[:, *np.triu_indices(width, 1)] if is_correlated else None
     other = Posterior(
-        rng.normal(size=(12, 4)), np.einsum("nii->ni", full), rng.uniform(0.5, 2, 12), above
+        rng.normal(size=(12, width)), np.einsum("nii->ni", full), rng.uniform(0.5, 2, 12), above
     )
-    prior = Prior(rng.normal(size=(2, 4)), covariances(rng, 1, 4)[0])
+    prior = Prior(rng.normal(size=(2, width)), covariances(rng, 1, width)[0])
     partner = rng.integers(12, size=counts.sum())
     value, weight = rng.normal(size=len(partner)), rng.uniform(0.1, 3, len(partner))
     precision = rng.uniform(0.5, 4, len(counts))
-    ((_, sums),) = moments(Segments(counts, partner), other, value, weight, np.float64)
-    found = infer(sums, counts, prior, precision)
+    runs = moments(Segments(counts, partner), other, value, weight, np.float64)
+    found = infer(np.vstack([sums for _, sums in runs]), counts, prior, precision)
 
     # The residual is value - (x, 1) . (partner's factors, its bias) - own bias.
     for owner, entries in enumerate(np.split(np.arange(len(partner)), np.cumsum(counts)[:-1])):
@@ -48,9 +55,9 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, seed):
                 full[partner[k]],
                 weight[k] * other.precision[partner[k]],
             )
-            x = np.append(m[:3], 1)
-            system = system + precision[owner] * w * (np.outer(x, x) + np.pad(c[:3, :3], (0, 1)))
-            pull = pull + precision[owner] * w * (x * (value[k] - m[3]) - np.append(c[:3, 3], 0))
+            x = np.append(m[:-1], 1)
+            system = system + precision[owner] * w * (np.outer(x, x) + np.pad(c[:-1, :-1], (0, 1)))
+            pull = pull + precision[owner] * w * (x * (value[k] - m[-1]) - np.append(c[:-1, -1], 0))
         mean, covariance, squares = np.linalg.solve(system, pull), np.linalg.inv(system), 0
         for k in entries:
             m, c, w = (
@@ -58,11 +65,11 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, seed):
                 full[partner[k]],
                 weight[k] * other.precision[partner[k]],
             )
-            x, own = np.append(m[:3], 1), np.append(mean[:3], 1)
-            unsure = x @ covariance @ x + own @ c @ own + np.sum(covariance[:3, :3] * c[:3, :3])
-            squares += w * ((value[k] - m[3] - x @ mean) ** 2 + unsure)
+            x, own = np.append(m[:-1], 1), np.append(mean[:-1], 1)
+            unsure = x @ covariance @ x + own @ c @ own + np.sum(covariance[:-1, :-1] * c[:-1, :-1])
+            squares += w * ((value[k] - m[-1] - x @ mean) ** 2 + unsure)
         np.testing.assert_allclose(found.mean[owner], mean, atol=1e-9)
-        np.testing.assert_allclose(found.covariance[owner], covariance, atol=1e-9)
+        np.testing.assert_allclose(found.covariance[:, :, owner], covariance, atol=1e-9)
         assert found.squares[owner] == pytest.approx(squares, abs=1e-8)
 
 
@@ -76,7 +83,8 @@ def fitted():
 def test_terms_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):
     fit, _, _, block = fitted
     terms, unrated = bayes_terms(fit), np.zeros(1)
-    grid = Grid(with_unseen(terms.rows(block)), with_unseen(terms.columns))
+    columns = terms.columns.terms
+    grid = Grid(with_unseen(terms.rows(block, columns)), with_unseen(columns))
     mean = terms.offset + grid.dot("factors") + grid.sum("bias")
     scale = Predictive(terms.noise, terms.variance).of(grid, mean)
     for rows, row in ((fit.fit_rows(block).posterior, 7), (fit.row_prior.posterior(unrated), -1)):
@@ -88,20 +96,20 @@ def test_terms_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):
 
 
 def test_new_priors_whiten_the_rows_and_sort_the_columns(fitted):
-    fit, blocks, census, _ = fitted
-    swept = sweep.sweep(blocks, census.column_counts, fit)
-    moved = with_new_priors(swept.fit, *swept.populations, has_biases=True)
+    fit, blocks, _, block = fitted
+    swept = sweep.sweep(blocks, fit)
+    moved, squares = with_new_priors(swept.fit, *swept.populations, has_biases=True)
+    np.testing.assert_allclose(squares, np.mean(moved.columns.mean[block.column, :-1] ** 2, axis=0))
     np.testing.assert_allclose(moved.row_prior.covariance[:-1, :-1], np.eye(fit.rank), atol=1e-8)
     columns = moved.column_prior.covariance[:-1, :-1]
     np.testing.assert_allclose(columns, np.diag(np.sort(np.diag(columns))[::-1]), atol=1e-8)
 
 
 def test_a_sweep_in_stretches_of_columns_equals_a_whole_one(fitted, monkeypatch):
-    fit, blocks, census, _ = fitted
-    whole = sweep.sweep(blocks, census.column_counts, fit)
-    monkeypatch.setattr(sweep, "MAX_EQUATION_BYTES", 10_000)
-    assert len(sweep._stretches(fit)) > 2
-    parts = sweep.sweep(blocks, census.column_counts, fit)
+    fit, blocks, _, _ = fitted
+    whole = sweep.sweep(blocks, fit)
+    monkeypatch.setattr("cmc_spark.core.matrix.columns.MAX_SUM_BYTES", 2_000)
+    parts = sweep.sweep(blocks, fit)
     np.testing.assert_allclose(parts.fit.columns.mean, whole.fit.columns.mean, atol=1e-10)
     assert parts.precision == pytest.approx(whole.precision)
 
@@ -162,3 +170,9 @@ def test_a_pile_of_top_ratings_does_not_pull_predictions_to_the_top():
     mask = rng.random(matrix.shape) < 0.2
     estimate = fit_masked(matrix, mask, **LEARNED)[0].forecast_all()["estimate"]
     assert abs((estimate - matrix)[~mask].mean()) < 0.03
+
+
+def test_many_small_systems_are_inverted_as_lapack_would():
+    systems = covariances(np.random.default_rng(0), 200, 7)
+    found = inference._inverses(systems.transpose(1, 2, 0).copy())
+    np.testing.assert_allclose(found.transpose(2, 0, 1), np.linalg.inv(systems), atol=1e-10)

@@ -1,16 +1,12 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import fit_masked, low_rank, training_blocks
 
-from cmc_spark import InputError
 from cmc_spark.core.completion.als import Recipe, blank_fit
 from cmc_spark.core.completion.nuclear import solve_convex
-from cmc_spark.core.completion.solve import refuse_too_wide
 from cmc_spark.core.factorization.least_squares import solve_ridge
 from cmc_spark.core.matrix.block import Segments
-from cmc_spark.core.settings import Settings
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=8), st.booleans(), st.integers(0, 99))
@@ -34,7 +30,7 @@ def test_convex_solution_equals_dense_singular_value_thresholding():
     rng = np.random.default_rng(0)
     matrix, mask, penalty = low_rank(rng, (40, 30)), rng.random((40, 30)) < 0.6, 2.0
     blocks, census, block = training_blocks(matrix, mask)
-    start = blank_fit(census, Recipe(12, penalty, biases=False)).resized(12, rng)
+    start = blank_fit(census, Recipe(12, penalty, biases=False)).with_random_factors(12, 0)
     fit = solve_convex(blocks, start, penalty, 500, 1e-12).fit
     found = (fit.fit_rows(block).factors @ fit.factors.T)[np.argsort(block.rows["id"])]
 
@@ -81,9 +77,3 @@ def test_robust_loss_resists_heavy_tails():
     matrix = signal + 0.2 * rng.standard_t(1.2, signal.shape)
     robust, squared = (error_of(matrix, signal, mask, loss=one) for one in ("robust", "squared"))
     assert robust < 0.5 * squared
-
-
-def test_native_solver_refuses_a_side_that_it_cannot_hold():
-    refuse_too_wide(2_000_000, Settings(solver="mllib", rank=16, reg_param=0.1))
-    with pytest.raises(InputError, match=r"2,000,000 ids.*mllib"):
-        refuse_too_wide(2_000_000, Settings(solver="native", rank=16, reg_param=0.1))

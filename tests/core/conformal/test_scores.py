@@ -6,7 +6,6 @@ from scipy.stats import poisson
 from cmc_spark.core.conformal.predictor import tighten
 from cmc_spark.core.conformal.scores import Absolute, Categorical, Poisson
 from cmc_spark.core.settings import Settings
-from cmc_spark.stages.score.top_k import best_per_user
 
 ONE = np.array(1.0)
 
@@ -42,13 +41,3 @@ def test_tightening_keeps_exactly_the_possible_values(lower, length):
         assert (tight["lower"], tight["upper"]) == (inside[0], inside[-1])
     else:
         assert tight["lower"] == tight["upper"] and tight["lower"] in possible
-
-
-@given(st.integers(1, 400), st.integers(1, 5), st.integers(0, 99))
-def test_best_per_user_equals_a_full_sort(n_items, k, seed):
-    rng = np.random.default_rng(seed)
-    merit = np.where(rng.random((4, n_items)) < 0.3, -np.inf, rng.integers(50, size=(4, n_items)))
-    best = best_per_user(merit, k)
-    for user, row in enumerate(merit):
-        expected = [item for item in np.argsort(-row, kind="stable")[:k] if row[item] > -np.inf]
-        assert best["item"][best["user"] == user].tolist() == expected

@@ -4,13 +4,18 @@ from matrices import fit_masked, low_rank, skewed_probabilities, training_blocks
 from scipy.special import expit
 
 from cmc_spark.core.matrix.cells import Grid
+from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.propensity import one_bit
 from cmc_spark.core.propensity.logistic import fit_logistic
 from cmc_spark.core.settings import Settings
 
 
+def grid_of(fit, block):
+    return Grid(fit.rows(block), fit.columns(local_census(block).columns.terms))
+
+
 def probabilities_of(fit, block):
-    odds = fit.model.odds(Grid(fit.rows(block), fit.columns))
+    odds = fit.model.odds(grid_of(fit, block))
     return (1 / (1 + odds))[np.argsort(block.rows["id"])]
 
 
@@ -43,7 +48,7 @@ def test_one_bit_finds_structure_within_its_limits(dense_cells, monkeypatch):
     fit = one_bit.fit_one_bit(blocks, census, Settings(propensity_rank=1))
     plain = probabilities_of(fit_logistic(census, 0.8), block)
     assert np.abs(probabilities_of(fit, block) - true).mean() < 0.6 * np.abs(plain - true).mean()
-    low_rank_part = fit.rows(block)["logit_factors"] @ fit.columns["logit_factors"].T
+    low_rank_part = grid_of(fit, block).dot("logit_factors")
     assert np.linalg.norm(low_rank_part, "nuc") <= 1.02 * np.sqrt(true.size)
 
 

@@ -33,7 +33,7 @@ def test_expected_weight_of_every_cell_is_its_chance_of_being_missing(rows, colu
         entries = {"row": row, "column": column, "value": p[state > 0]}
         entries["training"] = state[state > 0] == 1
         block = pack(entries, {"id": np.arange(2), "listed": rows}, 3)
-        stands = stands_for_missing(block, local_census(block, columns))
+        stands = stands_for_missing(block, local_census(block).columns.terms | {"_listed": columns})
         cell = block.rows["id"][block.calibration["row"]], block.calibration["column"]
         weight[cell] += chance * stands * (1 - p[cell]) / p[cell]
     np.testing.assert_allclose(weight, (1 - q) * missing)

@@ -1,19 +1,24 @@
 """The course of a fit: its start, when the priors are freed, how the rank moves, and its end."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from cmc_spark.core.completion.bayes.model import Bayes
-from cmc_spark.core.completion.bayes.posterior import Posterior, Prior
+from cmc_spark.core.completion.bayes.posterior import Prior
 from cmc_spark.core.completion.bayes.priors import with_new_priors
 from cmc_spark.core.completion.bayes.sweep import MAX_PRECISION, Swept, sweep
+from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.factorization.sweep import Sweep, square_roots
-from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.columns import Columns, normal_draws
 from cmc_spark.core.settings import BAYES_SWEEPS, Settings
 
 logger = logging.getLogger("cmc_spark")
@@ -35,7 +40,7 @@ THIN_ROWS, CORRELATED_RANK = 4, 8
 # A fit has settled once a sweep moves its predictions by less than this share of the noise.
 TOLERANCE = 2e-5
 # Above this size a sweep is a job on the cluster: it must achieve more, and sums in float32.
-LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 5e-4
+LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 3e-3
 # float32 serves while the largest squared value is within this many noise variances.
 SINGLE_PRECISION_RANGE = 1e4
 
@@ -48,13 +53,17 @@ class Converged:
 
 def start_rank(census: Census) -> int:
     """About as many factors as an id has ratings. More are added if all prove useful."""
-    sides = census.rows_by_count[1:].sum(), np.count_nonzero(census.column_counts)
+    sides = census.rows_by_count.n_rated, census.columns_by_count.n_rated
     return int(min(np.clip(census.n_training / sum(sides), 4, 16), *sides))
 
 
-def _biases_only(census: Census, settings: Settings, bias: Array, precision: float) -> Bayes:
+def _certain_of(bias: Array) -> Terms:
+    size = len(bias)
+    return {"_mean": bias[:, None], "_variance": np.zeros((size, 1)), "_precision": np.ones(size)}
+
+
+def _biases_only(census: Census, settings: Settings, columns: Columns, precision: float) -> Bayes:
     prior = Prior(np.zeros((2, 1)), np.eye(1) * (1e-12 if settings.biases == "off" else 1.0))
-    columns = Posterior(bias[:, None], np.zeros((len(bias), 1)), np.ones(len(bias)))
     freedom = ROBUST_FREEDOM if settings.loss == "robust" else np.inf
     return Bayes(
         census.centre,
@@ -69,11 +78,30 @@ def _biases_only(census: Census, settings: Settings, bias: Array, precision: flo
     )
 
 
-def _whitened(factors: Array, census: Census, variance: float) -> Array:
-    """The same directions, each with this variance over the rated columns."""
-    rated = factors * (census.column_counts > 0)[:, None]
-    size = np.count_nonzero(census.column_counts)
-    return rated @ square_roots(rated.T @ rated)[1] * np.sqrt(size * variance)
+def _gram(columns: Columns, factors_of: Callable[[Terms], Array]) -> tuple[Array, int]:
+    """With the number of columns whose factors are not zero."""
+
+    def part(terms: Terms) -> Sums:
+        factors = factors_of(terms)
+        return {"gram": factors.T @ factors, "size": factors.any(axis=1).sum()}
+
+    sums = columns.total(part)
+    return sums["gram"], sums["size"]
+
+
+def _with_directions(
+    fit: Bayes, directions: Callable[[Terms], Array], census: Census, variance: float
+) -> Bayes:
+    """More factors, which span the directions and have this variance where they are not zero."""
+
+    def rated(columns: Terms) -> Array:
+        return directions(columns) * (columns["count"] > 0)[:, None]
+
+    gram, size = _gram(fit.table, rated)
+    whitening = square_roots(gram)[1] * np.sqrt(size * variance)
+    squares = np.diag(whitening @ gram @ whitening) / max(size, 1)
+    squares *= census.columns_by_count.n_rated / census.n_columns
+    return fit.extended(lambda columns: rated(columns) @ whitening, squares)
 
 
 def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes) -> Swept:
@@ -81,43 +109,44 @@ def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes)
     is_single = (
         census.n_training > LARGE_SIZE and largest**2 * fit.precision < SINGLE_PRECISION_RANGE
     )
-    is_thin = census.n_training < THIN_ROWS * (fit.rank + 1) * census.rows_by_count[1:].sum()
+    is_thin = census.n_training < THIN_ROWS * (fit.rank + 1) * census.rows_by_count.n_rated
     prepared = replace(
         fit,
         dtype=np.float32 if is_single else np.float64,
         keeps_correlations=bool(is_thin) and fit.rank <= CORRELATED_RANK,
     )
-    swept = sweep(blocks, census.column_counts, prepared)
+    swept = sweep(blocks, prepared)
     has_outliers = swept.freedom < ROBUST_FREEDOM and census.pile < BOUNDED_PILE
     is_robust = settings.loss == "robust" or (settings.loss == "auto" and has_outliers)
     return replace(swept, fit=replace(swept.fit, freedom=swept.freedom if is_robust else np.inf))
 
 
-def _learned(swept: Swept, settings: Settings, with_shapes: bool) -> Bayes:
+def _learned(swept: Swept, settings: Settings, with_shapes: bool) -> tuple[Bayes, Array]:
+    """The new fit, and what each factor explains of an entry, in units of the noise's variance."""
     fit = replace(swept.fit, precision=swept.precision)
     if with_shapes:
         row_prior = replace(fit.row_prior, shape=swept.shapes[0])
         column_prior = replace(fit.column_prior, shape=swept.shapes[1])
         fit = replace(fit, row_prior=row_prior, column_prior=column_prior)
-    return with_new_priors(fit, *swept.populations, has_biases=settings.biases != "off")
+    fit, squares = with_new_priors(fit, *swept.populations, has_biases=settings.biases != "off")
+    return fit, fit.precision * squares
 
 
-def _shares(fit: Bayes, counts: Array) -> Array:
-    """What each factor explains of an entry, in units of the noise's variance."""
-    return fit.precision * counts @ np.square(fit.columns.mean[:, :-1]) / counts.sum()
+def _start(census: Census, settings: Settings, given: Factorization | None) -> Bayes:
+    rank, columns = settings.rank or start_rank(census), given.columns if given else census.columns
+    unbiased = columns.map(lambda terms: _certain_of(np.zeros(len(terms["count"]))))
+    fit = _biases_only(census, settings, unbiased, START_PRECISION)
+    random = partial(normal_draws, rank, settings.seed, "factors")
+    return _with_directions(fit, itemgetter("_factors") if given else random, census, 1 / rank)
 
 
 def fit_bayes(
-    blocks: Blocks[Block], census: Census, settings: Settings, start: Array | None = None
+    blocks: Blocks[Block], census: Census, settings: Settings, start: Factorization | None = None
 ) -> Converged:
     """`start` holds column factors whose directions the fit begins with; random ones otherwise."""
-    rng, counts = generator(settings.seed, "factors"), census.column_counts
-    if start is None:
-        start = rng.standard_normal((census.n_columns, settings.rank or start_rank(census)))
-    fit = _biases_only(census, settings, np.zeros(census.n_columns), START_PRECISION)
-    fit = fit.extended(_whitened(start, census, 1 / start.shape[1]))
+    fit = _start(census, settings, start)
     tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
-    widest = min(WIDEST_RANK, int(np.count_nonzero(counts)), int(census.rows_by_count[1:].sum()))
+    widest = min(WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
     limit = settings.max_iter or BAYES_SWEEPS
     freed_at, before, may_grow = min(HELD_SWEEPS, limit), None, True
     sketch = np.zeros(1)
@@ -128,8 +157,8 @@ def fit_bayes(
             fit = swept.fit
             continue
         # The ids' noise levels can be told apart only once the shared one is right.
-        previous, fit = fit, _learned(swept, settings, with_shapes=number > HELD_SWEEPS)
-        shares, change = _shares(fit, counts), np.log(fit.precision / previous.precision)
+        change = np.log(swept.precision / fit.precision)
+        fit, shares = _learned(swept, settings, with_shapes=number > HELD_SWEEPS)
         logger.debug("sweep %d: rank %d, movement %.2g", number, fit.rank, movement)
         if before is not None and settings.rank is None:
             is_alive = (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
@@ -139,8 +168,9 @@ def fit_bayes(
             if not is_alive.all():
                 fit, shares, may_grow = fit.keeping(is_alive), shares[is_alive], False
             elif may_grow and is_full and fit.rank < widest and number + 2 * HELD_SWEEPS <= limit:
-                fresh = rng.standard_normal((census.n_columns, min(fit.rank, widest - fit.rank)))
-                fit = fit.extended(_whitened(fresh, census, shares.min() / fit.precision))
+                more = min(fit.rank, widest - fit.rank)
+                fresh = partial(normal_draws, more, settings.seed, f"factors from {fit.rank}")
+                fit = _with_directions(fit, fresh, census, shares.min() / fit.precision)
                 freed_at, before = number + HELD_SWEEPS, None
                 continue
         if before is not None and max(movement, change**2) < tolerance:
@@ -152,12 +182,16 @@ def fit_bayes(
 def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: Sweep) -> Bayes:
     """Uncertainties for a least-squares fit, from two sweeps that start at its leading factors."""
     plain = solved.fit
-    energy, axes = np.linalg.eigh(plain.factors.T @ plain.factors / census.n_columns)
+    energy, axes = np.linalg.eigh(
+        _gram(plain.columns, itemgetter("_factors"))[0] / census.n_columns
+    )
     leading = slice(-start_rank(census), None)
     # Least squares leaves both sides equally large, whereas here the rows have unit variance.
-    factors = plain.factors @ axes[:, leading] * np.sqrt(energy[leading].clip(0))
+    stretch = axes[:, leading] * np.sqrt(energy[leading].clip(0))
     precision = min(1 / (solved.mean_square + 1e-300), MAX_PRECISION)
-    fit = _biases_only(census, settings, plain.offset + plain.bias, precision).extended(factors)
+    columns = plain.columns.map(lambda terms: _certain_of(plain.offset + terms["_bias"]))
+    fit = _biases_only(census, settings, columns, precision)
+    fit = fit.extended(lambda terms: terms["_factors"] @ stretch, energy[leading] ** 2)
     for with_shapes in (False, True):
-        fit = _learned(_step(blocks, census, settings, fit), settings, with_shapes)
+        fit = _learned(_step(blocks, census, settings, fit), settings, with_shapes)[0]
     return fit

@@ -1,22 +1,25 @@
 """The Bayesian fit, held as its column side and its priors. Tasks infer the rows from those."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from cmc_spark.core.completion.bayes.inference import infer
+from cmc_spark.core.completion.bayes.moments import moments
 from cmc_spark.core.completion.bayes.posterior import (
     MIN_VARIANCE,
     Posterior,
     Prior,
-    infer,
-    moments,
     predict,
 )
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_terms
 
 REWEIGHTINGS = 2
+POSTERIOR = ("_mean", "_variance", "_precision")
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Bayes:
     centre: float
     spread: float
     mean_weight: float
-    columns: Posterior
+    table: Columns  # with the terms of POSTERIOR
     row_prior: Prior
     column_prior: Prior
     precision: float  # of the noise, before a row's and a column's own factors
@@ -43,7 +46,16 @@ class Bayes:
 
     @property
     def rank(self) -> int:
-        return self.columns.rank
+        return len(self.row_prior.covariance) - 1
+
+    @property
+    def columns(self) -> Posterior:
+        terms = whole_terms(self.table)
+        return Posterior(terms["_mean"], terms["_variance"], terms["_precision"])
+
+    def at(self, columns: Terms) -> "Bayes":
+        """The fit as a task sees it."""
+        return replace(self, table=WholeColumns(columns))
 
     def standardise(self, value: Array) -> Array:
         return (value - self.centre) / self.spread
@@ -101,8 +113,8 @@ class Bayes:
                     own[run] = prior.precision(counts[run], self.precision * found.squares)
             mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
             if correlations is not None:
-                correlations[run] = found.covariance[:, above[0], above[1]]
-            total += np.tensordot(counts[run] > 0, found.covariance, 1)
+                correlations[run] = found.covariance[above].T
+            total += found.covariance @ (counts[run] > 0)
         return Rows(Posterior(mean, variance, own, correlations), squares, total, weight)
 
     def keeping(self, factors: Array) -> "Bayes":
@@ -113,29 +125,28 @@ class Bayes:
             covariance = prior.covariance[np.ix_(kept, kept)]
             return replace(prior, trend=prior.trend[:, kept], covariance=covariance)
 
-        mean, variance = self.columns.mean[:, kept], self.columns.variance[:, kept]
         return replace(
             self,
-            columns=replace(self.columns, mean=mean, variance=variance),
+            table=self.table.map(lambda old: {name: old[name][:, kept] for name in POSTERIOR[:2]}),
             row_prior=cut(self.row_prior),
             column_prior=cut(self.column_prior),
         )
 
-    def extended(self, factors: Array) -> "Bayes":
+    def extended(self, factors_of: Callable[[Terms], Array], mean_squares: Array) -> "Bayes":
         """With more column factors in front, and priors that are as wide as those."""
-        before = ((0, 0), (factors.shape[1], 0))
+        before = ((0, 0), (len(mean_squares), 0))
 
         def grow(prior: Prior, variance: Array) -> Prior:
             covariance = block_diag(np.diag(variance), prior.covariance)
             return replace(prior, trend=np.pad(prior.trend, before), covariance=covariance)
 
-        mean, variance = (
-            np.hstack([factors, self.columns.mean]),
-            np.pad(self.columns.variance, before),
-        )
+        def widen(old: Terms) -> Terms:
+            mean = np.hstack([factors_of(old), old["_mean"]])
+            return {"_mean": mean, "_variance": np.pad(old["_variance"], before)}
+
         return replace(
             self,
-            columns=replace(self.columns, mean=mean, variance=variance),
-            row_prior=grow(self.row_prior, np.ones(factors.shape[1])),
-            column_prior=grow(self.column_prior, np.square(factors).mean(axis=0) + MIN_VARIANCE),
+            table=self.table.map(widen),
+            row_prior=grow(self.row_prior, np.ones(len(mean_squares))),
+            column_prior=grow(self.column_prior, mean_squares + MIN_VARIANCE),
         )

@@ -1,15 +1,10 @@
-"""One side's Gaussian posteriors, given the other side's means and variances."""
+"""Priors and posteriors, and what they predict of a cell."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cmc_spark.core.factorization.least_squares import BATCH_SIZE, equal_counts
-from cmc_spark.core.matrix.block import Segments
 from cmc_spark.core.matrix.cells import Array
 
 MIN_VARIANCE = 1e-12
@@ -61,78 +56,6 @@ class Prior:
 
 def covariates(counts: Array) -> Array:
     return np.column_stack([np.ones(len(counts)), np.log1p(counts)])
-
-
-def owners_per_run(width: int) -> int:
-    return max(8 * BATCH_SIZE // width**2, 1)
-
-
-def moments(
-    segments: Segments, partners: Posterior, value: Array, weight: Array | None, dtype: type
-) -> Iterator[tuple[slice, Array]]:
-    """For runs of owners, the expected weighted sum of z z' over each one's entries.
-
-    z = (the partner's factors, 1, value - the partner's bias). These sums add up across blocks.
-    """
-    ones, precision = np.ones((len(partners.mean), 1)), partners.precision[:, None]
-    design = np.hstack([partners.mean[:, :-1], ones, -partners.mean[:, -1:]])
-    design = (design * np.sqrt(precision)).astype(dtype)
-    variance = (np.insert(partners.variance, -1, 0, axis=1) * precision).astype(dtype)
-    width, ends = design.shape[1], np.append(0, np.cumsum(segments.counts))
-    value = value.astype(dtype)
-    if partners.correlations is not None:
-        correlations = partners.correlations * precision.astype(dtype)
-        above, beside = np.triu_indices(partners.rank + 1, 1)
-        is_bias = beside == partners.rank
-        beside, signs = beside + is_bias, np.where(is_bias, np.float32(-1), np.float32(1))
-    for first in range(0, len(segments.counts), owners_per_run(width)):
-        run = slice(first, first + owners_per_run(width))
-        counts = segments.counts[run]
-        span = slice(ends[first], ends[first + len(counts)])
-        partner, values = segments.partner[span], value[span]
-        weights: Array = (
-            np.ones(len(partner), dtype) if weight is None else weight[span].astype(dtype)
-        )
-        sums = np.zeros((len(counts), width, width), dtype)
-        for owners, entries, count in equal_counts(counts, width):
-            z = design.take(partner[entries], axis=0)
-            z[:, -1] += z[:, -2] * values[entries]
-            if weight is not None:
-                z *= np.sqrt(weights[entries, None])
-            z = z.reshape(-1, count, width)
-            np.matmul(z.transpose(0, 2, 1), z, out=sums[owners])
-        starts = (ends[first : first + len(counts) + 1] - span.start).astype(partner.dtype)
-        rated = sparse.csr_array((weights, partner, starts), (len(counts), len(design)))
-        np.einsum("nii->ni", sums)[...] += rated @ variance
-        if partners.correlations is not None:
-            crossed = (rated @ correlations) * signs
-            sums[:, above, beside] += crossed
-            sums[:, beside, above] += crossed
-        yield run, sums
-
-
-class Inferred(NamedTuple):
-    mean: Array
-    covariance: Array
-    squares: Array  # each owner's sum of expected squared residuals
-
-    @property
-    def variance(self) -> Array:
-        return np.einsum("nii->ni", self.covariance)
-
-
-def infer(sums: Array, counts: Array, prior: Prior, precision: Array) -> Inferred:
-    """The owners' posteriors, from their `moments` and the precision of their noise."""
-    centre, product, tightness = prior.mean(counts), sums[:, :-1, -1], prior.inverse
-    system = sums[:, :-1, :-1] * precision[:, None, None]
-    system += tightness
-    covariance = np.linalg.inv(system)
-    mean = np.einsum("nij,nj->ni", covariance, precision[:, None] * product + centre @ tightness)
-    # The normal equations turn the quadratic form and the trace into terms of the prior.
-    freedom = len(tightness) - covariance.reshape(len(mean), -1) @ tightness.ravel()
-    freedom -= np.einsum("ni,ni->n", mean, (mean - centre) @ tightness)
-    squares = sums[:, -1, -1] - np.einsum("ni,ni->n", mean, product) + freedom / precision
-    return Inferred(mean, covariance, np.maximum(squares, 0))
 
 
 def mean_vectors(side: Posterior, is_rows: bool) -> Array:

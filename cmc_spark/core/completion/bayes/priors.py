@@ -51,12 +51,15 @@ def _moved(prior: Prior, matrix: Array, shift: Array) -> Prior:
 
 
 def with_new_priors(
-    fit: Bayes, row_moments: Array, column_moments: Array, has_biases: bool
-) -> Bayes:
+    fit: Bayes, row_moments: Array, column_moments: Array, entry_moments: Array, has_biases: bool
+) -> tuple[Bayes, Array]:
     """Priors that match both sides' posteriors, in coordinates that change no prediction.
 
     Factors are centred. The rows' get unit covariance, and the columns' a descending diagonal one.
     Posteriors are then nearly diagonal, so their variances are all that need be sent.
+
+    `entry_moments` are of (the column's mean, 1) over the entries. They give the second result,
+    each new factor's mean square there.
     """
     rows = _likeliest(fit.row_prior, row_moments, has_biases)
     columns = _likeliest(fit.column_prior, column_moments, has_biases)
@@ -64,14 +67,17 @@ def with_new_priors(
     axes = np.linalg.eigh(root.T @ columns.covariance[:-1, :-1] @ root)[1][:, ::-1]
     centres = [_mean_factors(one) * has_biases for one in (row_moments, column_moments)]
     matrix, shift = _change(root @ axes, *centres[::-1])
-    posterior = replace(
-        fit.columns,
-        mean=fit.columns.mean @ matrix + shift,
-        variance=fit.columns.variance @ matrix**2,
+    table = fit.table.map(
+        lambda old: {
+            "_mean": old["_mean"] @ matrix + shift,
+            "_variance": old["_variance"] @ matrix**2,
+        }
     )
-    return replace(
+    affine = np.vstack([matrix, shift])[:, :-1]
+    moved = replace(
         fit,
-        columns=posterior,
+        table=table,
         row_prior=_moved(rows, *_change(np.linalg.solve(root.T, axes), *centres)),
         column_prior=_moved(columns, matrix, shift),
     )
+    return moved, np.diag(affine.T @ entry_moments @ affine) / entry_moments[-1, -1]

@@ -1,0 +1,70 @@
+"""How a matrix is spread: which side is the rows, in how many blocks, and how many shards."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
+from cmc_spark.stages import runtime
+
+BLOCK_SIZE = 4_000_000
+# A matrix up to this size is one block, which the driver fits without a job per sweep.
+LOCAL_SIZE = 1_000_000
+# A smaller block would spend its time on starting its task.
+LEAST_BLOCK_SIZE = 125_000
+# Up to so many columns travel with every task. More are cut into shards.
+WHOLE_COLUMNS, SHARD_SIZE = 100_000, 250_000
+# Columns are indexed by 32-bit integers, as in MLlib, and hashed shards are not quite even.
+MAX_IDS = 2_100_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    users_are_rows: bool
+    n_blocks: int
+    n_shards: int  # 0 for whole columns
+    cores: int
+    needs_whole: str  # what rules out shards, if anything does
+
+
+def is_local(size: int, settings: Settings) -> bool:
+    return settings.num_blocks == 1 or (settings.num_blocks is None and size <= LOCAL_SIZE)
+
+
+def block_count(size: int, cores: int) -> int:
+    """Whole waves of tasks, so that no core idles."""
+    busy = max(min(cores, size // LEAST_BLOCK_SIZE), 2)
+    return busy * -(-size // (busy * BLOCK_SIZE))
+
+
+def _needs_whole(spark: SparkSession, settings: Settings) -> str:
+    reasons = {
+        "--solver nuclear": settings.solver == "nuclear",
+        "--propensity one-bit": settings.propensity == "one-bit",
+        "--score categorical": settings.score == "categorical",
+        "--num-blocks 1": settings.num_blocks == 1,
+        "Spark Connect before 4.0": not runtime.can_cut_lineage(spark),
+    }
+    return next((reason for reason, applies in reasons.items() if applies), "")
+
+
+def choose_layout(
+    spark: SparkSession, n_entries: int, n_users: int, n_items: int, settings: Settings
+) -> Layout:
+    """The numbers of ids are estimates."""
+    size, needs_whole = max(n_entries, n_users, n_items), _needs_whole(spark, settings)
+    is_long = min(n_users, n_items) > WHOLE_COLUMNS and not needs_whole
+    # The margin keeps a near-square matrix from turning with the error of the two estimates.
+    users_are_rows = n_items <= 1.3 * n_users
+    # The tables of a local fit travel in every plan, which Connect cannot afford for long sides.
+    if is_local(size, settings) and not (is_long and runtime.is_connect(spark)):
+        return Layout(users_are_rows, 1, 0, 1, needs_whole)
+    cores = runtime.parallelism(spark)
+    n_blocks = settings.num_blocks or block_count(size, cores)
+    if not is_long:
+        return Layout(users_are_rows, n_blocks, 0, cores, needs_whole)
+    if n_items > MAX_IDS:
+        raise InputError(f"The matrix has over {MAX_IDS:,} items. Leave out rarely rated ones.")
+    busy = min(cores, n_blocks)
+    return Layout(True, n_blocks, busy * -(-n_items // (busy * SHARD_SIZE)), cores, "")

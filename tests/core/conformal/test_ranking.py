@@ -1,0 +1,51 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cmc_spark.core.completion.models import LowRank
+from cmc_spark.core.completion.units import OwnUnits, SharedUnits
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.ranking import Ranker
+from cmc_spark.core.conformal.scales import Constant
+from cmc_spark.core.conformal.scores import Absolute
+from cmc_spark.core.matrix.cells import Grid
+from cmc_spark.core.propensity.models import Uniform
+from cmc_spark.core.settings import Settings
+
+
+def side(rng, size):
+    """A long tail: most ids are shrunk nearly to zero."""
+    reach = rng.lognormal(-1, 1.5, size)
+    terms = {name: reach * rng.normal(size=size) for name in ("bias", "centre")}
+    factors = reach[:, None] * rng.normal(size=(size, 3))
+    return terms | {"factors": factors, "log_spread": 0.3 * rng.normal(size=size)}
+
+
+@given(
+    st.sampled_from([1, 3, 80]),
+    st.sampled_from([2, 300, 2_500]),
+    st.sampled_from([SharedUnits(), OwnUnits(2.0, 3.0)]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_pruned_lists_equal_sorting_every_cell(k, n_offers, units, owners_are_rows, seed):
+    rng = np.random.default_rng(seed)
+    predictor = Predictor(LowRank(0.5), Constant(), Uniform(1.0), Absolute(), units=units)
+    owners, offers = side(rng, 40), side(rng, n_offers)
+    merit = predictor.estimate(Grid(owners, offers))
+    is_seen = rng.random(merit.shape) < rng.random((40, 1))
+    merit[is_seen] = -np.inf
+    seen = dict(zip(("owner", "offer"), np.nonzero(is_seen), strict=True))
+    ranker = Ranker(predictor, Settings(), k, "prediction", owners_are_rows)
+    found, floor = ranker.best(owners, offers, seen)
+
+    expected = np.argsort(-merit, axis=1)[:, :k]
+    is_missing = np.isfinite(np.take_along_axis(merit, expected, axis=1))
+    np.testing.assert_array_equal(found["offer"], expected[is_missing])
+    np.testing.assert_array_equal(found["position"], np.nonzero(is_missing)[1] + 1)
+    kth = -np.sort(-np.pad(merit, ((0, 0), (0, k)), constant_values=-np.inf))[:, k - 1]
+    np.testing.assert_allclose(floor, kth)
+    enough = rng.normal(3, 3, 40)
+    np.testing.assert_array_equal(
+        ranker.best(owners, offers, seen, enough)[1] < enough, kth < enough
+    )
