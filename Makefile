@@ -67,7 +67,6 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
-	$(BIN)/python benchmarks/footprint.py
 
 clean:
 	rm -rf build dist .venv $(SPARK35) $(AIRFLOW)-*

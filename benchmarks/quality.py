@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import recommending
 from cases import read_case, start_spark
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import DataFrame, SparkSession
@@ -107,29 +108,11 @@ def likelihood_scores(spark: SparkSession, seed: int) -> Rows:
         yield f"{score}: best fixed set", {"coverage": covered[size - 1], "mean_length": length}
 
 
-def self_selection(spark: SparkSession, seed: int) -> Rows:
-    """Ratings above the median are observed with probability 0.2, and the rest with 0.05."""
-    rng = np.random.default_rng(seed)
-    matrix = 0.4 * rng.normal(size=(600, 3)) @ rng.normal(size=(3, 400)) + rng.normal(
-        size=(600, 400)
-    )
-    mask = rng.random(matrix.shape) < np.where(matrix > 0, 0.2, 0.05)
-    observed, truth = frames(spark, matrix, mask)
-    model = ConformalMatrixCompletion(seed=seed).fit(observed)
-    yield "self-selected", judged(model, truth)
-    true_factor = (0.95 / 0.05) / (0.8 / 0.2)
-    yield "self-selected, true sensitivity", judged(model.copy().setSensitivity(true_factor), truth)
-    asked, ids = model.sampleMissing(2_000, seed), ["user", "item"]
-    audited = model.withAudit(truth.join(asked, ids))
-    yield "self-selected, audit of 2,000", judged(audited, truth.join(asked, ids, "left_anti"))
-
-
 def coat(spark: SparkSession, seed: int) -> Rows:
     observed, truth = read_case(spark, "coat", seed)
     model = ConformalMatrixCompletion(seed=seed).fit(observed)
     yield "coat", judged(model, truth)
-    yield "coat, sensitivity 1.5", judged(model.copy().setSensitivity(1.5), truth)
-    yield "coat, sensitivity 2", judged(model.copy().setSensitivity(2), truth)
+    yield "coat, sensitivity 3", judged(model.copy().setSensitivity(3), truth)
     is_asked = F.pmod(F.xxhash64("user", "item", F.lit(seed)), F.lit(5)) == 0
     audited = model.withAudit(truth.where(is_asked))
     yield "coat, a fifth as audit", judged(audited, truth.where(~is_asked))
@@ -164,9 +147,12 @@ SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
         ],
     ),
     "scores": likelihood_scores,
-    "selection": self_selection,
     "coat": coat,
     "groups": activity_groups,
+    "top-k": recommending.top_k,
+    "new-users": recommending.new_users,
+    "audits": recommending.audits,
+    "arrivals": recommending.arrivals,
 }
 
 
@@ -179,7 +165,7 @@ def main() -> None:
     for suite in arguments.only:
         rows = [
             {"case": name, "warnings": ""} | figures
-            for seed in range(arguments.seeds)
+            for seed in range(arguments.seeds * (2 if suite == "top-k" else 1))
             for name, figures in SUITES[suite](spark, seed)
         ]
         by_case = pd.DataFrame(rows).groupby("case", sort=False)

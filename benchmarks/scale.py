@@ -1,10 +1,11 @@
-"""Time per rating and peak memory of default fits, as a ratio to a smaller case of the same kind."""
+"""Time per rating and peak memory of default fits, as a ratio to a smaller such case."""
 
 import argparse
 import tempfile
 import threading
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import psutil
 from cases import read_case, start_spark, timed
@@ -18,27 +19,36 @@ RECOMMENDED_USERS = 10_000
 
 
 class PeakMemory(threading.Thread):
-    """Samples the resident memory of this process, of its largest Python worker, and of all."""
+    """Samples the size of this process, of its largest Python worker, of all, and of the cache."""
 
-    def __init__(self) -> None:
+    def __init__(self, spark: SparkSession) -> None:
         super().__init__(daemon=True)
-        self.peaks = dict.fromkeys(("driver", "worker", "all"), 0.0)
+        self.context = spark.sparkContext._jsc.sc()
+        self.shuffled_before = self.shuffled()
+        self.peaks = dict.fromkeys(("driver", "worker", "all", "cache"), 0.0)
         self.done = threading.Event()
         self.start()
 
+    def cached(self) -> float:
+        return sum(one.memSize() + one.diskSize() for one in self.context.getRDDStorageInfo()) / 1e9
+
+    def shuffled(self) -> float:
+        return self.context.statusStore().executorList(True).head().totalShuffleWrite() / 1e9
+
     def run(self) -> None:
         own = psutil.Process()
-        while not self.done.wait(0.25):
+        while not self.done.wait(0.5):
             with suppress(psutil.NoSuchProcess):
                 family = own, *own.children(recursive=True)
                 sizes = {one: one.memory_info().rss / 1e9 for one in family}
                 workers = [sizes[one] for one in family[1:] if "python" in one.name()]
-                now = sizes[own], max(workers, default=0), sum(sizes.values())
+                now = sizes[own], max(workers, default=0), sum(sizes.values()), self.cached()
                 self.peaks = dict(zip(self.peaks, map(max, self.peaks.values(), now), strict=True))
 
     def report(self) -> str:
         self.done.set()
-        return ", ".join(f"{name} {size:.2f} GB" for name, size in self.peaks.items())
+        sizes = self.peaks | {"shuffled": self.shuffled() - self.shuffled_before}
+        return ", ".join(f"{name} {size:.2f} GB" for name, size in sizes.items())
 
 
 def fitted(
@@ -55,11 +65,12 @@ def fitted(
 
 def growth(spark: SparkSession, case: str, solver: str) -> None:
     small, (large, truth) = read_case(spark, SMALLER[case])[0], read_case(spark, case)
-    fitted("warm-up", small.where("user % 3 = 0"), solver)
-    base, memory = fitted(SMALLER[case], small, solver)[0], PeakMemory()
+    fitted("warm-up", small.where("user % 4 = 0"), solver)
+    base, memory = fitted(SMALLER[case], small, solver)[0], PeakMemory(spark)
     per_rating, model = fitted(case, large, solver)
     with tempfile.TemporaryDirectory() as folder:
         saving = timed(partial(model.save, f"{folder}/model"))[0]
+        saved = sum(one.stat().st_size for one in Path(folder).rglob("*.parquet")) / 1e9
         model.unpersist()
         model = ConformalMatrixCompletionModel.load(f"{folder}/model")
         judging, figures = timed(partial(model.evaluate, truth))
@@ -67,7 +78,7 @@ def growth(spark: SparkSession, case: str, solver: str) -> None:
         ranking, rows = timed(lambda: model.recommendForUserSubset(users, 10).count())
     print(
         f"{per_rating / base:.2f} x the time per rating; coverage {figures['coverage']:.4f}, RMSE "
-        f"{figures['rmse']:.4f}; save {saving:.0f} s, evaluate {judging:.0f} s, {rows:,} top cells "
+        f"{figures['rmse']:.4f}; {saved:.2f} GB saved in {saving:.0f} s, evaluate {judging:.0f} s, {rows:,} top cells "
         f"{ranking:.0f} s {model.summary.get('top_k')}; {memory.report()}",
         flush=True,
     )
@@ -76,8 +87,7 @@ def growth(spark: SparkSession, case: str, solver: str) -> None:
 def heavy_ids(spark: SparkSession, solver: str) -> None:
     """One item that every user rated, and one user who rated everything."""
     ratings = read_case(spark, "long_tail_5m")[0]
-    fitted("warm-up", ratings.where("user % 3 = 0"), solver)
-    base, memory, heavy = fitted("long_tail_5m", ratings, solver)[0], PeakMemory(), ratings
+    base, memory, heavy = fitted("long_tail_5m", ratings, solver)[0], PeakMemory(spark), ratings
     for side, other in (("user", "item"), ("item", "user")):
         everyone = ratings.groupBy(side).agg(F.min("rating").alias("rating"))
         heavy = heavy.unionByName(everyone.withColumn(other, F.lit(-1)))

@@ -7,17 +7,29 @@ from typing import TYPE_CHECKING, Any
 from cmc_spark.errors import InputError
 
 if TYPE_CHECKING:
-    from cmc_spark.estimator import ConformalMatrixCompletion
+    from cmc_spark.estimator import ALS, ConformalMatrixCompletion
+    from cmc_spark.evaluator import IntervalEvaluator
     from cmc_spark.in_memory import complete
-    from cmc_spark.model import ConformalMatrixCompletionModel
+    from cmc_spark.model import ALSModel, ConformalMatrixCompletionModel
 
 __version__ = "0.1.0"
-__all__ = ["ConformalMatrixCompletion", "ConformalMatrixCompletionModel", "InputError", "complete"]
+__all__ = [
+    "ALS",
+    "ALSModel",
+    "ConformalMatrixCompletion",
+    "ConformalMatrixCompletionModel",
+    "InputError",
+    "IntervalEvaluator",
+    "complete",
+]
 
 # PySpark repeats this for each UDF. The tests run on pandas 2 and 3.
 warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)
 
 _MODULES = {
+    "ALS": "estimator",
+    "ALSModel": "model",
+    "IntervalEvaluator": "evaluator",
     "ConformalMatrixCompletion": "estimator",
     "ConformalMatrixCompletionModel": "model",
     "complete": "in_memory",

@@ -22,13 +22,13 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.saving.inputs import load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
-from cmc_spark.params import ConformalParams, add_param
+from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, add_param
 from cmc_spark.stages import caching
 from cmc_spark.stages.columns import hidden, is_missing, is_table
 from cmc_spark.stages.fit import mllib
 from cmc_spark.stages.fit.curve import calibration_curves
 from cmc_spark.stages.fit.full import full_conformal
-from cmc_spark.stages.judge.truth import with_audit
+from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.prepare import entries, given
 from cmc_spark.stages.prepare.catalogues import read_catalogues
 from cmc_spark.stages.prepare.layout import is_local
@@ -97,6 +97,9 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         """`fit`, with a check that may refuse the matrix's size before anything is learned."""
         fit = partial(self._fit_once, ratings, check_size, predictions)
         model = caching.surviving_lost_checkpoints(fit)
+        # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
+        model._resetUid(self.uid)
+        model.setParams(**{k: self.getOrDefault(k) for k in BESIDE_SETTINGS if self.isSet(k)})
         if log_warnings:
             model.log_warnings()
         return model
@@ -203,6 +206,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             cls,
             lambda spark, path, saved: cls(**saved["paramMap"] | load_inputs(spark, path, saved)),
         )
+
+
+class ALS(ConformalMatrixCompletion):
+    """For programs that change only their import: top-k lists come nested, as MLlib gives them."""
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(**{"nestedRecommendations": True} | params)
 
 
 def _session_of(ratings: Any) -> Any:

@@ -1,6 +1,5 @@
 """The settings as pyspark.ml Params, shared by the estimator and the model."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -12,31 +11,25 @@ from cmc_spark.core.declarations import Option, camel_case, option_of
 from cmc_spark.core.settings import ALS_ITERATIONS, SETTING_OF, TRAIN_FRACTION, Settings
 from cmc_spark.errors import InputError, suggestion
 
-logger = logging.getLogger("cmc_spark")
-
-# ALS's arguments that have no effect here. Taking them lets its callers swap the class alone.
-_ALS_ONLY = (
-    "coldStartStrategy",
-    "numUserBlocks",
-    "numItemBlocks",
-    "blockSize",
-    "checkpointInterval",
-    "intermediateStorageLevel",
-    "finalStorageLevel",
-)
-_ALS_UNSUPPORTED = ("implicitPrefs", "nonnegative", "alpha")
+# ALS's parameters that have no effect here, with its defaults.
+_WITHOUT_EFFECT = {
+    "coldStartStrategy": "nan",
+    "numUserBlocks": 10,
+    "numItemBlocks": 10,
+    "blockSize": 4096,
+    "checkpointInterval": 10,
+    "intermediateStorageLevel": "MEMORY_AND_DISK",
+    "finalStorageLevel": "MEMORY_AND_DISK",
+}
+# Those that are taken only at its defaults.
+_ONLY_AT = {"implicitPrefs": False, "nonnegative": False, "alpha": 1.0}
+BESIDE_SETTINGS = (*_WITHOUT_EFFECT, *_ONLY_AT, "nestedRecommendations")
 # The getters answer with these. A fit may go beyond them, unless the caller has set them.
 _SHOWN_WHEN_UNSET = {"maxIter": ALS_ITERATIONS, "trainFraction": TRAIN_FRACTION}
 
 
-class ConformalParams(Params):
-    """One Param, getter and setter for each field of `Settings`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        defaults = Settings()
-        self._setDefault(**{name: getattr(defaults, one) for name, one in SETTING_OF.items()})
-        self._setDefault(**_SHOWN_WHEN_UNSET)
+class NamedParams(Params):
+    """Params that are set by name, with an error for a mistyped one."""
 
     if TYPE_CHECKING:
         # Stands for the accessors that `add_param` makes.
@@ -44,21 +37,25 @@ class ConformalParams(Params):
 
     def setParams(self, **values: Any) -> Self:
         for name, value in values.items():
-            if name in _ALS_UNSUPPORTED and value:
-                raise InputError(
-                    f"ALS's {name} has no counterpart here: intervals are for explicit ratings. "
-                    "Use confidence for their level, or give the ALS itself as base=."
-                )
-            if name in (*_ALS_ONLY, *_ALS_UNSUPPORTED):
-                logger.info("%s has no effect here.", name)
-            elif not self.hasParam(name):
+            if not self.hasParam(name):
                 known = [param.name for param in self.params]
                 raise InputError(f"There is no parameter {name!r}.{suggestion(name, known)}")
-            elif value is None:
+            if value is None:
                 self.clear(self.getParam(name))
             else:
                 self._set(**{name: value})
         return self
+
+
+class ConformalParams(NamedParams):
+    """One Param, getter and setter for each field of `Settings`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        defaults = Settings()
+        self._setDefault(**{name: getattr(defaults, one) for name, one in SETTING_OF.items()})
+        self._setDefault(**_SHOWN_WHEN_UNSET, **_WITHOUT_EFFECT, **_ONLY_AT)
+        self._setDefault(nestedRecommendations=False)
 
     def _settings(self) -> Settings:
         return Settings(
@@ -75,15 +72,44 @@ def _convert(option: Option, name: str, value: Any) -> Any:
     return list(converted) if isinstance(converted, tuple) else converted
 
 
+def _only_default(name: str, value: Any) -> Any:
+    if value and value != _ONLY_AT[name]:
+        raise InputError(
+            f"ALS's {name}={value!r} has no counterpart here: intervals are for explicit ratings, "
+            "by unconstrained factors. Use confidence for their level, or give the ALS as base=."
+        )
+    return value
+
+
+class Rank(int, Param):
+    """On a model, `rank` is a number as on ALS's, and still the Param of that name."""
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Param) and not isinstance(other, int):
+            return Param.__eq__(self, other)
+        return int.__eq__(self, other)
+
+    def __init__(self, value: int) -> None:
+        """`of` gives it a Param's attributes."""
+
+    __hash__ = int.__hash__
+    __str__ = int.__repr__
+
+    @classmethod
+    def of(cls, value: int, param: Param) -> "Rank":
+        vars(rank := cls(value)).update(vars(param))
+        return rank
+
+
 def add_param(
     owner: type, name: str, doc: str, convert: Callable[[Any], Any] | None = None
 ) -> None:
     """Give a class the Param, and its getter and setter."""
 
-    def getter(self: ConformalParams) -> Any:
+    def getter(self: NamedParams) -> Any:
         return self.getOrDefault(name) if self.isDefined(name) else None
 
-    def setter(self: ConformalParams, value: Any) -> ConformalParams:
+    def setter(self: NamedParams, value: Any) -> NamedParams:
         return self.setParams(**{name: value})
 
     setattr(owner, name, Param(Params._dummy(), name, doc, convert))
@@ -97,3 +123,15 @@ for _declared in fields(Settings):
     _choices = f": {', '.join(_option.choices)}" if _option.choices else ""
     _converter = partial(_convert, _option, _declared.name)
     add_param(ConformalParams, camel_case(_declared.name), _option.doc + _choices, _converter)
+for _name in _WITHOUT_EFFECT:
+    add_param(ConformalParams, _name, "ALS's parameter; it has no effect here")
+for _name, _only in _ONLY_AT.items():
+    add_param(
+        ConformalParams, _name, f"ALS's parameter; only {_only}", partial(_only_default, _name)
+    )
+add_param(
+    ConformalParams,
+    "nestedRecommendations",
+    "give top-k lists as ALS does, in a column `recommendations`",
+    partial(Option(bool, "").convert, "nestedRecommendations"),
+)

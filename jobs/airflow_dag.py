@@ -1,4 +1,4 @@
-"""An Airflow 3 DAG: fit, check the model, score, and verify the summary.
+"""An Airflow 3 DAG: judge the last model, fit the next, check it, score, and verify the summary.
 
 It needs apache-airflow-providers-apache-spark, the connection `spark_default`, and the Variables
 cmc_spark_home (holding jobs/ and dist/), cmc_spark_config, cmc_spark_input and cmc_spark_output.
@@ -6,6 +6,7 @@ cmc_spark_home (holding jobs/ and dist/), cmc_spark_config, cmc_spark_input and 
 
 import json
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import ObjectStoragePath, dag, task
@@ -17,22 +18,24 @@ except ImportError:  # before Airflow 3.2
 
 HOME = "{{ var.value.cmc_spark_home }}"
 CONFIG = "{{ var.value.cmc_spark_config }}"
+INPUT = "{{ var.value.cmc_spark_input }}"
 MODELS = "{{ var.value.cmc_spark_output }}/models"
 SCORES = "{{ var.value.cmc_spark_output }}/scores"
+PAGES = "{{ var.value.cmc_spark_output }}/judged"
 # A run may have no logical date, so outputs are keyed on its id. Hadoop paths take no colons.
 RUN_ID = "{{ run_id | replace(':', '-') }}"
 BLOCKING_WARNINGS = {"no-guarantee", "not-uniform", "unbounded"}
 
 
-def submit(task_id: str, job: str, *arguments: str) -> SparkSubmitOperator:
-    shared = ["--config", CONFIG, "--run-id", RUN_ID]
+def submit(task_id: str, job: str, *arguments: str, **options: Any) -> SparkSubmitOperator:
     return SparkSubmitOperator(
         task_id=task_id,
         name=f"cmc-spark-{task_id}",
         application=f"{HOME}/jobs/{job}.py",
         py_files=f"{HOME}/dist/cmc_spark.zip",
         files=CONFIG,  # for a driver in cluster mode
-        application_args=[*shared, *arguments],
+        application_args=["--config", CONFIG, *arguments],
+        **options,
     )
 
 
@@ -52,6 +55,11 @@ def check(folder: str) -> None:
 
 
 @task
+def last_model_held() -> None:
+    """A run takes its state from its last tasks, so this one fails it after a failed `judge`."""
+
+
+@task
 def verify(folder: str) -> int:
     if not (rows := finished_summary(folder)["output"]["rows"]):
         raise AirflowFailException("The run scored no cell. Check the input.")
@@ -66,9 +74,15 @@ def verify(folder: str) -> int:
     default_args={"retries": 2, "retry_delay": timedelta(minutes=5)},
 )
 def cmc_spark_intervals() -> None:
-    fit = submit("fit", "fit", "--input", "{{ var.value.cmc_spark_input }}", "--model", MODELS)
-    score = submit("score", "predict", "--model", f"{MODELS}/{RUN_ID}", "--output", SCORES)
-    fit >> check(f"{MODELS}/{RUN_ID}") >> score >> verify(f"{SCORES}/{RUN_ID}")
+    # The ratings that the last model saw are left out, so it is judged on those that came since.
+    judged = "--model", MODELS, "--truth", INPUT, "--if-any", "--output", f"{PAGES}/{RUN_ID}.html"
+    judge = submit("judge", "evaluate", *judged, retries=0)
+    run, model = ("--run-id", RUN_ID), f"{MODELS}/{RUN_ID}"
+    # A model that has drifted most needs its successor, so the fit runs whatever the verdict.
+    fit = submit("fit", "fit", *run, "--input", INPUT, "--model", MODELS, trigger_rule="all_done")
+    score = submit("score", "predict", *run, "--model", model, "--output", SCORES)
+    judge >> fit >> check(model) >> score >> verify(f"{SCORES}/{RUN_ID}")
+    judge >> last_model_held()
 
 
 cmc_spark_intervals()

@@ -33,7 +33,12 @@ _SPLITTING = (
 _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
 _SPARK = ("master", "remote", "spark_conf", "verbose")
 GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
-_HEADINGS = {"method": _METHOD, "reading files": _FILES, "gates": GATES, "Spark": _SPARK}
+_HEADINGS = {
+    "method": _METHOD,
+    "reading files": _FILES,
+    "gates": (*GATES, "min_coverage"),
+    "Spark": _SPARK,
+}
 _PLACEHOLDERS = {"rating_range": ("LO", "HI"), "grid": ("LO", "HI", "N")}
 
 
@@ -69,10 +74,25 @@ COMMANDS = {
         (*_CELLS, *_WRITING, "audit_sample", *_SCORING, *_FILES, *GATES),
     ),
     "evaluate": Command(
-        "judge a model on ratings that it did not see; prints JSON",
+        "judge a model on ratings that it did not see, such as later ones; prints JSON",
         "judging:evaluate",
         ("model", "truth"),
-        ("truth_from", "audit_sample", *_SCORING, *_FILES),
+        (
+            "truth_from",
+            "output",
+            "min_coverage",
+            "if_any",
+            "timestamp_col",
+            "audit_sample",
+            *_SCORING,
+            *_FILES,
+        ),
+    ),
+    "update": Command(
+        "add users to a model without a refit, or replace their ratings",
+        "models:update",
+        ("model", "input", "output"),
+        (*_KEEPING, *_COLUMNS, "timestamp_col", "missing_values", "duplicates", *_FILES),
     ),
     "demo": Command(
         "try it on a generated matrix, judged on its hidden entries",

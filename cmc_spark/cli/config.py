@@ -98,6 +98,10 @@ def read_config(path: str) -> dict[str, Any]:
     return values
 
 
+def is_page(path: str | None) -> bool:
+    return (path or "").lower().endswith((".html", ".htm"))
+
+
 def _part(kind: type, values: dict[str, Any]) -> dict[str, Any]:
     return {one.name: values[one.name] for one in fields(kind) if one.name in values}
 
@@ -108,6 +112,8 @@ def load_config(arguments: list[str]) -> Config:
     for pair in EXCLUSIVE:
         if flags.keys() & set(pair):
             saved = {key: value for key, value in saved.items() if key not in pair}
+    if name == "evaluate" and not is_page(saved.get("output")):
+        saved.pop("output", None)  # it names the directory of a run
     # One file may serve several commands, and each takes its own keys.
     values = {key: value for key, value in saved.items() if key in command.options} | flags
     values["spark_conf"] = (*saved.get("spark_conf", ()), *flags.get("spark_conf", ()))
@@ -117,7 +123,7 @@ def load_config(arguments: list[str]) -> Config:
         key: option_of(DECLARED[key]).convert(key, value)
         for key, value in _part(Settings, values).items()
     }
-    if "input" in command.required:
+    if "input" in command.required and name != "update":
         Settings(**settings)
     job = JobOptions(**_part(JobOptions, values))
     return Config(name, job, ReadOptions(**_part(ReadOptions, values)), settings)

@@ -54,3 +54,7 @@ def failures(verdicts: list[dict]) -> list[str]:
         for one in verdicts
         if not one["passed"]
     ]
+
+
+def coverage_gates(job: JobOptions, evaluation: dict) -> list[dict]:
+    return _judged(job, {"min_coverage": evaluation["coverage"]})

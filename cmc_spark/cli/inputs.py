@@ -56,13 +56,17 @@ def read_values(context: Context, path: str, settings: Settings, name: str) -> D
     return _read(context, path, wanted, is_main=False).renamed(wanted)
 
 
+def rating_roles(settings: Settings) -> tuple[str, ...]:
+    roles = RATINGS + ("timestamp_col",) * (settings.duplicates == "latest")
+    return roles + ("weight_col",) * (settings.weight_col is not None)
+
+
 def read_ratings(
     context: Context, path: str, given: dict[str, Any]
 ) -> tuple[readers.Table, Settings]:
     """The ratings, and the settings with the names of the columns that were found."""
     settings = Settings(**given)
-    roles = RATINGS + ("timestamp_col",) * (settings.duplicates == "latest")
-    roles += ("weight_col",) * (settings.weight_col is not None)
+    roles = rating_roles(settings)
     wanted = replace(_wanted(settings, roles), exact=frozenset(given), is_for_fitting=True)
     table = _read(context, path, wanted, is_main=True)
     found: dict[str, Any] = table.names

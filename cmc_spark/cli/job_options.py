@@ -36,6 +36,7 @@ class JobOptions:
     rank_by: str = choice("what --top-k ranks by", "prediction", "lower", "upper")
     truth: str | None = option(None, str, "ratings that the fit did not see", **_PATH)
     truth_from: str = choice("the cells that the truth is a sample of", "missing", "observed")
+    if_any: bool = option(False, bool, "succeed where there is no model or new rating to judge yet")
     split: str | None = option(None, str, "directory that `split` wrote", **_PATH)
     predictions: str | None = option(None, str, "table of user, item, prediction[, scale]", **_PATH)
     size: int = option(2_000, int, "number of cells to draw", **between(1, 1_000_000))
@@ -57,6 +58,9 @@ class JobOptions:
     )
     min_audit_coverage: float | None = option(
         None, float, "least coverage of ordinary intervals on the audit", **between(0.0, 1.0)
+    )
+    min_coverage: float | None = option(
+        None, float, "least coverage of the truth, at the first level", **between(0.0, 1.0)
     )
 
     studies: tuple[str, ...] | None = option(

@@ -29,7 +29,7 @@ _OUTPUT_CHOICES = ("output_format", "top_k", "rank_by", "size", "grid", *GATES)
 
 
 def input_paths(context: Context) -> dict[str, str]:
-    reads_model = context.config.command in ("predict", "sample")
+    reads_model = context.config.command in ("predict", "sample", "update")
     options = (*_FIT_TABLES, "pairs", "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 

@@ -70,7 +70,9 @@ def conformalize(
             # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, census.n_calibration, len(fitted.predictor.groups.names))
 
-        evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
+        evidence.facts.update(
+            fit=fitted.record, newcomers=fitted.newcomers, stage_seconds=stopwatch.seconds
+        )
         predictor = replace(fitted.predictor, curves=curves)
         settings = replace(settings, max_iter=settings.iterations)
         yield Calibrated(predictor, scored, digests[0][0], fitted, evidence, settings)

@@ -114,6 +114,10 @@ class Settings:
         holds=lambda ends: len(ends) == 2 and ends[0] < ends[1],
     )
     rating_step: float | None = option(None, float, "gap between possible ratings", **POSITIVE)
+    top_k_intervals: str = choice(
+        "calibrate top-k intervals for the cells so chosen", "selected", "ordinary"
+    )
+    audit_correction: str = choice("let an audit sample correct the predictions too", "on", "off")
     max_cells: int = option(
         2_000_000_000, int, "most missing cells that may be listed", **at_least(1)
     )
@@ -211,6 +215,8 @@ SCORING_SETTINGS = (
     "sensitivity",
     "rating_range",
     "rating_step",
+    "top_k_intervals",
+    "audit_correction",
     "max_cells",
     "prediction_col",
     "missing_values",

@@ -27,15 +27,26 @@ def _address(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def coverage_chart(summary: dict) -> str:
-    figure, axes = _axes("Confidence", "Coverage of missing cells")
+def coverage_chart(summary: dict) -> str | None:
+    """Only of true ratings: an estimate from the calibration entries hugs the target regardless."""
+    evaluation, audit = summary.get("evaluation", {}), summary["audit"]
+    # A run of format version 1 has no curve.
+    levels = evaluation.get("curve") or evaluation.get("levels", [])
+    if not levels and not audit:
+        return None
+    figure, axes = _axes("Confidence", "Realised coverage")
     axes.plot([0.5, 1], [0.5, 1], "--", color=GREY, linewidth=1, label="target")
-    series = [(summary["estimate"]["levels"], "coverage", BLUE, "estimated from held-out ratings")]
-    if audit := summary["audit"]:
+    series = [(levels, "coverage", BLUE, "on unseen ratings")]
+    if audit:
         series.append((audit["levels"], "ordinary_coverage", ORANGE, "ordinary, on the audit"))
-    for levels, key, colour, label in series:
-        if points := [(one["confidence"], one[key]) for one in levels if one[key] is not None]:
+    for found, key, colour, label in series:
+        if points := [(one["confidence"], one[key]) for one in found if one[key] is not None]:
             axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=label)
+    if band := [
+        (one["confidence"], *one["coverage_interval"]) for one in evaluation.get("curve", [])
+    ]:
+        level, low, high = zip(*band, strict=True)
+        axes.fill_between(level, low, high, color=BLUE, alpha=0.15, linewidth=0)
     axes.legend(frameon=False, fontsize=9, loc="upper left")
     return _address(figure)
 

@@ -15,6 +15,7 @@ _SLICINGS = {
     "item_popularity": "Item popularity",
     "predicted_rating": "Predicted rating",
 }
+_JUDGED = {"user": "Users", "period": "Period"}
 
 
 def can_render() -> bool:
@@ -54,6 +55,15 @@ def _examples(rows: list[dict]) -> list[dict]:
     ]
 
 
+def _effective_size(summary: dict) -> float:
+    """Of whatever set the widths."""
+    if audit := summary["audit"]:
+        return audit.get("calibration_cells", audit["cells"])
+    if (top := summary.get("top_k")) and top["intervals"] == "selected":
+        return top["effective_size"]
+    return summary["diagnostics"]["effective_sample_size"]
+
+
 def render(summary: dict) -> str:
     # Imported here, because the extra is optional.
     import jinja2
@@ -64,12 +74,15 @@ def render(summary: dict) -> str:
     environment.filters.update(percent=text.percent, figure=text.figure, level=text.level_name)
     template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
     level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
+    judged = summary.get("evaluation", {}).get("by", {})
     return environment.from_string(template).render(
         summary=summary,
         verdict=verdict(summary),
         recipe=text.recipe(summary),
         level=level,
-        widths=summary.get("output") or summary["estimate"],
+        widths=summary.get("output") or summary.get("evaluation") or summary["estimate"],
+        effective_size=_effective_size(summary),
+        realised=[(title, judged[way]) for way, title in _JUDGED.items() if judged.get(way)],
         slicings=[
             (title, _slices(by[way], level), len(by[way]))
             for way, title in _SLICINGS.items()

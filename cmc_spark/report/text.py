@@ -63,6 +63,16 @@ def describe(summary: dict, place: str) -> str:
         lines.append(
             ("Calibration", f"{data['calibration']:,} ratings, worth {size:,.0f} equal ones")
         )
+    if audit and audit.get("correction"):
+        lines.append(
+            ("Correction", f"fitted on {audit['cells'] - audit['calibration_cells']:,} of them")
+        )
+    for update in summary.get("updates", [])[-1:]:
+        added, replaced = counted(update["users_added"], "user"), update["users_replaced"]
+        lines.append(("Update", f"{added} added, {replaced:,} replaced"))
+    if (top := summary.get("top_k")) and top["intervals"] == "selected":
+        worth = f"{top['calibration']:,} ratings, worth {top['effective_size']:,.0f} equal ones"
+        lines.append((f"Top {top['k']}", f"calibrated on {worth}"))
     if output := summary.get("output"):
         lines.append(("Intervals", counted(output["rows"], "cell")))
     for level in (output or summary["estimate"])["levels"]:

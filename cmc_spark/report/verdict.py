@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from cmc_spark.report.text import level_name, percent
 
+# A shortfall in coverage that is not worth a reader's attention.
+NEGLIGIBLE = 0.02
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -15,7 +18,26 @@ class Verdict:
 def is_low(group: dict, confidence: float) -> bool:
     """Whether a group's estimated coverage falls short by more than chance."""
     margin = 2 * (confidence * (1 - confidence) / max(group["effective_size"], 1)) ** 0.5
-    return group["coverage"] is not None and group["coverage"] < confidence - max(margin, 0.02)
+    return group["coverage"] is not None and group["coverage"] < confidence - max(
+        margin, NEGLIGIBLE
+    )
+
+
+def _realised(summary: dict, confidence: float) -> Verdict:
+    found = summary["evaluation"]
+    low, high = found["coverage_interval"]
+    is_short = high < confidence and found["coverage"] < confidence - NEGLIGIBLE
+    detail = (
+        f"They cover {percent(found['coverage'])} of {found['cells']:,} ratings that the fit did "
+        f"not see (95% interval {percent(low)} to {percent(high)}), for a target of "
+        f"{level_name(confidence)}."
+    )
+    if is_short or not all(one["passed"] for one in summary.get("gates", [])):
+        remedy = "Refit, or calibrate on the latest ratings as an audit sample."
+        return Verdict("bad", "These intervals covered too little.", f"{detail} {remedy}")
+    if summary["warnings"]:
+        return Verdict("caution", "These intervals held, with warnings.", detail)
+    return Verdict("good", "These intervals held.", detail)
 
 
 def verdict(summary: dict) -> Verdict:
@@ -28,6 +50,8 @@ def verdict(summary: dict) -> Verdict:
     if summary["guarantee"] == "none":
         detail = "They are model-based and uncalibrated. Use them only as a baseline."
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)
+    if "coverage_interval" in summary.get("evaluation", {}):
+        return _realised(summary, confidence)
     if audit:
         detail = (
             f"They are calibrated on a random sample of {audit['cells']:,} missing cells, so about "
@@ -39,11 +63,11 @@ def verdict(summary: dict) -> Verdict:
             return Verdict("caution", headline, detail)
         tone, ending = ("caution", ", with warnings.") if codes else ("good", ".")
         return Verdict(tone, f"These intervals rest on an audit sample{ending}", detail)
-    worst = percent(summary["diagnostics"]["worst_case_coverage"]["2"])
+    worst = percent(summary["diagnostics"]["worst_case_coverage"]["3"])
     detail = (
         f"About {level} of the missing ratings should lie inside them, on average, if the model of "
         "who rates what is right. Observed ratings cannot show whether people rate what they like: "
-        f"if that makes the odds wrong by a factor of 2, coverage can fall to {worst}. An audit "
+        f"if that makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit "
         "sample settles it."
     )
     if "not-uniform" in codes:

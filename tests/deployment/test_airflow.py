@@ -4,13 +4,14 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from processes import ROOT, SPARK_HOME, environment, package_zip, python_without_package
 
 pytestmark = pytest.mark.airflow
 
 
-def test_the_dag_fits_checks_scores_and_verifies(files, tables, tmp_path):
+def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path):
     if "AIRFLOW_VENV" not in os.environ:
         pytest.skip("AIRFLOW_VENV is not set; use `make test-airflow`")
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
@@ -43,4 +44,12 @@ def test_the_dag_fits_checks_scores_and_verifies(files, tables, tmp_path):
     listed = subprocess.run([airflow, *runs], env=env, capture_output=True, text=True, check=True)
     dag_run = next(word for word in listed.stdout.split() if word.startswith("manual__"))
     states = subprocess.run([airflow, *listing, dag_run], env=env, capture_output=True, text=True)
-    assert states.stdout.count("success") == 4
+    assert states.stdout.count("success") == 6
+
+    # Ratings that the last model misses fail the next run, which fits and scores all the same.
+    drifted = tables[1][:500].assign(rating=9.0)
+    pd.concat([tables[0], drifted]).to_csv(tmp_path / "later.csv", index=False)
+    env["AIRFLOW_VAR_CMC_SPARK_INPUT"] = str(tmp_path / "later.csv")
+    again = subprocess.run([airflow, *command], env=env, cwd=tmp_path, timeout=600)
+    assert again.returncode and (scores / "LATEST").read_text().strip() != run_id
+    assert "covered too little" in next((tmp_path / "out" / "judged").glob("*.html")).read_text()

@@ -4,6 +4,7 @@ import json
 import re
 from contextlib import ExitStack
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -107,3 +108,59 @@ def test_the_command_ships_the_package_to_a_connect_server(files, tmp_path):
         command = [COMMAND, "run", *paths, *QUICK_FLAGS, "--num-blocks", 2, "--remote", address]
         with started(command, tmp_path / "log") as job:
             assert job.wait() == 0, (tmp_path / "log").read_text()
+
+
+@pytest.fixture
+def long_ratings(tmp_path):
+    """Over 100,000 ids on each side."""
+    rng = np.random.default_rng(0)
+    user, item = np.divmod(np.unique(rng.integers(130_000**2, size=400_000)), 130_000)
+    rating = 3 + np.sin(user) + np.cos(item) + 0.3 * rng.normal(size=len(user))
+    table = pd.DataFrame({"user": user, "item": item, "rating": rating})
+    table[2_000:].to_parquet(tmp_path / "long.parquet")
+    table[:2_000].to_parquet(tmp_path / "pairs.parquet")
+    return [
+        *("--input", tmp_path / "long.parquet", "--pairs", tmp_path / "pairs.parquet"),
+        *("--max-iter", 5, "--units", "shared", "--log-values", "off", "--num-blocks", 2),
+    ]
+
+
+def was_long(folder):
+    return json.loads(next((folder / "model" / "metadata").glob("part-*")).read_text())[
+        "bothSidesLong"
+    ]
+
+
+def test_a_long_fit_survives_losing_one_executor_and_then_both(cluster, long_ratings, tmp_path):
+    url, env, workers = cluster
+    sizes = "spark.executor.memory=1500m", "spark.executor.cores=1"
+    spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
+    run, log = (
+        [COMMAND, "run", *long_ratings, "--solver", "native", *spark, *sizes],
+        tmp_path / "log",
+    )
+    with started([*run, "--output", tmp_path / "calm"], log, env) as job:
+        assert job.wait() == 0, log.read_text()
+    for name, lost in (("one", workers[:1]), ("both", workers)):
+        with started([*run, "--output", tmp_path / name], log, env) as job:
+            wait_for(lambda: "sweep 3" in log.read_text(), job)
+            for worker in lost:
+                kill_executor(worker)
+            assert job.wait() == 0, log.read_text()
+        assert ("Starting again" in log.read_text()) == (name == "both")
+        results = (pd.read_parquet(tmp_path / one / "intervals") for one in (name, "calm"))
+        assert_same(*results, 1e-6)
+    assert was_long(tmp_path / "calm")
+
+
+def test_a_long_fit_runs_through_connect(long_ratings, tmp_path):
+    options = {"spark.master": "local[2]", "spark.ui.enabled": "false", "spark.driver.memory": "3g"}
+    # No plan may carry a side.
+    options["spark.connect.grpc.maxInboundMessageSize"] = str(8 * 2**20)
+    with connect_server(options, tmp_path) as address:
+        command = [COMMAND, "run", *long_ratings, "--output", tmp_path / "out", "--remote", address]
+        with started(command, tmp_path / "log") as job:
+            assert job.wait() == 0, (tmp_path / "log").read_text()
+    cells = pd.read_parquet(tmp_path / "out" / "intervals")
+    assert was_long(tmp_path / "out") and len(cells) == 2_000
+    assert 0.8 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.97

@@ -74,16 +74,22 @@ def test_of_two_runs_at_once_one_is_refused(files, tables, tmp_path):
     assert len(pd.read_parquet(tmp_path / "out" / "same" / "intervals")) == len(tables[1])
 
 
-def test_the_crontab_runs_in_crons_bare_environment(files, tmp_path):
+def test_the_crontab_runs_in_crons_bare_environment(files, tables, tmp_path):
     shutil.copy(files / "observed.csv", tmp_path / "ratings.csv")
-    line = (ROOT / "conf" / "crontab").read_text().splitlines()[-1]
-    assert not re.search(r"(?<!\\)%", line)
+    lines = re.findall(r"^\d.*", (ROOT / "conf" / "crontab").read_text(), re.M)
+    assert not re.search(r"(?<!\\)%", "".join(lines))
     env = {"PATH": "/usr/bin:/bin", "HOME": tmp_path, "SHELL": "/bin/sh", "DATA": tmp_path}
     env |= {"VENV": sys.prefix, "CONF": ROOT / "conf"}
     env["JAVA_HOME"] = Path(shutil.which("java")).resolve().parent.parent
-    command = ["/bin/sh", "-c", line.split(maxsplit=5)[5].replace("\\%", "%")]
-    for _ in range(2):
-        subprocess.run(command, env=env, cwd=tmp_path, stdin=subprocess.DEVNULL, check=True)
+
+    def mailed(line):
+        command = ["/bin/sh", "-c", line.split(maxsplit=5)[5].replace("\\%", "%")]
+        return subprocess.check_output(command, env=env, cwd=tmp_path, stdin=subprocess.DEVNULL)
+
+    judge, run = lines
+    assert not any(map(mailed, (judge, run, run)))
+    tables[1].assign(rating=9.0).to_csv(tmp_path / "ratings.csv", index=False)
+    assert b"did not pass" in mailed(judge) and any((tmp_path / "judged").glob("*.html"))
     log = (tmp_path / "cmc-spark.log").read_text()
     assert (tmp_path / "intervals" / "LATEST").read_text().strip() == date.today().isoformat()
     assert "already finished" in log and log.replace("\n", "").isprintable()

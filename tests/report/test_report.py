@@ -55,7 +55,7 @@ def test_the_page_fits_draws_and_keeps_markup_as_text(width, tmp_path):
     page = render(summary)
     seen = in_chromium(page, width, tmp_path)
     assert seen["text"].count(MARKUP) == 3 and verdict(summary).headline in seen["text"][:200]
-    assert (seen["overflow"], seen["drawn"], seen["scripts"]) == (0, [True, True], 0)
+    assert (seen["overflow"], seen["drawn"], seen["scripts"]) == (0, [True], 0)
     assert not re.search(r"""(src|href)=["'](?!data:)""", page)
 
 

@@ -135,6 +135,7 @@ def test_ids_keep_their_names_types_and_values_with_either_side_longer(spark):
     missing = model.predictMissing()
     assert_same(in_order(missing).iloc[:, :2], hidden.iloc[:, :2])
     assert_same(missing, model.transform(frame_of(spark, hidden.iloc[:, :2])))
+    model.setTopKIntervals("ordinary")
     best = in_order(missing).sort_values("prediction").groupby("user.id").tail(2)
     assert_same(model.recommendForAllUsers(2).drop("position"), best)
 

@@ -81,3 +81,9 @@ def test_methods_that_need_whole_columns_name_their_limit(ratings, monkeypatch):
     monkeypatch.setattr(indexing, "MAX_WHOLE_COLUMNS", 20)
     with pytest.raises(InputError, match="more than 20 ids on both sides, and --solver nuclear"):
         ConformalMatrixCompletion(solver="nuclear").fit(ratings)
+
+
+def test_new_users_agree(pair, ratings):
+    arrived = ratings.where("user < 4").withColumn("user", F.col("user") + 119)
+    whole, long = (one.withUsers(arrived).predictMissing([120, 122], range(30)) for one in pair)
+    assert_same(long, whole, 1e-6)

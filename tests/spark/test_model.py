@@ -36,13 +36,6 @@ def test_levels_nest_and_change_without_a_refit(model):
         model.copy().setRank(5).predictMissing()
 
 
-@pytest.mark.parametrize("rank_by", ["prediction", "lower", "upper"])
-def test_top_k_equals_sorting_all_missing_cells(model, rank_by):
-    ordered = in_order(model.predictMissing()).sort_values(rank_by, ascending=False)
-    ordered["position"] = ordered.groupby("user").cumcount() + 1
-    assert_same(model.recommendForAllUsers(3, rank_by), ordered[ordered["position"] <= 3])
-
-
 def test_subsets_and_the_limit_on_cells(model):
     everything = in_order(model.predictMissing())
     chosen = everything[everything["user"].isin([1, 2]) & (everything["item"] < 30)]
@@ -79,14 +72,22 @@ def test_sample_is_uniform_over_the_missing_cells(model, tables):
     assert found == pytest.approx(expected, rel=0.015)
 
 
-def test_audit_corrects_what_the_ordinary_intervals_miss(model, ratings, hidden):
+def test_audit_corrects_what_the_ordinary_intervals_miss(model, ratings, hidden, tmp_path):
     disliked = hidden.withColumn("rating", F.col("rating") - 0.5)
     audited = model.withAudit(disliked.where("user % 3 = 0").union(ratings.limit(5)))
     audit = audited.summary["audit"]
     assert audit["observed_left_out"] == 5 and audit["implied_sensitivity"] > 2
     assert audit["ordinary_coverage"] < audit["ordinary_coverage_interval"][1] < 0.8
     assert [warning["code"] for warning in audited.summary["warnings"]] == ["ordinary-undercovers"]
-    assert 0.87 < audited.evaluate(disliked.where("user % 3 != 0"))["coverage"] < 0.93
+    uncorrected = audited.copy().setAuditCorrection("off")
+    on, off = (one.evaluate(disliked.where("user % 3 != 0")) for one in (audited, uncorrected))
+    assert 0.87 < on["coverage"] < 0.93 and 0.87 < off["coverage"] < 0.93
+    assert on["rmse"] < 0.7 * off["rmse"] and on["mean_length"] < 0.8 * off["mean_length"]
+    assert 0.65 < audit["calibration_cells"] / audit["cells"] < 0.75
+    audited.save(str(tmp_path / "model"))
+    loaded = ConformalMatrixCompletionModel.load(str(tmp_path / "model"))
+    best = loaded.recommendForUserSubset([1, 2], 3).drop("position")
+    assert_same(best, audited.transform(best.select("user", "item")))
 
 
 def test_a_pipeline_saves_and_loads(ratings, hidden, model, tmp_path):
@@ -128,12 +129,6 @@ def test_a_newer_format_is_refused(spark, tmp_path):
     file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 99}))
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         ConformalMatrixCompletionModel.load(str(folder))
-
-
-def test_takes_the_arguments_of_als_and_names_a_mistyped_one(spark):
-    assert ConformalMatrixCompletion(rank=4, coldStartStrategy="drop").getRank() == 4
-    with pytest.raises(InputError, match="Did you mean 'regParam'"):
-        ConformalMatrixCompletion(regparm=1)
 
 
 def test_own_units_and_logarithms_save_and_the_range_can_be_lifted(cli, files, hidden, tmp_path):

@@ -50,7 +50,8 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
             pairs = _pairs(context, model.settings, model.takes_predictions)
         return "pairs", model.transform(pairs)
     if job.top_k:
-        return "top-k", model.recommendForAllUsers(job.top_k, job.rank_by)
+        flat = model.setNestedRecommendations(False)
+        return "top-k", flat.recommendForAllUsers(job.top_k, job.rank_by)
     return "missing", model.predictMissing()
 
 
@@ -79,6 +80,8 @@ def _write_intervals(
                 written = table.stage(scored)
             elif output:
                 written = write_table(scored, output.staged / "intervals", job.output_format)
+        # Top-k adds its own figures and warnings.
+        summary |= model.summary
         with context.stopwatch.stage("verify"):
             summary["output"] = {"cells": cells} | tally(written, model.settings)
         if cells == "pairs" and (

@@ -1,11 +1,12 @@
-"""`fit` and `calibrate`: commands that make a model."""
+"""`fit`, `update` and `calibrate`: commands that make a model."""
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 from cmc_spark.cli import gates
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import build_estimator, read_values
+from cmc_spark.cli.inputs import build_estimator, load_model, rating_roles, read_cells, read_values
 from cmc_spark.cli.publishing import Output, enforce_gates, open_output
 from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
@@ -40,9 +41,9 @@ def staged_model(
     return model
 
 
-def _publish_model(context: Context, fit_model: Fit) -> None:
+def _publish_model(context: Context, fit_model: Fit, path: str | None) -> None:
     gates.check_usable(context.job, context.job.audit_sample is not None)
-    with open_output(context, context.job.model) as output:
+    with open_output(context, path) as output:
         if output is None:
             return
         summary = staged_model(context, output, fit_model, None).summary
@@ -56,7 +57,20 @@ def fit(context: Context) -> None:
         estimator, ratings, _ = build_estimator(context)
         return estimator.fit(ratings)
 
-    _publish_model(context, fit_model)
+    _publish_model(context, fit_model, context.job.model)
+
+
+def update(context: Context) -> None:
+    def updated_model() -> ConformalMatrixCompletionModel:
+        given = dict(context.config.settings)
+        duplicates = given.pop("duplicates", None)
+        model = load_model(context, given)
+        with context.stopwatch.stage("update"):
+            settings = replace(model.settings, duplicates=duplicates or model.settings.duplicates)
+            path, roles = context.job.input or "", rating_roles(settings)
+            return model.withUsers(read_cells(context, path, settings, roles, True), duplicates)
+
+    _publish_model(context, updated_model, context.job.output)
 
 
 def _split_ratings(context: Context) -> tuple[str, dict]:
@@ -89,4 +103,4 @@ def calibrate(context: Context) -> None:
         predictions = read_values(context, job.predictions or "", settings, settings.prediction_col)
         return estimator.calibrate(ratings, predictions)
 
-    _publish_model(context, fit_model)
+    _publish_model(context, fit_model, context.job.model)

@@ -29,7 +29,7 @@ Starter = Callable[
 # MLlib's factors were fitted after the biases. Above this size, so few sweeps make the fit joint.
 JOINING_SWEEPS, BRIEF_SIZE = 2, 400_000
 # The Bayesian model takes only directions from MLlib, which a light and brief fit gives.
-START_REG_PARAM, START_ITERATIONS, START_SIZE = 0.05, 2, 1_000_000
+START_REG_PARAM, START_ITERATIONS, START_SIZE = 0.05, 2, 300_000
 
 
 def describe(converged: Converged, census: Census, settings: Settings) -> dict:

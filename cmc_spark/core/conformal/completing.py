@@ -13,6 +13,7 @@ from cmc_spark.core.completion.terms import MEAN_TERMS, VARIANCE_TERMS, RowTerms
 from cmc_spark.core.completion.trials import choose_units, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
 from cmc_spark.core.conformal.leverage import fit_leverage
+from cmc_spark.core.conformal.newcomers import describe_solvers, describe_units
 from cmc_spark.core.conformal.problem import Problem
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
 from cmc_spark.core.matrix.block import Block
@@ -36,6 +37,7 @@ class CompletionFit:
     units: Units = field(default_factory=SharedUnits)
     knee: float | None = None  # of the logarithm, where the fit is of logarithms
     unused: tuple[str, ...] = ()  # terms that scoring does not need
+    newcomers: dict | None = None  # how further users are inferred, where they can be
 
 
 def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
@@ -50,11 +52,19 @@ def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
             return CompletionFit(
                 model, *fit_leverage(blocks, census, fit), record, unused=VARIANCE_TERMS
             )
+    newcomers = None if settings.solver == "nuclear" else describe_solvers(fit)
     if scale == "adaptive":
         return CompletionFit(
-            model, Predictive(fit.noise, fit.variance), fit.columns, fit.rows, record
+            model,
+            Predictive(fit.noise, fit.variance),
+            fit.columns,
+            fit.rows,
+            record,
+            newcomers=newcomers,
         )
-    return CompletionFit(model, Constant(), fit.columns, fit.rows, record, unused=VARIANCE_TERMS)
+    return CompletionFit(
+        model, Constant(), fit.columns, fit.rows, record, unused=VARIANCE_TERMS, newcomers=newcomers
+    )
 
 
 def _converted(
@@ -94,6 +104,8 @@ def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
         record={"chosen": chosen, "tried": choice.tried},
         units=change.units,
         knee=change.knee,
+        newcomers=fit.newcomers
+        and fit.newcomers | {"units": describe_units(change, choice.units == "per-user")},
     )
 
 

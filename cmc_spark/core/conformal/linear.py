@@ -26,6 +26,11 @@ class Linear:
             spread = np.exp(terms["log_spread"]) * (units.spread if is_rows else 1)
             centre = terms["centre"] + is_rows * units.centre
             side = cls(side.vectors * spread[:, None], centre, is_rows)
+        if change := predictor.correction:
+            by_count = change.row_count if is_rows else change.column_count
+            bias = change.slope * side.bias + by_count * np.log1p(terms["count"])
+            factors = side.factors * (change.slope if is_rows else 1)
+            side = cls(factors, bias + is_rows * change.intercept, is_rows)
         return side
 
     @property

@@ -1,6 +1,7 @@
 """How a prediction region fares against a true value."""
 
 import numpy as np
+from scipy.special import betaincinv
 
 from cmc_spark.core.matrix.cells import Array, Terms
 
@@ -35,3 +36,9 @@ def weighted_mean(values: Array, weights: Array) -> float | None:
 def effective_size(weights: Array) -> float:
     """How many equal weights these are worth."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def binomial_interval(hits: float, size: float) -> list[float]:
+    """Clopper and Pearson's 95% interval."""
+    low = float(betaincinv(hits, size - hits + 1, 0.025)) if hits > 0 else 0.0
+    return [low, float(betaincinv(hits + 1, size - hits, 0.975)) if hits < size else 1.0]

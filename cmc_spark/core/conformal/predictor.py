@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from cmc_spark.core.completion.models import Completion
 from cmc_spark.core.completion.units import SharedUnits, Units
+from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import Curve, grouped_threshold, guarded_level
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
@@ -32,23 +33,31 @@ class Predictor:
     training_range: tuple[float, float] | None = None
     curves: dict[int, Curve] = field(default_factory=dict)
     audit_curves: dict[int, Curve] | None = None  # where present, these set the widths
+    correction: Correction | None = None
 
     def estimate(self, cells: Cells) -> Array:
         """What the prediction rises with, before a logarithm is undone or a range applied."""
-        return self.units.restore(cells, self.completion.predict(cells))
+        return self._corrected(cells, self.units.restore(cells, self.completion.predict(cells)))
+
+    def _corrected(self, cells: Cells, estimate: Array) -> Array:
+        if self.correction is None:
+            return estimate
+        return self.correction.of(estimate, cells.row("count"), cells.column("count"))
 
     def forecast(self, cells: Cells) -> Terms:
         """All that is known of the cells before calibration. Arrays broadcast to their shape."""
-        estimate = self.estimate(cells)
+        estimate = self.units.restore(cells, self.completion.predict(cells))
         cold = (cells.row("count") == 0) | (cells.column("count") == 0)
         if "prediction" in cells.given:
             cold = cold | ~np.isfinite(cells.given["prediction"])
         return {
-            "estimate": estimate,
+            "estimate": self._corrected(cells, estimate),
             "scale": self.units.stretch(cells, self.scale.of(cells, estimate)),
             "odds": self.propensity.odds(cells),
             "group": self.groups.of(cells),
             "cold": cold,
+            "row_count": cells.row("count"),
+            "column_count": cells.column("count"),
         }
 
     def scores(self, forecast: Terms, value: Array) -> Array:

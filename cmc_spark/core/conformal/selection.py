@@ -3,28 +3,35 @@
 The calibration entries that count are those that would have been chosen had they been missing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from cmc_spark.core.conformal.curve import Curve, grouped_curves
-from cmc_spark.core.conformal.metrics import effective_size
+import numpy as np
+
+from cmc_spark.core.conformal.curve import grouped_curves
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.settings import Settings
 
 
-@dataclass(frozen=True)
-class Selected:
-    curves: dict[int, Curve]
-    entries: Terms
+def calibrated_on(predictor: Predictor, entries: Terms) -> Predictor:
+    """The entries keep their odds as weights."""
+    value = entries["value"]
+    scores, inside = predictor.scores(entries, value), predictor.in_training_range(value)
+    return replace(
+        predictor, curves=grouped_curves(scores, entries["odds"], entries["group"], inside)
+    )
 
-    @classmethod
-    def of(cls, predictor: Predictor, entries: Terms) -> "Selected":
-        scores, inside = predictor.scores(entries, entries["value"]), entries["value"]
-        inside = predictor.in_training_range(inside)
-        return cls(grouped_curves(scores, entries["odds"], entries["group"], inside), entries)
 
-    def applied_to(self, predictor: Predictor) -> Predictor:
-        return replace(predictor, curves=self.curves)
-
-    @property
-    def effective_size(self) -> float:
-        return effective_size(self.entries["odds"])
+def selected_outputs(
+    ordinary: Predictor, selected: Predictor, forecast: Terms, settings: Settings
+) -> Terms:
+    # The rarest of all cells, which one-shot allows for, would outweigh these few entries.
+    outputs = selected.outputs(forecast, replace(settings, quantile="exact"))
+    ends = ordinary.default_range(settings)
+    if ends is None or not any(np.isinf(one).any() for one in outputs.values()):
+        return outputs
+    # Where the few cannot bound a cell, all calibration entries may still vouch for the range.
+    for name, usual in ordinary.outputs(forecast, settings).items():
+        if name.startswith(("lower", "upper")):
+            outputs[name] = np.where(np.isinf(usual), outputs[name], outputs[name].clip(*ends))
+    return outputs

@@ -1,6 +1,6 @@
 """Everything that is learned from the training entries: completion, scale and propensity."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from cmc_spark.core.completion.models import GivenPrediction
 from cmc_spark.core.completion.terms import RowTerms
@@ -27,7 +27,8 @@ class Fitted:
     columns: Columns
     rows: RowTerms
     record: dict  # what was chosen, for the summary
-    unused: tuple[str, ...] = ()
+    unused: tuple[str, ...]
+    newcomers: dict | None
 
     def kept(self, terms: Terms) -> Terms:
         """Without those that only the fit needs."""
@@ -102,4 +103,9 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
         return attached | fit.rows(block, columns) | propensity.rows(block)
 
-    return Fitted(predictor, fit.columns.map(propensity.columns), row_terms, fit.record, fit.unused)
+    logits = propensity.by_count and asdict(propensity.by_count[not problem.users_are_rows])
+    weighing = {"logits": logits, "training_share": settings.training_share}
+    newcomers = fit.newcomers and fit.newcomers | weighing
+    return Fitted(
+        predictor, fit.columns.map(propensity.columns), row_terms, fit.record, fit.unused, newcomers
+    )

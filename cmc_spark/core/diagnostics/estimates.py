@@ -4,10 +4,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import betaincinv
 
 from cmc_spark.core.conformal import metrics
 from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import (
     EMPTY_CURVE,
     grouped_curves,
@@ -89,7 +89,9 @@ def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
     levels = tuple(dict.fromkeys((*settings.confidence, *CURVE_LEVELS)))
     n_calibration = sum(evidence.facts["bins"]["user_activity"]["held_out"])
     covered = cross_fitted_coverage(predictor, sample, n_calibration, levels, settings)
-    sizes = [metrics.size(predictor.region(cells, level, settings)) for level in levels]
+    change = predictor.correction
+    shown = change.applied_to(cells) if change and "row_count" in cells else cells
+    sizes = [metrics.size(predictor.region(shown, level, settings)) for level in levels]
 
     def figures(level: int, entries: Array | slice, missing: Array | slice) -> dict:
         size, weights = sizes[level][missing], cell_weights[missing]
@@ -163,6 +165,15 @@ def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
     }
 
 
+def _by_side(correction: Correction | None, evidence: Evidence) -> dict | None:
+    if correction is None:
+        return None
+    users_are_rows = evidence.facts["bins"]["user_activity"]["side"] == "row"
+    user, item = (correction.row_count, correction.column_count)[:: 1 if users_are_rows else -1]
+    line = {"intercept": correction.intercept, "slope": correction.slope}
+    return line | {"log_user_count": user, "log_item_count": item}
+
+
 def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
     """How the ordinary intervals, without the audit or a sensitivity, fare on the audit sample."""
     if (audit := evidence.audit) is None:
@@ -174,13 +185,14 @@ def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) 
 
     level, size = settings.confidence[0], len(audit["value"])
     covered = hits(level)
-    # Clopper and Pearson's exact 95% interval.
-    low = float(betaincinv(covered, size - covered + 1, 0.025)) if covered else 0.0
-    high = float(betaincinv(covered + 1, size - covered, 0.975)) if covered < size else 1.0
     implied = level * (size - covered) / ((1 - level) * covered) if covered else None
     return evidence.facts["audit"] | {
+        "calibration_cells": round(
+            sum(one.total for one in (predictor.audit_curves or {}).values())
+        ),
+        "correction": _by_side(predictor.correction, evidence),
         "ordinary_coverage": covered / size,
-        "ordinary_coverage_interval": [low, high],
+        "ordinary_coverage_interval": metrics.binomial_interval(covered, size),
         "implied_sensitivity": implied and max(implied, 1.0) if covered < size else 1.0,
         "levels": [
             {"confidence": one, "ordinary_coverage": hits(one) / size}

@@ -24,6 +24,7 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
         "estimate": estimates.estimates(predictor, evidence, settings),
         "propensity_check": propensity_check(predictor, evidence, settings),
         "audit": audit,
+        "updates": evidence.facts.get("updates", []),
         "stage_seconds": evidence.facts["stage_seconds"],
     }
     found = find_warnings(summary, settings)

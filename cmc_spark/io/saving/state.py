@@ -12,6 +12,7 @@ from cmc_spark.core.completion import models as completions
 from cmc_spark.core.completion import units
 from cmc_spark.core.conformal import groups, scales, scores
 from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve
 from cmc_spark.core.conformal.first_adaptive import FirstAdaptive
 from cmc_spark.core.conformal.predictor import Predictor
@@ -126,6 +127,7 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
         "bothSidesLong": tables.long_columns is not None,
         "predictor": _describe(state.predictor),
         "trainingRange": state.predictor.training_range,
+        "correction": state.predictor.correction and asdict(state.predictor.correction),
         "tables": list(small),
         "facts": evidence.facts,
         "baseColumn": sources.base_column,
@@ -157,10 +159,11 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         long_columns=long_columns,
     )
     predictor = Predictor(
-        **{role: _rebuild(role, **saved) for role, saved in metadata["predictor"].items()},
+        **{role: _rebuild(role, **part) for role, part in metadata["predictor"].items()},
         training_range=(ends[0], ends[1]) if (ends := metadata.get("trainingRange")) else None,
         curves=_curves(small["curve"]),
         audit_curves=_curves(small["audit-curve"]) if "audit-curve" in small else None,
+        correction=Correction(**saved) if (saved := metadata.get("correction")) else None,
     )
     evidence = Evidence(
         small["sample"], small.get("probe", {}), metadata["facts"], small.get("audit")
@@ -170,5 +173,11 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         base_column=metadata["baseColumn"],
         from_cells=tuple(metadata["givenColumns"]),
     )
-    settings = Settings(**{SETTING_OF[name]: one for name, one in metadata["paramMap"].items()})
+    settings = Settings(
+        **{
+            SETTING_OF[name]: one
+            for name, one in metadata["paramMap"].items()
+            if name in SETTING_OF
+        }
+    )
     return State(predictor, tables, evidence, sources), settings

@@ -58,7 +58,7 @@ def without_unrated_values(
     return frame.withColumn(name, F.when(is_unrated, None).otherwise(named(name)))
 
 
-def _draw(frame: DataFrame, settings: Settings) -> Column:
+def hashed_draw(frame: DataFrame, settings: Settings) -> Column:
     """A uniform number in [0, 1) that depends only on the seed and the two ids' canonical text."""
     ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)
     bits = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
@@ -66,10 +66,10 @@ def _draw(frame: DataFrame, settings: Settings) -> Column:
 
 
 def is_training(frame: DataFrame, settings: Settings) -> Column:
-    return _draw(frame, settings) < settings.training_share
+    return hashed_draw(frame, settings) < settings.training_share
 
 
-def _time(frame: DataFrame, name: str) -> Column:
+def time_of(frame: DataFrame, name: str) -> Column:
     kind = frame.schema[name].dataType
     if isinstance(kind, T.IntegralType):
         return named(name).cast("long")
@@ -121,7 +121,7 @@ def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
     if settings.duplicates == "latest":
         name = settings.timestamp_col
         remedy = "Give numbers or ISO 8601 times, or use --duplicates mean."
-        checks.append(Check(rated & _time(frame, name).isNull(), f"no time in {name!r}", remedy))
+        checks.append(Check(rated & time_of(frame, name).isNull(), f"no time in {name!r}", remedy))
     return checks
 
 
@@ -190,11 +190,11 @@ def select_entries(
         "user": id_value(ratings, settings.user_col),
         "item": id_value(ratings, settings.item_col),
         "value": value_of(ratings, settings.rating_col, labels),
-        "draw": _draw(ratings, settings),
+        "draw": hashed_draw(ratings, settings),
     }
     if settings.weight_col:
         columns["weight"] = number(ratings, settings.weight_col)
     if settings.duplicates == "latest":
-        columns["time"] = F.coalesce(_time(ratings, settings.timestamp_col), F.lit(0))
+        columns["time"] = F.coalesce(time_of(ratings, settings.timestamp_col), F.lit(0))
     columns |= {name: named(source) for name, source in given.items()}
     return ratings.select(*(column.alias(name) for name, column in columns.items()))

@@ -52,7 +52,7 @@ class Packed:
     n_merged: int = 0
 
 
-def _pack_table(
+def pack_table(
     table: pa.Table,
     column: Array,
     column_ids: pa.Array,
@@ -90,7 +90,7 @@ def _pack_table(
 
 def _whole_block(column_ids: pa.Array, settings: Settings, table: pa.Table, number: int) -> Block:
     column = pc.index_in(table["column"], column_ids.cast(table["column"].type)).fill_null(-1)
-    return _pack_table(table, to_numpy(column), column_ids, [len(column_ids)], settings, number)
+    return pack_table(table, to_numpy(column), column_ids, [len(column_ids)], settings, number)
 
 
 def _post(batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -126,7 +126,7 @@ def _pack_sharded(n_shards: int, settings: Settings, batches: Batches) -> Iterat
         yield from local.messages(number)
         column = np.full(table.num_rows, -1, np.int32)
         column[to_numpy(has_column)] = position
-        block = _pack_table(table, column, local.ids, local.shard_ends, settings, number)
+        block = pack_table(table, column, local.ids, local.shard_ends, settings, number)
         yield from encode(number, block)
 
 
@@ -137,9 +137,8 @@ def _packed_chunks(entries: DataFrame, to_blocks: Addresses, function: Callable)
     return caching.working(delivered.mapInArrow(function, CHUNKS))
 
 
-def _count_merged(blocks: Blocks[Block], profile: Profile, users_are_rows: bool) -> int:
-    notes = [note for note in blocks.gather(lambda block: block.notes) if note]
-    settings = profile.settings
+def count_merged(notes: list[dict], settings: Settings, users_are_rows: bool) -> int:
+    notes = [note for note in notes if note]
     if notes and settings.duplicates == "error":
         user, item = notes[0]["example"][:: 1 if users_are_rows else -1]
         raise InputError(
@@ -201,7 +200,9 @@ def pack_entries(
             chunks = _packed_chunks(oriented, to_blocks, partial(_pack_whole, column_ids, settings))
             blocks = SparkBlocks(chunks, tasks, cache=chunks)
             cached.callback(blocks.release)
-    n_merged = _count_merged(blocks, profile, layout.users_are_rows)
+    n_merged = count_merged(
+        blocks.gather(lambda block: block.notes), settings, layout.users_are_rows
+    )
     return Packed(blocks, columns, layout, row_type, column_ids, shard_ids, n_merged)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
@@ -132,19 +132,20 @@ def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> Dat
     return ids.select(id_value(ids, name).alias("id")).distinct()
 
 
-def _chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
-    """The wanted ids' rows of a table. One that the fit never saw gets all-zero terms."""
-    known, wanted = with_common_id_type(known, "id", wanted)
+def with_zero_terms(tables: Tables, known: DataFrame) -> list[Column]:
+    """A table's columns after an outer join. An id that the fit never saw has all-zero terms."""
     zeros = {
         name: F.array_repeat(F.lit(0.0), width) if width else F.lit(0)
         for name, width in tables.widths(known).items()
     } | {"rated": F.array().cast("array<int>"), "index": F.lit(-1)}
-    filled = (
-        F.coalesce(name, zero).alias(name) for name, zero in zeros.items() if name in known.columns
-    )
+    return [F.coalesce(name, zeros[name]).alias(name) for name in known.columns if name in zeros]
+
+
+def _chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
+    known, wanted = with_common_id_type(known, "id", wanted)
     # Spark can broadcast a short list for this join, but not for the outer one.
     known = known.join(wanted, "id", "left_semi")
-    return wanted.join(known, "id", "left").select("id", *filled)
+    return wanted.join(known, "id", "left").select("id", *with_zero_terms(tables, known))
 
 
 def _columns(tables: Tables, wanted: DataFrame | None, size: int) -> tuple[Piece | DataFrame, int]:

@@ -70,9 +70,12 @@ def map_forecasts(
         column = F.col(hidden("column"))
     columns, column_texts = with_unseen(tables.columns), tables.column_ids.cast(pa.string())
 
+    users_are_rows = tables.users_are_rows
+
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         index = pd.Index(column_texts.to_pandas())
         for of_rows, of_columns, values, *given in batches:
+            is_known = of_rows.notna() if users_are_rows else index.get_indexer(of_columns) >= 0
             cells = Cells(
                 _joined_terms(of_rows, widths),
                 _joined_terms(of_columns, column_widths)
@@ -81,6 +84,7 @@ def map_forecasts(
                 {name: one.to_numpy(float) for name, one in zip(names, given, strict=True)},
             )
             forecast = flatten(predictor.forecast(cells)) | {"value": values.to_numpy(float)}
+            forecast["known_user"] = np.asarray(is_known)
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 
     pandas_udf: Any = F.pandas_udf

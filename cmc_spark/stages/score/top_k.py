@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.predictor import Predictor, forecast_entries
 from cmc_spark.core.conformal.ranking import Ranker, merit_of
+from cmc_spark.core.conformal.selection import selected_outputs
 from cmc_spark.core.matrix.cells import Terms, select
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
@@ -48,6 +49,10 @@ class Request:
         owners_are_rows = (self.side == "user") == state.tables.users_are_rows
         return Ranker(state.predictor, settings, int(self.k), self.rank_by, owners_are_rows)
 
+    def wanted(self, ids: Ids) -> tuple[Ids, Ids]:
+        """As users and items."""
+        return (ids, None) if self.side == "user" else (None, ids)
+
     def id_names(self, settings: Settings) -> tuple[str, str]:
         """Of the owners and the offers."""
         names = settings.user_col, settings.item_col
@@ -60,9 +65,14 @@ class Shown:
 
     predictor: Predictor
     settings: Settings
+    selected: Predictor | None = None
 
     def arrays(self, forecast: Terms) -> list[pa.Array]:
-        return output_arrays(self.predictor.outputs(forecast, self.settings), [])
+        if self.selected is None:
+            return output_arrays(self.predictor.outputs(forecast, self.settings), [])
+        return output_arrays(
+            selected_outputs(self.predictor, self.selected, forecast, self.settings), []
+        )
 
 
 def observed_by_owner(batch: pa.RecordBatch, columns: Piece, owners_are_rows: bool) -> Terms:
@@ -137,7 +147,7 @@ def _scored_pairs(
 
 def top_k(state: State, settings: Settings, request: Request, shown: Shown, ids: Ids) -> DataFrame:
     """With each cell's position and MERIT."""
-    wanted = (ids, None) if request.side == "user" else (None, ids)
+    wanted = request.wanted(ids)
     if state.sources.names:
         # Cells that need given values are listed, and scored as pairs.
         grid = checked_grid(state, settings, *wanted)

@@ -74,7 +74,7 @@ def _biases_only(census: Census, settings: Settings, columns: Columns, precision
         prior,
         precision,
         freedom,
-        weighs_ids=census.pile < LOPSIDED_PILE,
+        weighs_ids=bool(census.pile < LOPSIDED_PILE),
     )
 
 

@@ -1,0 +1,82 @@
+"""The suites of quality.py about a recommender's day: top-k, new users, audits and arrivals."""
+
+from collections.abc import Iterator
+
+from cases import read_case, shared
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from cmc_spark import ConformalMatrixCompletion
+
+Rows = Iterator[tuple[str, dict]]
+IDS = ["user", "item"]
+TOP_K = {"tastes": (10,), "jester_skewed": (10, 1), "weather_skewed": (3,)}
+
+
+def _figures(found: dict) -> dict:
+    return {name: found[name] for name in ("coverage", "mean_length", "interval_score", "rmse")}
+
+
+def top_k(spark: SparkSession, seed: int) -> Rows:
+    for case, sizes in TOP_K.items():
+        observed, truth = read_case(spark, case, seed)
+        model, known = ConformalMatrixCompletion(seed=seed).fit(observed), truth.toPandas()
+        variants = [(k, "prediction", way) for k in sizes for way in ("selected", "ordinary")]
+        for k, rank_by, way in [*variants, (sizes[0], "lower", "selected")]:
+            best = model.setTopKIntervals(way).recommendForAllUsers(k, rank_by).toPandas()
+            cells, summary = best.merge(known), model.summary
+            lengths = cells["upper"] - cells["lower"]
+            figures = {
+                "coverage": cells["rating"].between(cells["lower"], cells["upper"]).mean(),
+                "mean_length": lengths[lengths < float("inf")].mean(),
+                "unbounded": (lengths == float("inf")).mean(),
+                "mean_rating": cells["rating"].mean(),
+                "effective_size": summary["top_k"]["effective_size"] or float("nan"),
+                "warnings": " ".join(one["code"] for one in summary["warnings"]),
+            }
+            yield f"{case}, top {k} by {rank_by}, {way}", figures
+
+
+def new_users(spark: SparkSession, seed: int) -> Rows:
+    observed, truth = read_case(spark, "movielens", seed)
+    estimator, is_new = ConformalMatrixCompletion(seed=seed, propensity="uniform"), "user % 5 = 0"
+    added = estimator.fit(observed.where(f"NOT ({is_new})")).withUsers(observed.where(is_new))
+    for name, model in (("added", added), ("refitted", estimator.fit(observed))):
+        yield f"movielens, every fifth user {name}", _figures(model.evaluate(truth.where(is_new)))
+
+
+def audits(spark: SparkSession, seed: int) -> Rows:
+    for case in ("fans", "tastes"):
+        observed, truth = read_case(spark, case, seed)
+        model = ConformalMatrixCompletion(seed=seed).fit(observed)
+        asked = truth.orderBy(F.xxhash64(*IDS, F.lit(seed))).limit(2_000)
+        audited, rest = model.withAudit(asked), truth.join(asked, IDS, "left_anti")
+        variants = {
+            "default": model,
+            "sensitivity 2": model.copy().setSensitivity(2),
+            "sensitivity 3": model.copy().setSensitivity(3),
+            "audit of 2,000": audited,
+            "audit, no correction": audited.copy().setAuditCorrection("off"),
+        }
+        for name, variant in variants.items():
+            yield f"{case}, {name}", _figures(variant.evaluate(rest))
+
+
+def arrivals(spark: SparkSession, seed: int) -> Rows:
+    """MovieLens by time: each seed cuts later, and is judged on the next tenth."""
+    path = str(shared() / "data" / "movielens-small" / "ratings.csv")
+    ratings = spark.read.csv(path, "user int, item int, rating double, timestamp long", header=True)
+    past, time = 0.45 + 0.1 * (seed % 5), F.col("timestamp")
+    first, second, last = ratings.approxQuantile("timestamp", [past, past + 0.05, past + 0.15], 0)
+    estimator = ConformalMatrixCompletion(seed=seed, propensity="uniform")
+    latest, coming = (
+        ratings.where((time > a) & (time <= b)) for a, b in ((first, second), (second, last))
+    )
+    models = {
+        "all of the past fitted": estimator.fit(ratings.where(time <= second)),
+        "the latest as audit sample": estimator.fit(ratings.where(time <= first)).withAudit(latest),
+    }
+    for name, model in models.items():
+        found = model.evaluate(coming)
+        yield f"movielens by time, {name}", _figures(found)
+        yield f"  the same from {past:.0%}, {name}", _figures(found)

@@ -1,0 +1,57 @@
+"""An evaluator of intervals, for CrossValidator and TrainValidationSplit."""
+
+from functools import partial
+from typing import Any
+
+from pyspark.ml.evaluation import Evaluator
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.core.declarations import Option
+from cmc_spark.core.settings import level_suffix
+from cmc_spark.errors import InputError
+from cmc_spark.params import NamedParams, add_param
+from cmc_spark.stages.columns import find, named, number
+
+METRICS = ("intervalScore", "coverage", "meanLength")
+
+
+class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultParamsWritable):
+    """Judges what `transform` gives. An unbounded interval makes a score or a length infinite."""
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self._setDefault(metricName=METRICS[0], labelCol="rating", confidence=0.9)
+        self.setParams(**params)
+
+    def _evaluate(self, dataset: DataFrame) -> float:
+        level, what = self.getConfidence(), "The scored table"
+        suffix = level_suffix(level) if f"lower{level_suffix(level)}" in dataset.columns else ""
+        lower, upper = (
+            named(find(dataset, name + suffix, what=what)) for name in ("lower", "upper")
+        )
+        value = number(dataset, find(dataset, self.getLabelCol(), what=what))
+        missed_by = F.greatest(lower - value, value - upper, F.lit(0.0))
+        figures = {
+            "intervalScore": upper - lower + 2 / (1 - level) * missed_by,
+            "coverage": (missed_by == 0).cast("double"),
+            "meanLength": upper - lower,
+        }
+        found = dataset.where(value.isNotNull()).agg(F.avg(figures[self.getMetricName()])).head(1)
+        if found[0][0] is None:
+            raise InputError(f"{what} has no rating in {self.getLabelCol()!r}. Check labelCol.")
+        return found[0][0]
+
+    def isLargerBetter(self) -> bool:
+        return self.getMetricName() == "coverage"
+
+
+for _name, _option in {
+    "metricName": Option(str, f"one of {', '.join(METRICS)}", choices=METRICS),
+    "labelCol": Option(str, "column of true ratings"),
+    "confidence": Option(
+        float, "the intervals' level", rule="above 0 and below 1", holds=lambda one: 0 < one < 1
+    ),
+}.items():
+    add_param(IntervalEvaluator, _name, _option.doc, partial(_option.convert, _name))

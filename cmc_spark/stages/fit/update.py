@@ -1,0 +1,123 @@
+"""A model with further users in its tables, in place of any that it had by those ids."""
+
+import json
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.core.matrix.cells import concatenate
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError, counted
+from cmc_spark.stages import caching
+from cmc_spark.stages.arrow import terms_from_arrow, to_frame, to_numpy, to_table, whole
+from cmc_spark.stages.fit.newcomers import infer_users
+from cmc_spark.stages.prepare import entries
+from cmc_spark.stages.prepare.catalogues import with_common_id_type
+from cmc_spark.stages.prepare.indexing import MAX_WHOLE_COLUMNS
+from cmc_spark.stages.prepare.packing import count_merged
+from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import Tables
+
+logger = logging.getLogger("cmc_spark")
+
+
+def _refuse_frozen(state: State) -> None:
+    if "newcomers" not in state.evidence.facts:
+        raise InputError("This model was saved without its priors, so it takes no users. Refit it.")
+    if state.evidence.facts["newcomers"] is None:
+        raise InputError(
+            "Users cannot be added with --solver nuclear, --scale leverage, --score categorical, "
+            "--method model-based or another model's predictions. Fit again on all ratings."
+        )
+
+
+def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
+    """With the numbers of users and ratings that are replaced, like the next."""
+    old, users = with_common_id_type(tables.rows, "id", users)
+    if "group" in old.columns:
+        groups = old.select("id", "group").join(users.select("id"), "id", "left_semi")
+        users = users.drop("group").join(groups, "id", "left").fillna(0, ["group"])
+    users = users.withColumn("held", F.array().cast(old.schema["held"].dataType))
+    replaced = old.join(users.select("id"), "id", "left_semi")
+    n_users, n_ratings = replaced.agg(F.count("*"), F.sum(F.size("rated"))).head(1)[0]
+    others = old.join(users.select("id"), "id", "left_anti") if n_users else old
+    return (
+        replace(tables, rows=others.unionByName(users.select(old.columns))),
+        n_users,
+        n_ratings or 0,
+    )
+
+
+def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
+    users = with_common_id_type(tables.column_frame(with_terms=False), "id", users)[1]
+    new = to_table(users.drop("rated", "given", "notes").limit(MAX_WHOLE_COLUMNS + 1))
+    if len(tables.column_ids) + new.num_rows > MAX_WHOLE_COLUMNS:
+        raise InputError(f"This model holds at most {MAX_WHOLE_COLUMNS:,} users. Fit it again.")
+    ids, old_ids = whole(new["id"]), tables.column_ids.cast(new["id"].type)
+    index = to_numpy(pc.index_in(ids, old_ids).fill_null(-1)).copy()
+    replaced, is_new = index[index >= 0], index < 0
+    index[is_new] = len(old_ids) + np.arange(is_new.sum())
+    terms = terms_from_arrow(new, skip=("id",))
+    columns = concatenate([tables.columns, {name: terms[name][is_new] for name in tables.columns}])
+    for name in columns.keys() - {"group"}:
+        columns[name][index] = terms[name]
+
+    places = to_frame(users.sparkSession, pa.table({"id": ids, "index": index.astype(np.int32)}))
+    cells = users.join(places, "id", "inner").select("index", F.explode("rated").alias("item"))
+    added = cells.groupBy("item").agg(F.collect_list("index").alias("added"))
+    gone = ", ".join(map(str, [-1, *replaced]))
+    kept = F.expr(f"filter(rated, one -> one NOT IN ({gone}))")
+    n_ratings = tables.rows.agg(F.sum(F.size("rated") - F.size(kept))).head(1)[0][0]
+    rows = tables.rows.join(added, F.col("id").cast("string") == F.col("item"), "left").withColumns(
+        {
+            "rated": F.concat(kept, F.coalesce("added", F.array().cast("array<int>"))),
+            "held": F.expr(f"filter(held, one -> one.column NOT IN ({gone}))"),
+        }
+    )
+    all_ids = pa.concat_arrays([old_ids, ids.filter(is_new)])
+    changed = replace(tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns)
+    return changed, len(replaced), n_ratings
+
+
+def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[State, DataFrame]:
+    """The new state, and the cached table that it rests on."""
+    _refuse_frozen(state)
+    caching.require(ratings.sparkSession)
+    ratings = entries.without_unrated_values(ratings, settings)
+    profile = entries.profile(ratings, settings)
+    users = caching.keep(infer_users(state, ratings, profile))
+    try:
+        figures = F.count("*"), F.sum("given"), F.sum(F.size("rated")), F.collect_list("notes")
+        n_users, n_given, n_rated, notes = users.agg(*figures).head(1)[0]
+        n_merged = count_merged([json.loads(one) for one in notes], profile.settings, True)
+        merge = _as_rows if state.tables.users_are_rows else _as_columns
+        tables, n_replaced, n_dropped = merge(state.tables, users)
+    except BaseException:
+        users.unpersist()
+        raise
+    if n_given > n_rated:
+        logger.warning(
+            "%s of items that the model does not have. They inform their users' level; the items "
+            "stay cold until the next fit.",
+            counted(n_given - n_rated, "rating"),
+        )
+    data = dict(state.sizes)
+    data["users"] += n_users - n_replaced
+    data["ratings"] += n_rated - n_dropped
+    data["missing_cells"] = data["users"] * data["items"] - data["ratings"]
+    update = {
+        "users_added": n_users - n_replaced,
+        "users_replaced": n_replaced,
+        "ratings": n_given,
+        "ratings_of_unknown_items": n_given - n_rated,
+        "empty_ratings": profile.n_empty,
+        "duplicates_merged": n_merged,
+    }
+    facts = state.evidence.facts
+    facts = facts | {"data": data, "updates": [*facts.get("updates", []), update]}
+    return replace(state, tables=tables, evidence=replace(state.evidence, facts=facts)), users

@@ -1,0 +1,126 @@
+"""Judging a model on ratings that it did not see."""
+
+import logging
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.core.conformal import metrics
+from cmc_spark.core.diagnostics import realised
+from cmc_spark.core.diagnostics.estimates import CURVE_LEVELS
+from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.settings import Settings, level_suffix
+from cmc_spark.errors import InputError
+from cmc_spark.stages.arrow import terms_from_arrow, to_table
+from cmc_spark.stages.columns import find, id_text, is_infinite
+from cmc_spark.stages.judge.truth import left_out, unobserved
+from cmc_spark.stages.judge.unknown import unknown_id_advice
+from cmc_spark.stages.prepare.entries import time_of, value_of
+from cmc_spark.stages.score.pairs import map_forecasts
+from cmc_spark.stages.state import State
+
+logger = logging.getLogger("cmc_spark")
+
+TRUTH_FROM = ("missing", "observed")
+CLUSTERS = 128
+# Seconds since 1970 reached this in 1973. Smaller numbers are taken as a counter.
+LEAST_EPOCH = 1e8
+
+
+def _times(truth: DataFrame, settings: Settings) -> tuple[Column, bool]:
+    """Each rating's day, or a counter in at most 1,000 steps; and whether it is the day."""
+    nothing, name = F.lit(None).cast("double"), settings.timestamp_col
+    if name.lower() not in map(str.lower, truth.columns):
+        return nothing, False
+    time = time_of(truth, find(truth, name)).cast("double")
+    time = F.when(~is_infinite(time), time)
+    low, high = truth.agg(F.min(time), F.max(time)).head(1)[0]
+    if high is None:
+        return nothing, False
+    if high < LEAST_EPOCH:
+        step = (high - low) // 1_000 + 1
+        return F.floor((time - low) / step) * step + low, False
+    # Seconds, milliseconds, microseconds or nanoseconds.
+    unit = 1_000.0 ** int(np.log10(high / LEAST_EPOCH) // 3)
+    return F.when(time >= -unit * 1e10, F.floor(time / (86_400 * unit)).cast("double")), True
+
+
+def _sums(
+    state: State, cells: DataFrame, settings: Settings, truth_from: str, time: Column
+) -> Terms:
+    predictor, labels, levels = state.predictor, state.labels, settings.confidence
+    others = [level for level in CURVE_LEVELS if level not in levels]
+    names = ["cold_share", "squared_error"]
+    names += [name + level_suffix(level) for level in levels for name in realised.PER_LEVEL]
+    names += ["coverage" + level_suffix(level) for level in others]
+
+    def judge(forecast: Terms) -> list[pa.Array]:
+        value, point = forecast["value"], predictor.point(forecast, settings)
+        # The odds turn a sample of observed cells into one of missing cells.
+        weight = forecast["odds"] if truth_from == "observed" else np.ones(len(value))
+        undefined = np.full(len(value), np.inf)
+        error = undefined if labels else (point - value) ** 2
+        if labels and not isinstance(labels[0], str):
+            known = np.append(labels, np.inf)
+            error = (known[point] - known[value.astype(int)]) ** 2
+        figures = [weight, forecast["known_user"], forecast["cold"], error]
+        for level in levels:
+            region = predictor.region(forecast, level, settings)
+            score = undefined if labels else metrics.interval_score(region, value, level)
+            size = metrics.size(region)
+            figures += [metrics.covers(region, value), size, score, np.isinf(size)]
+        figures += [
+            metrics.covers(predictor.region(forecast, one, settings), value) for one in others
+        ]
+        return [pa.array(figure.astype(float)) for figure in figures]
+
+    fields = [pa.field(name, pa.float64()) for name in ("weight", "known_user", *names)]
+    value = value_of(cells, settings.rating_col, labels)
+    joined, judged = map_forecasts(state, cells, settings, judge, fields, value)
+    cluster = F.pmod(F.hash(id_text(cells, settings.user_col)), F.lit(CLUSTERS))
+    figures = joined.select(judged, cluster, time).toDF("judged", "cluster", "time")
+    sums = {"cells": F.count("*"), "squared_weight": F.sum(F.col("weight") ** 2)}
+    for name in names:
+        weight = F.when(~is_infinite(F.col(name)), F.col("weight"))
+        for key, term in ((name, weight * F.col(name)), (f"{name}_weight", weight)):
+            sums[key] = F.coalesce(F.sum(term), F.lit(0.0))
+    grouped = figures.select("judged.*", "cluster", "time").groupBy("cluster", "time", "known_user")
+    return terms_from_arrow(to_table(grouped.agg(*(one.alias(k) for k, one in sums.items()))))
+
+
+def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str) -> dict:
+    if truth_from not in TRUTH_FROM:
+        raise InputError(f"--truth-from must be missing or observed; got {truth_from!r}.")
+    cells, settings, counts = unobserved(state, truth, settings, "The truth")
+    time, is_calendar = _times(truth, settings)
+    sums, first = _sums(state, cells, settings, truth_from, time), settings.confidence[0]
+    used = left_out(counts, int(sums["cells"].sum()), "The truth")
+    by_level = [realised.at_level(sums, level) for level in settings.confidence]
+    if state.labels:
+        by_level = [one | {"mean_set_size": one["mean_length"]} for one in by_level]
+    cold_share = realised.mean(sums, "cold_share")
+    if advice := unknown_id_advice(state, cells, settings, cold_share):
+        logger.warning(advice)
+    curve = [
+        {
+            "confidence": level,
+            "coverage": realised.mean(sums, "coverage" + level_suffix(level)),
+            "coverage_interval": realised.coverage_interval(sums, "coverage" + level_suffix(level)),
+        }
+        for level in sorted({*settings.confidence, *CURVE_LEVELS})
+    ]
+    return by_level[0] | {
+        "rmse": realised.rmse(sums),
+        "cold_share": cold_share,
+        "truth_from": truth_from,
+        **used,
+        "levels": by_level,
+        "by": {
+            "user": realised.by_user(sums, first),
+            "period": realised.by_period(sums, first, is_calendar),
+        },
+        "curve": curve,
+        "warnings": [{"code": "unknown-ids", "message": advice}] if advice else [],
+    }

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+from cmc_spark.core.completion.models import LowRank
+from cmc_spark.core.conformal.audit import audited
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.scales import Constant
+from cmc_spark.core.conformal.scores import Absolute
+from cmc_spark.core.propensity.models import Uniform
+from cmc_spark.core.settings import Settings
+
+PLAIN = Predictor(LowRank(0.0), Constant(), Uniform(1.0), Absolute())
+
+
+def sample(size, slope=1.0, by_count=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    cells = {"estimate": rng.normal(3, 1, size), "scale": np.ones(size), "draw": rng.random(size)}
+    cells |= {name: rng.geometric(0.05, size) for name in ("row_count", "column_count")}
+    mean = slope * cells["estimate"] + by_count * np.log1p(cells["row_count"])
+    return cells | {"group": np.zeros(size), "value": mean + 0.5 * rng.normal(size=size)}
+
+
+def test_a_real_bias_is_found_and_chance_is_shrunk_away():
+    found = audited(PLAIN, sample(9_000, 0.6, 0.3), Settings()).correction
+    assert (found.slope, found.row_count, found.column_count) == pytest.approx(
+        (0.6, 0.3, 0), abs=0.03
+    )
+    slopes = [audited(PLAIN, sample(500, seed=n), Settings()).correction.slope for n in range(40)]
+    assert np.median(slopes) == 1
+
+
+def test_no_cell_both_corrects_and_calibrates():
+    cells = sample(1_000, 0.6)
+    calibrates = cells["draw"] >= 0.3
+    first = audited(PLAIN, cells, Settings())
+    second = audited(PLAIN, cells | {"value": cells["value"] + 9 * calibrates}, Settings())
+    assert first.correction == second.correction
+    assert first.audit_curves[0].total == calibrates.sum()
+
+
+def test_a_small_sample_only_calibrates():
+    small = audited(PLAIN, sample(60, 0.6), Settings())
+    assert small.correction is None and small.audit_curves[0].total == 60

@@ -1,0 +1,73 @@
+"""Users who are added to a fitted model."""
+
+import json
+
+import numpy as np
+import pytest
+from matrices import QUICK, assert_same, frame_of, in_order, ratings_table
+from pyspark.sql import functions as F
+
+from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
+
+
+@pytest.mark.parametrize("params", [QUICK, {"solver": "native", "units": "per-user", "maxIter": 8}])
+def test_a_users_training_ratings_under_a_new_id_give_that_users_predictions(ratings, params):
+    estimator = ConformalMatrixCompletion(**params, trainFraction=0.8, propensity="uniform")
+    model = estimator.fit(ratings)
+    twins = estimator.split(ratings)[0].where("user < 9").withColumn("user", F.col("user") + 500)
+    cells = ratings.where("user < 9").select("user", "item")
+    found = model.withUsers(twins).transform(cells.withColumn("user", F.col("user") + 500))
+    assert_same(found.withColumn("user", F.col("user") - 500), model.transform(cells), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(120, 60), (40, 150)], ids=["many users", "many items"])
+def test_users_are_added_and_replaced_and_the_original_stands(spark, shape, tmp_path):
+    observed, hidden = ratings_table(shape=shape)
+    is_new = observed["user"] % 5 == 0
+    model = ConformalMatrixCompletion(solver="native").fit(frame_of(spark, observed[~is_new]))
+    before = in_order(model.predictMissing())
+    # User 1 is now known by what was hidden, and by an item that the model never saw.
+    given = [observed[is_new], hidden[hidden["user"] == 1], hidden[:1].assign(user=1, item=999)]
+    arrived = (
+        frame_of(spark, given[0]).union(frame_of(spark, given[1])).union(frame_of(spark, given[2]))
+    )
+    model.withUsers(arrived).save(str(tmp_path / "model"))
+    updated = ConformalMatrixCompletionModel.load(str(tmp_path / "model"))
+
+    after = in_order(updated.predictMissing())
+    assert_same(model.predictMissing(), before, 0)
+    assert_same(after[(after["user"] % 5 != 0) & (after["user"] != 1)], before[before["user"] != 1])
+    assert set(after[after["user"] == 1]["item"]) == set(observed[observed["user"] == 1]["item"])
+    assert len(after) == updated.summary["data"]["missing_cells"]
+    (update,) = updated.summary["updates"]
+    assert (update["users_added"], update["users_replaced"]) == (shape[0] // 5, 1)
+    assert update["ratings_of_unknown_items"] == 1
+    new = after[after["user"] % 5 == 0].merge(hidden)
+    assert np.std(new["prediction"] - new["rating"]) < 0.4
+    assert 0.84 < new["rating"].between(new["lower"], new["upper"]).mean() < 0.95
+    assert updated.recommendForUserSubset([0], 2).count() == 2
+
+
+def test_duplicates_and_models_that_cannot_take_users_are_refused(model, ratings):
+    twice = ratings.where("user = 0").union(ratings.where("user = 0"))
+    with pytest.raises(InputError, match=r"duplicate cells.*user='0'"):
+        model.withUsers(twice)
+    with pytest.raises(InputError, match="--scale leverage"):
+        ConformalMatrixCompletion(**QUICK, scale="leverage").fit(ratings).withUsers(twice)
+
+
+def test_update_writes_a_model_that_has_the_new_users(cli, model, tables, tmp_path):
+    model.save(str(tmp_path / "old"))
+    new = tables[0][tables[0]["user"] < 3].assign(
+        user=lambda part: "guest " + part["user"].astype(str)
+    )
+    new.to_csv(tmp_path / "new.csv", index=False)
+    paths = "--model", tmp_path / "old", "--input", tmp_path / "new.csv"
+    status, shown, _ = cli("update", *paths, "--output", tmp_path / "new")
+    assert status == 0 and "3 users added" in shown
+    assert json.loads((tmp_path / "new" / "summary.json").read_text())["data"]["users"] == 123
+    found = ConformalMatrixCompletionModel.load(str(tmp_path / "new")).predictMissing(
+        ["guest 1", 7]
+    )
+    assert set(in_order(found).query("not cold")["user"]) == {"guest 1", "7"}
+    assert cli("update", *paths, "--output", tmp_path / "old", "--overwrite")[0] == 2
