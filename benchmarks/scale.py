@@ -78,7 +78,8 @@ def growth(spark: SparkSession, case: str, solver: str) -> None:
         ranking, rows = timed(lambda: model.recommendForUserSubset(users, 10).count())
     print(
         f"{per_rating / base:.2f} x the time per rating; coverage {figures['coverage']:.4f}, RMSE "
-        f"{figures['rmse']:.4f}; {saved:.2f} GB saved in {saving:.0f} s, evaluate {judging:.0f} s, {rows:,} top cells "
+        f"{figures['rmse']:.4f}; {saved:.2f} GB saved in {saving:.0f} s, "
+        f"evaluate {judging:.0f} s, {rows:,} top cells "
         f"{ranking:.0f} s {model.summary.get('top_k')}; {memory.report()}",
         flush=True,
     )

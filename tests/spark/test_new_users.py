@@ -5,19 +5,16 @@ import json
 import numpy as np
 import pytest
 from matrices import QUICK, assert_same, frame_of, in_order, ratings_table
-from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
 
 
 @pytest.mark.parametrize("params", [QUICK, {"solver": "native", "units": "per-user", "maxIter": 8}])
-def test_a_users_training_ratings_under_a_new_id_give_that_users_predictions(ratings, params):
+def test_a_user_replaced_by_its_training_ratings_keeps_its_intervals(ratings, params):
     estimator = ConformalMatrixCompletion(**params, trainFraction=0.8, propensity="uniform")
-    model = estimator.fit(ratings)
-    twins = estimator.split(ratings)[0].where("user < 9").withColumn("user", F.col("user") + 500)
-    cells = ratings.where("user < 9").select("user", "item")
-    found = model.withUsers(twins).transform(cells.withColumn("user", F.col("user") + 500))
-    assert_same(found.withColumn("user", F.col("user") - 500), model.transform(cells), 1e-6)
+    model, cells = estimator.fit(ratings), ratings.where("user < 9").select("user", "item")
+    updated = model.withUsers(estimator.split(ratings)[0].where("user < 9"))
+    assert_same(updated.transform(cells), model.transform(cells), 1e-6)
 
 
 @pytest.mark.parametrize("shape", [(120, 60), (40, 150)], ids=["many users", "many items"])

@@ -51,10 +51,22 @@ class Curve:
         first = np.searchsorted(reached, self.total * (level * _SLACK))
         last = np.searchsorted(reached, needed.max(initial=0))
         candidates = np.append(self.scores[first : last + 1], np.inf)
-        return candidates.take(np.searchsorted(reached[first : last + 1], needed))
+        return candidates.take(_search(reached[first : last + 1], needed))
 
 
 EMPTY_CURVE = Curve(np.zeros(0), np.zeros(0))
+
+
+def _search(knots: Array, needed: Array) -> Array:
+    """`searchsorted`, for values that mostly stop at the first few knots."""
+    if needed.size < 1_000:
+        return np.searchsorted(knots, needed)
+    place = np.zeros(needed.shape, np.int8)
+    for knot in knots[:4]:
+        place += (needed > knot).view(np.int8)
+    found, beyond = place.astype(np.intp, order="C"), np.flatnonzero(place == 4)
+    found.ravel()[beyond] = np.searchsorted(knots, needed.take(beyond))
+    return found
 
 
 def aggregate(scores: Array, *weights: Array) -> tuple[Array, ...]:

@@ -48,6 +48,9 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
     newcomers = Newcomers(state.evidence.facts["newcomers"], tables.users_are_rows)
     entries = select_entries(ratings, settings, [], {}).withColumn("draw", F.lit(0.0))
     entries = entries.withColumnsRenamed({"user": "row", "item": "column"})
+    # Packing carries a group for each row. Here it marks the users that the model has.
+    known = tables.known_ids()[0].select(F.col("id"), F.lit(1).alias("group"))
+    entries = entries.join(known, F.col("row").cast("string") == F.col("id"), "left").drop("id")
     items = tables.long_columns if tables.users_are_rows else tables.rows
     entries = entries if items is None else _with_item_terms(entries, items, tables)
     short_ids, short = tables.column_ids.cast(pa.string()), with_unseen(tables.columns)
@@ -74,10 +77,12 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
             return
         table = pa.Table.from_batches(parts)
         ids, column = by_text(table["column"])
-        known, index = item_terms(table, ids, column)
+        of_items, index = item_terms(table, ids, column)
         table = table.select([name for name in table.schema.names if name != "item"])
         block = pack_table(table, column, ids, [len(ids)], settings, 0)
-        found = select(examples, np.zeros(block.n_rows, int)) | newcomers.terms(block, known)
+        found = select(examples, np.zeros(block.n_rows, int)) | newcomers.terms(
+            block, of_items, block.rows["group"] > 0
+        )
         is_known = index[block.column] >= 0
         listed = pa.array(index.astype(np.int32)) if users_are_rows else ids.cast(pa.string())
         lengths = np.bincount(block.row()[is_known], minlength=block.n_rows)

@@ -55,3 +55,11 @@ def test_fitted_thresholds_equal_brute_force(quantile):
     assert found[:40].tolist() == [
         brute_quantile(held["score"], held["odds"], one, 0.8) for one in tests[:40]
     ]
+
+
+def test_many_cells_at_once_get_the_thresholds_of_each_alone():
+    rng = np.random.default_rng(0)
+    curve = Curve.from_scores(rng.random(500), rng.lognormal(size=500))
+    odds = rng.lognormal(0, 2.5, (40, 50)).T
+    expected = [[curve.threshold(0.9, np.array(one)) for one in row] for row in odds]
+    np.testing.assert_array_equal(curve.threshold(0.9, odds), expected)
