@@ -18,7 +18,8 @@ def parallelism(spark: SparkSession) -> int:
     """The cluster's cores, or as many as dynamic allocation may grow to."""
     if is_connect(spark):
         # A client cannot ask, but a range has one partition per core.
-        return spark.range(2**16).agg(F.max(F.spark_partition_id())).head(1)[0][0] + 1
+        numbers = spark.range(2**16).select(F.spark_partition_id().alias("number"))
+        return numbers.agg(F.max("number")).head(1)[0][0] + 1
     context = spark.sparkContext
     conf, largest = context.getConf(), 0
     if conf.get("spark.dynamicAllocation.enabled", "false").lower() == "true":

@@ -48,11 +48,11 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
     newcomers = Newcomers(state.evidence.facts["newcomers"], tables.users_are_rows)
     entries = select_entries(ratings, settings, [], {}).withColumn("draw", F.lit(0.0))
     entries = entries.withColumnsRenamed({"user": "row", "item": "column"})
+    items = tables.long_columns if tables.users_are_rows else tables.rows
+    entries = entries if items is None else _with_item_terms(entries, items, tables)
     # Packing carries a group for each row. Here it marks the users that the model has.
     known = tables.known_ids()[0].select(F.col("id"), F.lit(1).alias("group"))
     entries = entries.join(known, F.col("row").cast("string") == F.col("id"), "left").drop("id")
-    items = tables.long_columns if tables.users_are_rows else tables.rows
-    entries = entries if items is None else _with_item_terms(entries, items, tables)
     short_ids, short = tables.column_ids.cast(pa.string()), with_unseen(tables.columns)
     users_are_rows, id_type = tables.users_are_rows, to_arrow_type(entries.schema["row"].dataType)
     names = list(tables.widths(tables.rows) if users_are_rows else tables.columns)
