@@ -1,7 +1,9 @@
 """Coverage and length on the named cases at confidence 0.9, as means over seeds."""
 
 import argparse
+import json
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import product
@@ -163,11 +165,11 @@ def main() -> None:
     arguments, spark = parser.parse_args(), start_spark()
     logging.getLogger("cmc_spark").setLevel(logging.ERROR)
     for suite in arguments.only:
-        rows = [
-            {"case": name, "warnings": ""} | figures
-            for seed in range(arguments.seeds * (2 if suite == "top-k" else 1))
-            for name, figures in SUITES[suite](spark, seed)
-        ]
+        rows = []
+        for seed in range(arguments.seeds * (2 if suite == "top-k" else 1)):
+            for name, figures in SUITES[suite](spark, seed):
+                rows.append({"case": name, "warnings": ""} | figures)
+                print(f"seed {seed}: {json.dumps(rows[-1])}", file=sys.stderr, flush=True)
         by_case = pd.DataFrame(rows).groupby("case", sort=False)
         warned = by_case["warnings"].agg(
             lambda each: dict(each.str.split().explode().value_counts())
