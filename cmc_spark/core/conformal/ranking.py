@@ -52,11 +52,19 @@ def typical_norm(side: Linear) -> float:
     return float(np.sqrt(np.square(side.norms).mean())) + 1e-300
 
 
+def _list_order(owner: Array, merit: Array, offer: Array) -> Array:
+    """By owner, falling merit and offer. Sorts of packed integers are far faster than lexsort."""
+    key = owner * len(merit) + np.unique(-merit, return_inverse=True)[1]
+    order = np.argsort(key)
+    tie = np.cumsum(np.diff(key[order], prepend=0) > 0)
+    return order[np.argsort(tie * (offer.max() + 1) + offer[order], kind="stable")]
+
+
 def _leading(found: Terms, k: int) -> Terms:
-    found = select(found, np.lexsort((found["offer"], -found["merit"], found["owner"])))
-    owner = found["owner"]
-    found["position"] = np.arange(1, len(owner) + 1) - np.searchsorted(owner, owner)
-    return select(found, found["position"] <= k)
+    order = _list_order(found["owner"], found["merit"], found["offer"])
+    counts = np.bincount(found["owner"])
+    position = np.arange(1, len(order) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
+    return select(found, order[position <= k]) | {"position": position[position <= k]}
 
 
 @dataclass(frozen=True)

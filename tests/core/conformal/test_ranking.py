@@ -8,7 +8,7 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.ranking import Ranker
 from cmc_spark.core.conformal.scales import Constant
 from cmc_spark.core.conformal.scores import Absolute
-from cmc_spark.core.matrix.cells import Grid
+from cmc_spark.core.matrix.cells import Grid, select
 from cmc_spark.core.propensity.models import Uniform
 from cmc_spark.core.settings import Settings
 
@@ -49,3 +49,15 @@ def test_pruned_lists_equal_sorting_every_cell(k, n_offers, units, owners_are_ro
     np.testing.assert_array_equal(
         ranker.best(owners, offers, seen, enough)[1] < enough, kth < enough
     )
+
+
+def test_equal_offers_are_listed_in_their_own_order():
+    rng = np.random.default_rng(0)
+    predictor = Predictor(LowRank(0.5), Constant(), Uniform(1.0), Absolute(), units=SharedUnits())
+    # Whole numbers, so that copies tie exactly however a product is summed.
+    owners, kinds = ({k: v.round() for k, v in side(rng, size).items()} for size in (40, 30))
+    offers = select(kinds, rng.integers(30, size=200))
+    unseen = {"owner": np.zeros(0, int), "offer": np.zeros(0, int)}
+    found = Ranker(predictor, Settings(), 12, "prediction", True).best(owners, offers, unseen)[0]
+    expected = np.argsort(-predictor.estimate(Grid(owners, offers)), axis=1, kind="stable")
+    np.testing.assert_array_equal(found["offer"], expected[:, :12].ravel())
