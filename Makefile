@@ -3,8 +3,9 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SPARK35 := .venv-spark35
 AIRFLOW := .venv-airflow
-AIRFLOW_oldest := ==3.0.6
-AIRFLOW_newest := >=3.2,<4
+# Airflow 3.0 calls its own API without a content type, which a later FastAPI refuses.
+AIRFLOW_oldest := 'apache-airflow==3.0.6' 'fastapi<0.117'
+AIRFLOW_newest := 'apache-airflow>=3.2,<4'
 
 .PHONY: demo test lint dist test-smoke test-deployment test-matrix test-airflow benchmarks clean
 
@@ -23,7 +24,7 @@ $(SPARK35)/installed: pyproject.toml
 
 $(AIRFLOW)-%/installed:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet 'apache-airflow$(AIRFLOW_$*)' apache-airflow-providers-apache-spark
+	$(@D)/bin/pip install --quiet $(AIRFLOW_$*) apache-airflow-providers-apache-spark
 	touch $@
 
 demo: $(INSTALLED)
