@@ -32,7 +32,9 @@ def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path)
         **{f"AIRFLOW_VAR_CMC_SPARK_{name}": str(value) for name, value in variables.items()},
     )
     airflow = Path(os.environ["AIRFLOW_VENV"]) / "bin" / "airflow"
-    for command in (["db", "migrate"], ["dags", "test", "cmc_spark_intervals"]):
+    run_dag = ["dags", "test", "cmc_spark_intervals"]
+    # Airflow 3.0 lists the runs of a DAG only once it is serialized.
+    for command in (["db", "migrate"], ["dags", "reserialize"], run_dag):
         subprocess.run([airflow, *command], env=env, cwd=tmp_path, check=True, timeout=600)
 
     top_ten = tables[1].groupby("user").size().clip(upper=10).sum()
@@ -50,6 +52,6 @@ def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path)
     drifted = tables[1][:500].assign(rating=9.0)
     pd.concat([tables[0], drifted]).to_csv(tmp_path / "later.csv", index=False)
     env["AIRFLOW_VAR_CMC_SPARK_INPUT"] = str(tmp_path / "later.csv")
-    again = subprocess.run([airflow, *command], env=env, cwd=tmp_path, timeout=600)
+    again = subprocess.run([airflow, *run_dag], env=env, cwd=tmp_path, timeout=600)
     assert again.returncode and (scores / "LATEST").read_text().strip() != run_id
     assert "covered too little" in next((tmp_path / "out" / "judged").glob("*.html")).read_text()

@@ -117,6 +117,7 @@ def long_ratings(tmp_path):
     user, item = np.divmod(np.unique(rng.integers(130_000**2, size=400_000)), 130_000)
     rating = 3 + np.sin(user) + np.cos(item) + 0.3 * rng.normal(size=len(user))
     table = pd.DataFrame({"user": user, "item": item, "rating": rating})
+    table = table.sample(frac=1, random_state=0).reset_index(drop=True)
     table[2_000:].to_parquet(tmp_path / "long.parquet")
     table[:2_000].to_parquet(tmp_path / "pairs.parquet")
     return [
@@ -163,4 +164,4 @@ def test_a_long_fit_runs_through_connect(long_ratings, tmp_path):
             assert job.wait() == 0, (tmp_path / "log").read_text()
     cells = pd.read_parquet(tmp_path / "out" / "intervals")
     assert was_long(tmp_path / "out") and len(cells) == 2_000
-    assert 0.8 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.97
+    assert 0.87 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.93
