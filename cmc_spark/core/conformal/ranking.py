@@ -1,18 +1,16 @@
 """Each owner's k best offers, without scoring the offers that a bound rules out."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cmc_spark.core.conformal.linear import Linear
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.screening import Screen
 from cmc_spark.core.matrix.cells import Array, Grid, Terms, concatenate, select
 from cmc_spark.core.settings import Settings
 
 LARGEST = np.finfo(float).max
-# Cells per matrix product: few enough to stay in a core's cache.
-TILE_CELLS = 100_000
 # Offers are met in stretches that double, the most promising first.
 FIRST_STRETCH, LONGEST_STRETCH = 256, 4_096
 # The owners' norms at which a ceiling is worked out, as multiples of a typical one.
@@ -77,11 +75,9 @@ class Ranker:
     rank_by: str
     owners_are_rows: bool
 
-    def _merits(self, owners: Terms, offers: Terms, mine: Array, theirs: Array) -> Callable:
-        """A function from a run of `mine` to its merits with all of `theirs`."""
+    def _screen(self, owners: Terms, offers: Terms, mine: Array, theirs: Array) -> Screen:
         if self.rank_by == "prediction":
-            left, right = owners["vectors"][mine], offers["vectors"][theirs].T.copy()
-            return lambda run: left[run] @ right
+            return Screen.of_products(owners["vectors"][mine], offers["vectors"][theirs])
         chosen = select(offers, theirs)
 
         def merits(run: slice) -> Array:
@@ -91,22 +87,7 @@ class Ranker:
             merit = merit_of(self.predictor, forecast, self.settings, self.rank_by)
             return merit if self.owners_are_rows else np.ascontiguousarray(merit.T)
 
-        return merits
-
-    def _above(self, merits: Callable, width: int, floor: Array, seen: Terms) -> Iterator[Terms]:
-        step = max(TILE_CELLS // width, 1)
-        starts = np.searchsorted(seen["owner"], np.arange(0, len(floor) + step, step))
-        for number, first in enumerate(range(0, len(floor), step)):
-            run, cells = slice(first, first + step), slice(starts[number], starts[number + 1])
-            merit, least = merits(run), floor[run]
-            merit[seen["owner"][cells] - first, seen["offer"][cells]] = -np.inf
-            if width > self.k and np.isinf(least).any():
-                kth = np.partition(merit, -self.k, axis=1)[:, -self.k]
-                with np.errstate(over="ignore"):
-                    least = np.maximum(least, np.nextafter(kth, -np.inf))
-            found = np.flatnonzero(merit > least[:, None])
-            owner, offer = np.divmod(found, width)
-            yield {"owner": owner + first, "offer": offer, "merit": merit.ravel()[found]}
+        return Screen(merits, len(theirs))
 
     def best(
         self, owners: Terms, offers: Terms, seen: Terms, enough: Array | float = np.inf
@@ -137,8 +118,8 @@ class Ranker:
                     "owner": (np.cumsum(is_open) - 1)[seen["owner"][inside]],
                     "offer": met_at[inside] - start,
                 }
-                merits = self._merits(owners, offers, active, stretch)
-                new = concatenate(list(self._above(merits, len(stretch), floor[active], local)))
+                screen = self._screen(owners, offers, active, stretch)
+                new = concatenate(list(screen.above(floor[active], self.k, local)))
                 if len(new["owner"]):
                     new |= {"owner": active[new["owner"]], "offer": stretch[new["offer"]]}
                     found = _leading(concatenate([new, found]), self.k)

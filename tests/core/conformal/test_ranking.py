@@ -61,3 +61,19 @@ def test_equal_offers_are_listed_in_their_own_order():
     found = Ranker(predictor, Settings(), 12, "prediction", True).best(owners, offers, unseen)[0]
     expected = np.argsort(-predictor.estimate(Grid(owners, offers)), axis=1, kind="stable")
     np.testing.assert_array_equal(found["offer"], expected[:, :12].ravel())
+
+
+@given(st.sampled_from([1e-60, 1.0, 1e60]), st.sampled_from([0.0, 1e9]), st.integers(0, 99))
+def test_merits_that_single_precision_cannot_tell_apart_are_ranked_exactly(size, offset, seed):
+    rng = np.random.default_rng(seed)
+    predictor = Predictor(
+        LowRank(offset * size), Constant(), Uniform(1.0), Absolute(), units=SharedUnits()
+    )
+    owners = {"bias": np.zeros(20), "factors": rng.normal(size=(20, 3))}
+    apart = 1e3 if offset else 1e-7
+    factors = size * (rng.normal(size=3) + apart * rng.normal(size=(1_000, 3)))
+    offers = {"bias": np.zeros(1_000), "factors": factors}
+    unseen = {"owner": np.zeros(0, int), "offer": np.zeros(0, int)}
+    found = Ranker(predictor, Settings(), 5, "prediction", True).best(owners, offers, unseen)[0]
+    expected = np.argsort(-predictor.estimate(Grid(owners, offers)), axis=1)
+    np.testing.assert_array_equal(found["offer"], expected[:, :5].ravel())
