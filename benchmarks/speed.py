@@ -73,8 +73,14 @@ def compare_scoring(
         slow, floor = (timed(partial(sink, frame))[0] for frame in (usual, ready))
         fast = timed(lambda sink=sink: sink(model.predictMissing(users)))[0]
         report(f"missing cells {sink.__name__}", slow, fast, f"floor {floor:.1f} s")
-    slow = timed(lambda: to_noop(peer.recommendForAllUsers(10)))[0]
-    first, second = (timed(lambda: to_noop(model.recommendForAllUsers(10)))[0] for _ in range(2))
+    rounds = []
+    for _ in range(5):  # a few seconds are too noisy to time once
+        model._state.found.clear()
+        work = (
+            lambda one=one: to_noop(one.recommendForAllUsers(10)) for one in (peer, model, model)
+        )
+        rounds.append([timed(one)[0] for one in work])
+    slow, first, second = np.median(rounds, axis=0)
     report("top 10", slow, first, f"once calibrated, {slow / second:.1f} times")
 
 

@@ -43,6 +43,7 @@ class Tables:
     folder: str | None = None  # the saved model that `rows` reads from
     # With id, index and the terms. Users are then the rows, and the columns in memory are empty.
     long_columns: DataFrame | None = None
+    even_tasks: int = 0  # that can share the rows as they lie; 0 where that is not known
 
     def sides(self, user: object, item: object) -> tuple:
         """The pair as (row, column); equally, a (row, column) pair as (user, item)."""
@@ -122,11 +123,21 @@ def _long_columns(packed: Packed, fitted: Fitted, example: Terms) -> DataFrame:
 def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> Tables:
     row_table = partial(_row_table, packed.row_id_type)
     rows = blocks_to_frame(spark, fit.rows, row_table, row_table(fit.example).schema)
+    tasks = fit.rows.tasks if isinstance(fit.rows, SparkBlocks) else 0
     if not isinstance(fit.rows, LocalBlocks):
         # Like MLlib's factors, the table stays cached: otherwise each use would repeat the fit.
         rows = caching.keep(rows)
     if packed.shard_ids is None:
         columns = fit.fitted.kept(whole_terms(fit.fitted.columns))
-        return Tables(rows, packed.column_ids, columns, packed.layout.users_are_rows)
+        return Tables(
+            rows, packed.column_ids, columns, packed.layout.users_are_rows, even_tasks=tasks
+        )
     long_columns = caching.keep(_long_columns(packed, fit.fitted, fit.example.columns))
-    return Tables(rows, packed.column_ids, fit.example.columns, True, long_columns=long_columns)
+    return Tables(
+        rows,
+        packed.column_ids,
+        fit.example.columns,
+        True,
+        long_columns=long_columns,
+        even_tasks=tasks,
+    )

@@ -47,7 +47,7 @@ def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     n_users, n_ratings = replaced.agg(F.count("*"), F.sum(F.size("rated"))).head(1)[0]
     others = old.join(users.select("id"), "id", "left_anti") if n_users else old
     return (
-        replace(tables, rows=others.unionByName(users.select(old.columns))),
+        replace(tables, rows=others.unionByName(users.select(old.columns)), even_tasks=0),
         n_users,
         n_ratings or 0,
     )
@@ -80,7 +80,9 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
         }
     )
     all_ids = pa.concat_arrays([old_ids, ids.filter(is_new)])
-    changed = replace(tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns)
+    changed = replace(
+        tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns, even_tasks=0
+    )
     return changed, len(replaced), n_ratings
 
 

@@ -78,6 +78,7 @@ class Selection:
     n_rows: int
     n_columns: int
     id_fields: list[pa.Field]  # user, item
+    even_tasks: int  # as in Tables
 
     @property
     def n_cells(self) -> int:
@@ -99,7 +100,10 @@ class Selection:
 
         size = min(self.n_cells // (CELLS_PER_TASK * 20**is_pruned * cores) + 1, self.n_rows)
         tasks = min(size * cores, self.n_cells // 1_000_000 + 1, 100_000)
-        rows = self.rows.repartition(max(tasks, 1), "id")
+        if 0 < tasks <= self.even_tasks:
+            rows = self.rows.coalesce(self.even_tasks)
+        else:
+            rows = self.rows.repartition(max(tasks, 1), "id")
         return rows.mapInArrow(stream, from_arrow_schema(schema))
 
     def _tiled(self, columns: DataFrame, score: Scorer, schema: pa.Schema, cores: int) -> DataFrame:
@@ -175,7 +179,8 @@ def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Sel
         id_type(rows), columns.ids.type if isinstance(columns, Piece) else id_type(columns)
     )
     fields = [pa.field(settings.user_col, types[0]), pa.field(settings.item_col, types[1])]
-    return Selection(rows, columns, n_rows, n_columns, fields)
+    even_tasks = tables.even_tasks if wanted_rows is None else 0
+    return Selection(rows, columns, n_rows, n_columns, fields, even_tasks)
 
 
 def id_type(table: DataFrame) -> pa.DataType:

@@ -115,7 +115,8 @@ def _unsettled(grid: Selection, ranker: Ranker, head: Head) -> Selection:
         yield batch.select(["id"]).filter(~head.settles(ranker.predictor, rows, floor))
 
     ids = runtime.checkpoint(grid.among(head.columns).map(find, schema, is_pruned=True))
-    return replace(grid, rows=grid.rows.join(ids, "id", "left_semi"), n_rows=ids.count())
+    rows = grid.rows.join(ids, "id", "left_semi")
+    return replace(grid, rows=rows, n_rows=ids.count(), even_tasks=0)
 
 
 def numbered(scored: DataFrame, owner: str, *order: Column) -> DataFrame:
