@@ -1,5 +1,7 @@
 """An evaluator of intervals, for CrossValidator and TrainValidationSplit."""
 
+import logging
+import math
 from functools import partial
 from typing import Any
 
@@ -14,6 +16,7 @@ from cmc_spark.errors import InputError
 from cmc_spark.params import NamedParams, add_param
 from cmc_spark.stages.columns import find, named, number
 
+logger = logging.getLogger("cmc_spark")
 METRICS = ("intervalScore", "coverage", "meanLength")
 
 
@@ -41,6 +44,12 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
         found = dataset.where(value.isNotNull()).agg(F.avg(figures[self.getMetricName()])).head(1)
         if found[0][0] is None:
             raise InputError(f"{what} has no rating in {self.getLabelCol()!r}. Check labelCol.")
+        if math.isinf(found[0][0]):
+            logger.warning(
+                "Some intervals are unbounded, so %s is infinite and cannot tell models apart. Set "
+                "ratingRange, or lower the confidence or trainFraction.",
+                self.getMetricName(),
+            )
         return found[0][0]
 
     def isLargerBetter(self) -> bool:

@@ -95,12 +95,19 @@ def test_transform_takes_a_param_map_of_the_model_or_the_estimator(als, fitted, 
 @pytest.mark.classic
 @pytest.mark.parametrize("make", [RegressionEvaluator, IntervalEvaluator])
 def test_cross_validation_finds_the_rank(make, ratings):
-    estimator = ConformalMatrixCompletion(**QUICK, scale="constant", ratingRange="none")
+    # Half of so few ratings, weighted, can leave intervals unbounded.
+    estimator = ConformalMatrixCompletion(**QUICK, scale="constant", propensity="uniform")
     grid = ParamGridBuilder().addGrid(estimator.rank, [1, 3]).build()
     search = CrossValidator(
         estimator=estimator, estimatorParamMaps=grid, evaluator=make(labelCol="rating"), numFolds=2
     )
-    assert search.fit(ratings).bestModel.rank == 3
+    assert search.setSeed(0).fit(ratings).bestModel.rank == 3
+
+
+def test_the_evaluator_says_why_a_score_is_infinite(spark, caplog):
+    scored = spark.sql("SELECT 3d AS rating, 1d AS lower, double('inf') AS upper")
+    assert IntervalEvaluator().evaluate(scored) == np.inf
+    assert "cannot tell models apart" in caplog.text
 
 
 def test_the_evaluator_agrees_with_evaluate(model, hidden):
