@@ -29,6 +29,10 @@ def to_parquet(frame: DataFrame) -> None:
         frame.write.parquet(f"{folder}/out")
 
 
+def top_ten(model: ALSModel | ConformalMatrixCompletionModel) -> None:
+    to_noop(model.recommendForAllUsers(10))
+
+
 def ready_made(spark: SparkSession, size: int) -> DataFrame:
     """Rows like the scored ones, that cost Python nothing to make."""
 
@@ -76,10 +80,7 @@ def compare_scoring(
     rounds = []
     for _ in range(5):  # a few seconds are too noisy to time once
         model._state.found.clear()
-        work = (
-            lambda one=one: to_noop(one.recommendForAllUsers(10)) for one in (peer, model, model)
-        )
-        rounds.append([timed(one)[0] for one in work])
+        rounds.append([timed(partial(top_ten, one))[0] for one in (peer, model, model)])
     slow, first, second = np.median(rounds, axis=0)
     report("top 10", slow, first, f"once calibrated, {slow / second:.1f} times")
 

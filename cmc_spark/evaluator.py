@@ -42,15 +42,16 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
             "meanLength": upper - lower,
         }
         found = dataset.where(value.isNotNull()).agg(F.avg(figures[self.getMetricName()])).head(1)
-        if found[0][0] is None:
+        mean = found[0][0]
+        if mean is None:
             raise InputError(f"{what} has no rating in {self.getLabelCol()!r}. Check labelCol.")
-        if math.isinf(found[0][0]):
+        if math.isinf(mean):
             logger.warning(
                 "Some intervals are unbounded, so %s is infinite and cannot tell models apart. Set "
                 "ratingRange, or lower the confidence or trainFraction.",
                 self.getMetricName(),
             )
-        return found[0][0]
+        return mean
 
     def isLargerBetter(self) -> bool:
         return self.getMetricName() == "coverage"

@@ -14,7 +14,6 @@ from cmc_spark.core.conformal.calibration import ScoredBlock
 from cmc_spark.core.conformal.training import Fitted
 from cmc_spark.core.matrix.block import CELL_BASE
 from cmc_spark.core.matrix.cells import Array, Terms
-from cmc_spark.core.matrix.collection import LocalBlocks
 from cmc_spark.core.matrix.columns import whole_terms
 from cmc_spark.core.settings import Settings
 from cmc_spark.stages import caching
@@ -123,21 +122,21 @@ def _long_columns(packed: Packed, fitted: Fitted, example: Terms) -> DataFrame:
 def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> Tables:
     row_table = partial(_row_table, packed.row_id_type)
     rows = blocks_to_frame(spark, fit.rows, row_table, row_table(fit.example).schema)
-    tasks = fit.rows.tasks if isinstance(fit.rows, SparkBlocks) else 0
-    if not isinstance(fit.rows, LocalBlocks):
+    tasks, long_columns = 0, None
+    if isinstance(fit.rows, SparkBlocks):
         # Like MLlib's factors, the table stays cached: otherwise each use would repeat the fit.
-        rows = caching.keep(rows)
+        rows, tasks = caching.keep(rows), fit.rows.tasks
     if packed.shard_ids is None:
         columns = fit.fitted.kept(whole_terms(fit.fitted.columns))
-        return Tables(
-            rows, packed.column_ids, columns, packed.layout.users_are_rows, even_tasks=tasks
-        )
-    long_columns = caching.keep(_long_columns(packed, fit.fitted, fit.example.columns))
+    else:
+        columns = fit.example.columns
+        long_columns = caching.keep(_long_columns(packed, fit.fitted, columns))
+    users_are_rows = long_columns is not None or packed.layout.users_are_rows
     return Tables(
         rows,
         packed.column_ids,
-        fit.example.columns,
-        True,
+        columns,
+        users_are_rows,
         long_columns=long_columns,
         even_tasks=tasks,
     )

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.cells import Array, Terms, products_at
 
 # Cells per tile: few enough to stay in a core's cache.
 TILE_CELLS = 100_000
@@ -31,10 +32,7 @@ class Screen:
         right = (offers / largest).T.astype(np.float32, order="C")
         # A rounding per term, one for each factor, and one for the floor that it is compared with.
         error = (len(largest) + 3) * float(np.finfo(np.float32).eps)
-
-        def exact(owner: Array, offer: Array) -> Array:
-            return np.einsum("nk,nk->n", owners.take(owner, axis=0), offers.take(offer, axis=0))
-
+        exact = partial(products_at, owners, offers)
         return cls(lambda run: left[run] @ right, len(offers), unit, error, exact)
 
     def above(self, floor: Array, k: int, seen: Terms) -> Iterator[Terms]:

@@ -11,6 +11,8 @@ import numpy as np
 
 Array = np.ndarray
 Terms = dict[str, Array]
+# Cells per step, so that their copied coordinates stay in the cache.
+CHUNK = 4_096
 
 
 def select(terms: Terms, which: Array | slice) -> Terms:
@@ -19,6 +21,16 @@ def select(terms: Terms, which: Array | slice) -> Terms:
 
 def concatenate(parts: Sequence[Terms]) -> Terms:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def products_at(left: Array, right: Array, row: Array, column: Array) -> Array:
+    """The given cells of `left @ right.T`."""
+    products = np.empty(len(row))
+    for start in range(0, len(row), CHUNK):
+        part = slice(start, start + CHUNK)
+        pairs = left.take(row[part], axis=0), right.take(column[part], axis=0)
+        products[part] = np.einsum("nk,nk->n", *pairs)
+    return products
 
 
 def members(group: Array) -> dict[int, Array]:

@@ -47,7 +47,7 @@ def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     n_users, n_ratings = replaced.agg(F.count("*"), F.sum(F.size("rated"))).head(1)[0]
     others = old.join(users.select("id"), "id", "left_anti") if n_users else old
     return (
-        replace(tables, rows=others.unionByName(users.select(old.columns)), even_tasks=0),
+        replace(tables, rows=others.unionByName(users.select(old.columns))),
         n_users,
         n_ratings or 0,
     )
@@ -80,9 +80,7 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
         }
     )
     all_ids = pa.concat_arrays([old_ids, ids.filter(is_new)])
-    changed = replace(
-        tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns, even_tasks=0
-    )
+    changed = replace(tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns)
     return changed, len(replaced), n_ratings
 
 
@@ -98,7 +96,7 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
         n_users, n_given, n_rated, notes = users.agg(*figures).head(1)[0]
         n_merged = count_merged([json.loads(one) for one in notes], profile.settings, True)
         merge = _as_rows if state.tables.users_are_rows else _as_columns
-        tables, n_replaced, n_dropped = merge(state.tables, users)
+        tables, n_replaced, n_dropped = merge(replace(state.tables, even_tasks=0), users)
     except BaseException:
         users.unpersist()
         raise

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.cells import Array, products_at
 
 MIN_VARIANCE = 1e-12
-# Cells per step, so that their copied coordinates stay in the cache.
-CHUNK = 4_096
 
 
 @dataclass(frozen=True)
@@ -74,11 +72,8 @@ def variance_vectors(side: Posterior, is_rows: bool) -> Array:
 
 def predict(rows: Posterior, columns: Posterior, row: Array, column: Array) -> tuple[Array, Array]:
     """The cells' posterior means and variances."""
-    mean, variance = np.empty(len(row)), np.empty(len(row))
-    for vectors, products in ((mean_vectors, mean), (variance_vectors, variance)):
-        left, right = vectors(rows, True), vectors(columns, False)
-        for start in range(0, len(row), CHUNK):
-            part = slice(start, start + CHUNK)
-            pairs = left.take(row[part], axis=0), right.take(column[part], axis=0)
-            products[part] = np.einsum("nk,nk->n", *pairs)
+    mean, variance = (
+        products_at(vectors(rows, True), vectors(columns, False), row, column)
+        for vectors in (mean_vectors, variance_vectors)
+    )
     return mean, variance
