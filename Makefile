@@ -3,11 +3,13 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SPARK35 := .venv-spark35
 AIRFLOW := .venv-airflow
+# The tests' matrices are too small to gain from BLAS threads.
+export OMP_NUM_THREADS ?= 1
 # Airflow 3.0 calls its own API without a content type, which a later FastAPI refuses.
 AIRFLOW_oldest := 'apache-airflow==3.0.6' 'fastapi<0.117'
 AIRFLOW_newest := 'apache-airflow>=3.2,<4'
 
-.PHONY: demo test lint dist test-smoke test-deployment test-matrix test-airflow benchmarks clean
+.PHONY: demo test test-quick lint dist test-smoke test-deployment test-matrix test-airflow benchmarks clean
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -33,6 +35,9 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest
 
+test-quick: $(INSTALLED)
+	$(BIN)/pytest -n auto -m 'not jvm and not deployment and not airflow'
+
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -47,8 +52,8 @@ dist: $(INSTALLED)
 
 # `make test` runs the smoke test on the newest Spark with ANSI mode on and off.
 test-smoke: $(INSTALLED) $(SPARK35)/installed
-	$(SPARK35)/bin/pytest tests/spark/test_smoke.py tests/io/test_iceberg.py
-	$(BIN)/pytest --connect tests/spark/test_smoke.py
+	$(SPARK35)/bin/pytest tests/test_smoke.py tests/io/test_iceberg.py
+	$(BIN)/pytest --connect tests/test_smoke.py
 
 test-deployment: $(INSTALLED)
 	$(BIN)/pytest -m deployment

@@ -1,31 +1,42 @@
 """The named test cases, written on demand, and a local Spark to run them on."""
 
 import os
-import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import TypeVar
 
+import make_case
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 T = TypeVar("T")
 CASES = Path(os.environ.get("CMC_SPARK_CASES", "build/cases"))
 
 
-def shared() -> Path:
-    if "CMC_SPARK_SHARED" not in os.environ:
-        print("Skipped: set CMC_SPARK_SHARED to the directory that holds make_case.py.")
-        sys.exit(0)
-    return Path(os.environ["CMC_SPARK_SHARED"])
+def _write_case(name: str, seed: int, folder: Path) -> None:
+    make_case.write(make_case.CASES[name](np.random.default_rng(seed)), folder)
+
+
+def available(names: Iterable[str]) -> Iterator[str]:
+    """Yield the cases that can be written, and say which public data the others lack."""
+    for name in names:
+        try:
+            case_folder(name)
+            yield name
+        except make_case.NoDataError as error:
+            print(f"Left out {name}: {error}", file=sys.stderr)
 
 
 def case_folder(name: str, seed: int = 0) -> Path:
     folder = CASES / name / str(seed)
     if not (folder / "truth.parquet").exists():
-        command = [sys.executable, shared() / "make_case.py", name, folder, "--seed", str(seed)]
-        subprocess.run(command, check=True)
+        # In a process of its own, whose memory then counts in no benchmark.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(_write_case, name, seed, folder).result()
     return folder
 
 
@@ -36,7 +47,6 @@ def read_case(spark: SparkSession, name: str, seed: int = 0) -> tuple[DataFrame,
 
 
 def start_spark(cores: str = "*") -> SparkSession:
-    shared()
     os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
     spark = (
         SparkSession.builder.master(f"local[{cores}]")

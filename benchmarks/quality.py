@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import recommending
-from cases import read_case, start_spark
+from cases import available, read_case, start_spark
+from make_case import NoDataError
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
-from cmc_spark.stages.arrow import to_frame
+from cmc_spark.engine.arrow import to_frame
 
 Rows = Iterator[tuple[str, dict]]
 SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")
@@ -52,7 +53,7 @@ def by_units(model: ConformalMatrixCompletionModel, observed: DataFrame, truth: 
 
 
 def fitted_cases(variants: list[tuple[str, dict]], spark: SparkSession, seed: int) -> Rows:
-    for case, params in variants:
+    for case, params in (one for one in variants if any(available(one[:1]))):
         observed, truth = read_case(spark, case, seed)
         usual = {"propensity": "uniform"} if case in UNIFORM else {}
         model = ConformalMatrixCompletion(seed=seed, **usual | params).fit(observed)
@@ -84,7 +85,7 @@ def _peer_choice(spark: SparkSession, case: str) -> tuple[int, float]:
 
 
 def tuned_als(spark: SparkSession, seed: int) -> Rows:
-    for case in RATINGS:
+    for case in available(RATINGS):
         rank, reg_param = choice = _peer_choice(spark, case)
         name = f"{case}: ALS, rank {rank}, regParam {reg_param} sds"
         yield name, {"rmse": _peer_rmse(spark, case, seed, *choice)}
@@ -167,10 +168,15 @@ def main() -> None:
     logging.getLogger("cmc_spark").setLevel(logging.ERROR)
     for suite in arguments.only:
         rows = []
-        for seed in range(arguments.seeds * (2 if suite == "top-k" else 1)):
-            for name, figures in SUITES[suite](spark, seed):
-                rows.append({"case": name, "warnings": ""} | figures)
-                print(f"seed {seed}: {json.dumps(rows[-1])}", file=sys.stderr, flush=True)
+        try:
+            for seed in range(arguments.seeds * (2 if suite == "top-k" else 1)):
+                for name, figures in SUITES[suite](spark, seed):
+                    rows.append({"case": name, "warnings": ""} | figures)
+                    print(f"seed {seed}: {json.dumps(rows[-1])}", file=sys.stderr, flush=True)
+        except NoDataError as error:
+            print(f"Left out {suite}: {error}", file=sys.stderr)
+        if not rows:
+            continue
         by_case = pd.DataFrame(rows).groupby("case", sort=False)
         warned = by_case["warnings"].agg(
             lambda each: dict(each.str.split().explode().value_counts())

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from cases import read_case, shared
+from cases import available, read_case
+from make_case import data_file
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -18,7 +19,8 @@ def _figures(found: dict) -> dict:
 
 
 def top_k(spark: SparkSession, seed: int) -> Rows:
-    for case, sizes in TOP_K.items():
+    for case in available(TOP_K):
+        sizes = TOP_K[case]
         observed, truth = read_case(spark, case, seed)
         model, known = ConformalMatrixCompletion(seed=seed).fit(observed), truth.toPandas()
         variants = [(k, "prediction", way) for k in sizes for way in ("selected", "ordinary")]
@@ -64,7 +66,7 @@ def audits(spark: SparkSession, seed: int) -> Rows:
 
 def arrivals(spark: SparkSession, seed: int) -> Rows:
     """MovieLens by time: each seed cuts later, and is judged on the next tenth."""
-    path = str(shared() / "data" / "movielens-small" / "ratings.csv")
+    path = str(data_file("movielens-small/ratings.csv"))
     ratings = spark.read.csv(path, "user int, item int, rating double, timestamp long", header=True)
     past, time = 0.45 + 0.1 * (seed % 5), F.col("timestamp")
     first, second, last = ratings.approxQuantile("timestamp", [past, past + 0.05, past + 0.15], 0)

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
-from cmc_spark.stages.arrow import Batches
+from cmc_spark.engine.arrow import Batches
 
 PEER = {"rank": 16, "regParam": 0.05, "maxIter": 10, "seed": 0}
 CASES = ("ratings_10m", "long_tail_5m")

@@ -5,7 +5,17 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad data or settings. The message names the cause and the remedy."""
+    """Bad data or settings. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> from cmc_spark import InputError, complete
+    >>> try:
+    ...     complete([1.0, 2.0])
+    ... except InputError as error:
+    ...     print(error)
+    The matrix must have two dimensions; its shape is (2,).
+    """
 
 
 class GateError(Exception):
@@ -13,7 +23,7 @@ class GateError(Exception):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to a mistyped one, or nothing."""
+    """Return a sentence that offers the known name nearest to a mistyped one, or nothing."""
     by_lower_case = {option.lower(): option for option in known}
     nearest = get_close_matches(name.lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
@@ -24,6 +34,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def first_line(error: Exception) -> str:
-    """Of what Spark said, without Py4J's preamble."""
+    """Return the first line of what Spark said, without Py4J's preamble."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     return lines[1 if hasattr(error, "java_exception") and lines[1:] else 0].strip(": ")

@@ -2,8 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,32 +9,18 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
-from cmc_spark.core.algorithm import conformalize
-from cmc_spark.core.conformal.groups import CatalogueGroups
-from cmc_spark.core.conformal.problem import Problem
-from cmc_spark.core.diagnostics.warnings import unrated_advice
-from cmc_spark.core.matrix.census import Census, take_census
-from cmc_spark.core.settings import Settings
-from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.engine import caching
+from cmc_spark.engine.columns import is_missing, is_table
+from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
 from cmc_spark.io.saving.inputs import load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
-from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, add_param
-from cmc_spark.stages import caching
-from cmc_spark.stages.columns import hidden, is_missing, is_table
-from cmc_spark.stages.fit import mllib
-from cmc_spark.stages.fit.curve import calibration_curves
+from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, add_param, parameter_list
+from cmc_spark.stages.fit.fitting import FitInputs, fit_ratings
 from cmc_spark.stages.fit.full import full_conformal
-from cmc_spark.stages.judge.audit import with_audit
-from cmc_spark.stages.prepare import entries, given
-from cmc_spark.stages.prepare.catalogues import read_catalogues
-from cmc_spark.stages.prepare.layout import is_local
-from cmc_spark.stages.prepare.packing import pack_entries
-from cmc_spark.stages.score.missing import with_largest_known_odds
-from cmc_spark.stages.shipping import ship_package
-from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import build_tables
+from cmc_spark.stages.prepare import entries
 
 INPUTS = {
     "users": "DataFrame of user ids, which may have no rating yet",
@@ -48,9 +32,23 @@ INPUTS = {
 
 
 class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritable):
-    """Matrix completion with calibrated intervals (Gui, Barber and Ma, 2023).
+    """Predicts the missing entries of a rating matrix, each with a calibrated interval.
 
-    It takes the place of MLlib's ALS. `explainParams()` lists the parameters.
+    `fit` takes a DataFrame with a row per rating, learns from most rows, and sets the intervals'
+    width on the others (Gui, Barber and Ma, 2023). It returns a `ConformalMatrixCompletionModel`.
+    Every parameter is a keyword, and has a getter and a setter.
+
+    Examples
+    --------
+    >>> from cmc_spark import ConformalMatrixCompletion
+    >>> cells = spark.range(4000).selectExpr(
+    ...     "id % 80 AS user", "id DIV 80 AS item", "id % 4 + rand(0) AS rating"
+    ... )
+    >>> ratings, later = cells.randomSplit([0.6, 0.4], seed=0)
+    >>> estimator = ConformalMatrixCompletion(solver="native", confidence=0.9)
+    >>> model = estimator.fit(ratings)
+    >>> model.transform(later).columns
+    ['user', 'item', 'rating', 'prediction', 'lower', 'upper', 'cold']
     """
 
     def __init__(self, **params: Any) -> None:
@@ -61,7 +59,24 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         return self.fit_checked(dataset)
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
-        """The rows that another model may train on, and those that `calibrate` then uses."""
+        """Split the ratings as a fit does, so that another model can train on the first part.
+
+        Parameters
+        ----------
+        ratings : DataFrame
+            A row per rating.
+
+        Returns
+        -------
+        tuple of DataFrame
+            The training rows and the calibration rows, with the input's columns.
+
+        Examples
+        --------
+        >>> training, held = estimator.split(ratings)
+        >>> round(training.count() / ratings.count(), 1)
+        0.8
+        """
         ratings = entries.without_unrated_values(ratings, self._settings())
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
@@ -71,17 +86,52 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
     def calibrate(
         self, ratings: DataFrame, predictions: DataFrame
     ) -> ConformalMatrixCompletionModel:
-        """Calibrate predictions made elsewhere, by a model that saw only `split`'s training part.
+        """Put intervals on the predictions of a model that saw only `split`'s training part.
 
-        `predictions` has the user, item and prediction columns, and optionally `scale`, for every
-        calibration cell.
+        Parameters
+        ----------
+        ratings : DataFrame
+            All ratings, as given to `split`.
+        predictions : DataFrame
+            The ids, the prediction and optionally a positive `scale` of every calibration cell.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            Its `transform` takes cells with their predictions, and adds the bounds.
+
+        Examples
+        --------
+        >>> guesses = cells.selectExpr("user", "item", "user % 4 + 0.5 AS prediction")
+        >>> estimator.calibrate(ratings, guesses).transform(guesses).columns
+        ['user', 'item', 'prediction', 'lower', 'upper', 'cold']
         """
         return self.fit_checked(ratings, predictions=predictions)
 
     def fullConformal(
         self, ratings: DataFrame, cells: DataFrame, grid: Sequence[float] | None = None
     ) -> DataFrame:
-        """The paper's Algorithm 2 for the given cells, with one refit per cell and grid value."""
+        """Find the paper's full conformal sets (Algorithm 2), with a refit per cell and value.
+
+        Parameters
+        ----------
+        ratings : DataFrame
+            At most 250,000 ratings.
+        cells : DataFrame
+            The user and item of each missing cell to bound.
+        grid : sequence of float, optional
+            The values to try. Unset, they span `ratingRange`.
+
+        Returns
+        -------
+        DataFrame
+            The ids, the accepted `values`, and their ends `lower` and `upper`.
+
+        Examples
+        --------
+        >>> estimator.fullConformal(ratings, later.limit(1), [-9, 0.5, 9]).columns
+        ['user', 'item', 'lower', 'upper', 'values']
+        """
         for name in filter(self.isSet, INPUTS):
             raise InputError(f"Full conformal does not take {name}. Leave it out, or use fit.")
         _session_of(ratings)
@@ -94,9 +144,36 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         predictions: DataFrame | None = None,
         log_warnings: bool = True,
     ) -> ConformalMatrixCompletionModel:
-        """`fit`, with a check that may refuse the matrix's size before anything is learned."""
-        fit = partial(self._fit_once, ratings, check_size, predictions)
-        model = caching.surviving_lost_checkpoints(fit)
+        """Fit, with a check that may refuse the matrix before anything is learned.
+
+        Parameters
+        ----------
+        ratings : DataFrame
+            A row per rating.
+        check_size : callable, optional
+            Is given the matrix's `n_rows`, `n_columns` and `n_missing`, and raises to refuse it.
+        predictions : DataFrame, optional
+            As in `calibrate`.
+        log_warnings : bool
+            Whether to log the summary's warnings.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+
+        Examples
+        --------
+        >>> model = estimator.fit_checked(ratings, lambda matrix: print(matrix.n_rows))
+        80
+        """
+        _session_of(ratings)
+        listed = {"user": self.getUsers(), "item": self.getItems()}
+        catalogues = {side: frame for side, frame in listed.items() if frame is not None}
+        given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
+        fit = partial(
+            fit_ratings, ratings, FitInputs(catalogues, *given, check_size), self._settings()
+        )
+        model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit))
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)
         model.setParams(**{k: self.getOrDefault(k) for k in BESIDE_SETTINGS if self.isSet(k)})
@@ -104,104 +181,26 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             model.log_warnings()
         return model
 
-    def _fit_once(
-        self,
-        ratings: DataFrame,
-        check_size: Callable[[Census], None],
-        predictions: DataFrame | None,
-    ) -> ConformalMatrixCompletionModel:
-        spark, stopwatch = _session_of(ratings), Stopwatch()
-        with ExitStack() as cached:
-            with stopwatch.stage("validate"):
-                ratings = entries.without_unrated_values(ratings, self._settings())
-                profile = entries.profile(ratings, self._settings())
-                settings, labels = profile.settings, entries.training_labels(ratings, profile)
-                is_large = not is_local(profile.n_ratings + profile.n_empty, settings)
-                if is_large or settings.solver == "mllib" or is_table(self.getProbabilities()):
-                    caching.require(spark)
-                listed = {"user": self.getUsers(), "item": self.getItems()}
-                listed = {side: frame for side, frame in listed.items() if frame is not None}
-                catalogues = read_catalogues(listed, settings)
-                sources, largest_odds = self._sources(settings, predictions)
-
-            with stopwatch.stage("split and pack"):
-                ratings, sources = given.with_given_values(ratings, settings, sources, predictions)
-                names = {name: hidden(name) for name in sources.names}
-                selected = entries.select_entries(ratings, settings, labels, names)
-                packed = pack_entries(selected, profile, catalogues, cached)
-                layout = packed.layout
-                census = take_census(packed.blocks, layout.n_blocks, packed.columns)
-                if not census.n_missing and (
-                    advice := unrated_advice(census.suspected_unrated, settings)
-                ):
-                    raise InputError(f"No cell of the matrix is missing. {advice}")
-                check_size(census)
-
-            on_rows = (catalogues.grouped_side == "user") == layout.users_are_rows
-            groups = CatalogueGroups(on_rows, catalogues.group_values)
-            problem = Problem(
-                blocks=packed.blocks,
-                census=census,
-                users_are_rows=layout.users_are_rows,
-                labels=labels,
-                catalogue_groups=groups if catalogues.grouped_side else None,
-                given=sources.names,
-                largest_known_odds=largest_odds,
-                starter=partial(mllib.fit_column_factors, spark, settings.seed),
-            )
-            curves = partial(calibration_curves, spark)
-            fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
-            with stopwatch.stage("tables"):
-                tables = build_tables(spark, packed, fit)
-
-        fit.evidence.facts["data"].update(
-            empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
-        )
-        settings = fit.settings
-        frames = (tables.rows, tables.long_columns) if layout.n_blocks > 1 else ()
-        kept = [frame for frame in frames if frame is not None]
-        if is_table(sources.probabilities):
-            sources = replace(sources, probabilities=caching.keep(sources.probabilities))
-            kept.append(sources.probabilities)
-        lease = caching.SharedTables(kept).lease()
-        state = State(fit.predictor, tables, fit.evidence, sources)
-        state = with_largest_known_odds(state, settings)
-        if self.isSet("auditSample"):
-            with stopwatch.stage("audit"):
-                state = with_audit(state, self.getAuditSample(), settings)
-        return ConformalMatrixCompletionModel(state, settings, lease)
-
-    def _sources(
-        self, settings: Settings, predictions: DataFrame | None
-    ) -> tuple[given.Sources, float]:
-        probabilities, base, largest_odds = self.getProbabilities(), self.getBase(), float("inf")
-        if (probabilities is None) == (settings.propensity == "known"):
-            raise InputError(
-                "--propensity known and the probabilities (--probabilities or --probability-expr) "
-                "go together: give both or neither."
-            )
-        is_outside = base is not None or predictions is not None
-        if base is not None and predictions is not None:
-            raise InputError("Give a base model or predictions, not both.")
-        if is_outside and (settings.score == "categorical" or settings.is_model_based):
-            raise InputError(
-                "Another model's predictions take neither --score categorical nor --method "
-                "model-based. Leave those out."
-            )
-        if is_outside and settings.changes_units:
-            raise InputError(
-                "Another model's predictions keep their units. Leave out --units and --log-values."
-            )
-        if is_table(probabilities):
-            probabilities, largest_odds = given.probability_table(probabilities, settings)
-        return given.Sources(probabilities, base), largest_odds
-
     def write(self) -> MLWriter:
+        """Return the MLWriter that saves the parameters and the tables that they hold.
+
+        Examples
+        --------
+        >>> estimator.write().overwrite().save(path)
+        """
         inputs = {name: self.getOrDefault(name) for name in INPUTS if self.isSet(name)}
         return Writer(self, partial(save_inputs, inputs))
 
     @classmethod
     def read(cls) -> MLReader:
+        """Return the MLReader of saved estimators, which `load` uses.
+
+        Examples
+        --------
+        >>> estimator.save(path)
+        >>> ConformalMatrixCompletion.read().load(path).getSolver()
+        'native'
+        """
         return Reader(
             cls,
             lambda spark, path, saved: cls(**saved["paramMap"] | load_inputs(spark, path, saved)),
@@ -209,7 +208,17 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
 
 
 class ALS(ConformalMatrixCompletion):
-    """For programs that change only their import: top-k lists come nested, as MLlib gives them."""
+    """The estimator for programs that were written for MLlib's ALS and change only their import.
+
+    It takes the parameters of `ConformalMatrixCompletion`. Its model gives top-k lists nested, as
+    MLlib does. docs/python.md lists what differs.
+
+    Examples
+    --------
+    >>> from cmc_spark import ALS
+    >>> ALS(solver="native").fit(ratings).recommendForAllUsers(3).columns
+    ['user', 'recommendations']
+    """
 
     def __init__(self, **params: Any) -> None:
         super().__init__(**{"nestedRecommendations": True} | params)
@@ -237,6 +246,9 @@ def _checked_input(name: str, value: Any) -> Any:
 for _name, _doc in INPUTS.items():
     add_param(ConformalMatrixCompletion, _name, _doc, partial(_checked_input, _name))
 
+ConformalMatrixCompletion.__doc__ = f"{ConformalMatrixCompletion.__doc__}" + parameter_list(
+    ConformalMatrixCompletion
+)
 # Notebooks complete and show the parameters from this.
 ConformalMatrixCompletion.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
     [

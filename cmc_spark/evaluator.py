@@ -12,16 +12,27 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.declarations import Option
 from cmc_spark.core.settings import level_suffix
+from cmc_spark.engine.columns import find, named, number
 from cmc_spark.errors import InputError
-from cmc_spark.params import NamedParams, add_param
-from cmc_spark.stages.columns import find, named, number
+from cmc_spark.params import NamedParams, add_param, parameter_list
 
 logger = logging.getLogger("cmc_spark")
 METRICS = ("intervalScore", "coverage", "meanLength")
 
 
 class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultParamsWritable):
-    """Judges what `transform` gives. An unbounded interval makes a score or a length infinite."""
+    """Judges the intervals that `transform` gives, for CrossValidator and TrainValidationSplit.
+
+    `evaluate` returns one number. The interval score is the length plus 2 / alpha times the
+    distance of a miss. An unbounded interval makes the score and the mean length infinite.
+
+    Examples
+    --------
+    >>> from cmc_spark import IntervalEvaluator
+    >>> scored = spark.createDataFrame([(3.0, 2.0, 4.5)], ["rating", "lower", "upper"])
+    >>> IntervalEvaluator(metricName="meanLength").evaluate(scored)
+    2.5
+    """
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
@@ -54,6 +65,13 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
         return mean
 
     def isLargerBetter(self) -> bool:
+        """Tell whether a search should maximise the metric, as it should only the coverage.
+
+        Examples
+        --------
+        >>> IntervalEvaluator().isLargerBetter()
+        False
+        """
         return self.getMetricName() == "coverage"
 
 
@@ -65,3 +83,6 @@ for _name, _option in {
     ),
 }.items():
     add_param(IntervalEvaluator, _name, _option.doc, partial(_option.convert, _name))
+
+
+IntervalEvaluator.__doc__ = f"{IntervalEvaluator.__doc__}" + parameter_list(IntervalEvaluator)

@@ -11,7 +11,7 @@ from scipy import sparse
 from cmc_spark.core.conformal.groups import COUNT_GROUPS
 from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.local import fit_local
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.errors import InputError, counted, suggestion
 
@@ -23,7 +23,19 @@ MAX_CELLS = 100_000_000
 
 @dataclass(frozen=True)
 class Completed:
-    """Matrices in the input's shape and labels. `lower` and `upper` are of the first level."""
+    """What `complete` returns: matrices in the input's shape, with its labels.
+
+    Attributes
+    ----------
+    prediction, lower, upper
+        Each cell's prediction, and its bounds at the first confidence level.
+    cold
+        Whether the cell's row or column has no training value.
+    intervals : dict
+        The pair (lower, upper) of each confidence level.
+    summary : dict
+        Facts, diagnostics and warnings, as in summary.json.
+    """
 
     prediction: Any
     lower: Any
@@ -101,11 +113,35 @@ def _probabilities(given: Any, shape: tuple[int, int], settings: Settings) -> Ar
 
 
 def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Completed:
-    """Predictions and intervals for a matrix with missing entries.
+    """Predict the missing entries of a matrix in memory, with intervals and without Spark.
 
-    `matrix` is a NumPy array or a pandas DataFrame with NaNs, or a SciPy sparse matrix whose stored
-    entries, zeros included, are the observed ones. `options` are the estimator's parameters. Every
-    cell gets a result, but the guarantee is about the missing ones.
+    Every cell gets a result, but the guarantee is about the missing ones.
+
+    Parameters
+    ----------
+    matrix : array, pandas DataFrame or SciPy sparse matrix
+        Missing entries are NaN. A sparse matrix's stored entries, zeros included, are observed.
+    probabilities : array, optional
+        Each cell's probability of being observed, for `propensity="known"`.
+    **options
+        The parameters of `ConformalMatrixCompletion`.
+
+    Returns
+    -------
+    Completed
+        With `prediction`, `lower`, `upper`, `cold`, `intervals` and `summary`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cmc_spark import complete
+    >>> rng = np.random.default_rng(0)
+    >>> full = np.outer(rng.random(200), rng.random(50)) + rng.normal(0, 0.1, (200, 50))
+    >>> is_missing = rng.random(full.shape) < 0.5
+    >>> result = complete(np.where(is_missing, np.nan, full), confidence=0.9)
+    >>> is_covered = (result.lower <= full) & (full <= result.upper)
+    >>> print(is_covered[is_missing].mean().round(1))
+    0.9
     """
     settings = _settings(options)
     shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
@@ -133,10 +169,10 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
         return values
 
     regions = {level: predictor.region(forecast, level, settings) for level in settings.confidence}
-    intervals = {k: (labelled(one["lower"]), labelled(one["upper"])) for k, one in regions.items()}
+    intervals = {k: tuple(map(labelled, vars(one).values())) for k, one in regions.items()}
     summary = summarise(predictor, model.evidence, settings)
     for warning in summary["warnings"]:
         logger.warning(warning["message"])
     lower, upper = intervals[settings.confidence[0]]
     prediction = labelled(predictor.point(forecast, settings))
-    return Completed(prediction, lower, upper, labelled(forecast["cold"]), intervals, summary)
+    return Completed(prediction, lower, upper, labelled(forecast.cold), intervals, summary)

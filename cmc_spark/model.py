@@ -13,22 +13,22 @@ from pyspark.sql import DataFrame, SparkSession
 from cmc_spark.core.conformal.audit import audited
 from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
+from cmc_spark.engine.caching import Lease, SharedTables
+from cmc_spark.engine.columns import is_table
 from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
-from cmc_spark.stages.caching import Lease, SharedTables
-from cmc_spark.stages.columns import is_table
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
 from cmc_spark.stages.judge.unknown import unknown_id_advice
+from cmc_spark.stages.recommend.recommending import nested, recommend
+from cmc_spark.stages.recommend.top_k import TopKRequest
 from cmc_spark.stages.score import missing
 from cmc_spark.stages.score.factors import factor_table
 from cmc_spark.stages.score.grid import Ids
 from cmc_spark.stages.score.pairs import score_pairs
-from cmc_spark.stages.score.recommending import nested, recommend
-from cmc_spark.stages.score.top_k import Request
 from cmc_spark.stages.state import State
 
 logger = logging.getLogger("cmc_spark")
@@ -37,7 +37,21 @@ _CHANGEABLE = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col", "timesta
 
 
 class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWritable):
-    """Predictions with intervals. Confidence, quantile and sensitivity change without a refit."""
+    """Gives predictions with intervals for any cells. `ConformalMatrixCompletion.fit` makes it.
+
+    `transform` adds these columns to a DataFrame of users and items: `prediction`, `lower`,
+    `upper`, and `cold`, which marks an id without a training rating. With several confidence
+    levels the bounds are named like `lower_90`; for labels they are a list `labels`.
+
+    It has the estimator's parameters. Those that only concern scoring, such as `confidence`,
+    `sensitivity` and `ratingRange`, may change without a refit. The examples here go on from the
+    estimator's.
+
+    Examples
+    --------
+    >>> model.copy().setConfidence([0.8, 0.95]).transform(later).columns[3:]
+    ['prediction', 'lower_80', 'upper_80', 'lower_95', 'upper_95', 'cold']
+    """
 
     def __init__(self, state: State, settings: Settings, lease: Lease | None = None) -> None:
         super().__init__()
@@ -68,12 +82,24 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     @property
     def settings(self) -> Settings:
-        """The parameters in force, checked against each other."""
+        """The parameters in force, checked against each other, under snake-case names.
+
+        Examples
+        --------
+        >>> model.settings.user_col
+        'user'
+        """
         return self._settings()
 
     @property
     def takes_predictions(self) -> bool:
-        """Whether cells must come with predictions that were made elsewhere."""
+        """Whether cells must come with predictions that were made elsewhere, as after `calibrate`.
+
+        Examples
+        --------
+        >>> model.takes_predictions
+        False
+        """
         return bool(self._state.sources.from_cells)
 
     def _scoring(self) -> tuple[State, Settings]:
@@ -85,10 +111,26 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return score_pairs(state, dataset, settings)
 
     def predictMissing(self, users: Ids = None, items: Ids = None) -> DataFrame:
-        """Every unobserved cell, or those of the given users and items (DataFrames or lists)."""
+        """Score every cell that the fit saw no rating of.
+
+        Parameters
+        ----------
+        users, items : DataFrame or list of ids, optional
+            Score only the cells of these.
+
+        Returns
+        -------
+        DataFrame
+            The two ids, `prediction`, `lower`, `upper` and `cold`.
+
+        Examples
+        --------
+        >>> model.predictMissing(users=[1, 2]).count() == later.where("user IN (1, 2)").count()
+        True
+        """
         return missing.score_missing(*self._scoring(), users, items)
 
-    def _recommend(self, request: Request, ids: Ids) -> DataFrame:
+    def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
         best, figures = recommend(state, settings, request, ids)
         self._top_k = settings, figures
@@ -97,36 +139,138 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return nested(best, request, settings) if self.getNestedRecommendations() else best
 
     def recommendForAllUsers(self, numItems: int, rankBy: str = "prediction") -> DataFrame:
-        """Each user's best unobserved items, with intervals that hold among cells so chosen."""
-        return self._recommend(Request(numItems, rankBy), None)
+        """List each user's best unrated items, with intervals that hold among cells so chosen.
+
+        Parameters
+        ----------
+        numItems : int
+            The length of each list.
+        rankBy : str
+            What makes an item best: its "prediction", or its "lower" or "upper" bound.
+
+        Returns
+        -------
+        DataFrame
+            The two ids, `prediction`, `lower`, `upper`, `cold`, and `position` from 1. With
+            `nestedRecommendations`, a row per user and a list of structs `recommendations`.
+
+        Examples
+        --------
+        >>> model.recommendForAllUsers(3).count()
+        240
+        """
+        return self._recommend(TopKRequest(numItems, rankBy), None)
 
     def recommendForUserSubset(
         self, dataset: Ids, numItems: int, rankBy: str = "prediction"
     ) -> DataFrame:
-        return self._recommend(Request(numItems, rankBy), dataset)
+        """List the best unrated items of some users.
+
+        Parameters
+        ----------
+        dataset : DataFrame or list of ids
+            The users.
+        numItems, rankBy
+            As in `recommendForAllUsers`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `recommendForAllUsers`.
+
+        Examples
+        --------
+        >>> sorted(row.position for row in model.recommendForUserSubset([7], 3).collect())
+        [1, 2, 3]
+        """
+        return self._recommend(TopKRequest(numItems, rankBy), dataset)
 
     def recommendForAllItems(self, numUsers: int, rankBy: str = "prediction") -> DataFrame:
-        """Each item's best users among those who have not rated it."""
-        return self._recommend(Request(numUsers, rankBy, "item"), None)
+        """List each item's best users among those who have not rated it.
+
+        Parameters
+        ----------
+        numUsers, rankBy
+            As `numItems` and `rankBy` in `recommendForAllUsers`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `recommendForAllUsers`, with a list per item.
+
+        Examples
+        --------
+        >>> model.recommendForAllItems(2).count()
+        100
+        """
+        return self._recommend(TopKRequest(numUsers, rankBy, "item"), None)
 
     def recommendForItemSubset(
         self, dataset: Ids, numUsers: int, rankBy: str = "prediction"
     ) -> DataFrame:
-        return self._recommend(Request(numUsers, rankBy, "item"), dataset)
+        """List the best users of some items.
+
+        Parameters
+        ----------
+        dataset : DataFrame or list of ids
+            The items.
+        numUsers, rankBy
+            As in `recommendForAllItems`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `recommendForAllItems`.
+
+        Examples
+        --------
+        >>> model.recommendForItemSubset([4, 5], 2).count()
+        4
+        """
+        return self._recommend(TopKRequest(numUsers, rankBy, "item"), dataset)
 
     @property
     def userFactors(self) -> DataFrame:
-        """`id` and `features`, whose dot product with an item's is the unclipped prediction."""
+        """Each user's `id` and `features`, which times an item's give the unclipped prediction.
+
+        Examples
+        --------
+        >>> model.userFactors.columns
+        ['id', 'features']
+        """
         return factor_table(self._scoring()[0], "user")
 
     @property
     def itemFactors(self) -> DataFrame:
+        """Each item's `id` and `features`, which times a user's give the unclipped prediction.
+
+        Examples
+        --------
+        >>> model.itemFactors.count()
+        50
+        """
         return factor_table(self._scoring()[0], "item")
 
     def withUsers(self, ratings: DataFrame, duplicates: str | None = None) -> Self:
-        """A model that also has these users, known by these ratings alone. Items stay as they are.
+        """Add users without a refit, or replace known users' ratings. Items stay as they are.
 
-        `duplicates` is the rule for a cell that is rated twice, if not the fit's.
+        Parameters
+        ----------
+        ratings : DataFrame
+            All ratings of these users.
+        duplicates : str, optional
+            The rule for a cell that is rated twice, if not the fit's.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            A new model; this one is unchanged.
+
+        Examples
+        --------
+        >>> arrived = ratings.where("user = 3").selectExpr("999 AS user", "item", "rating")
+        >>> model.withUsers(arrived).summary["data"]["users"]
+        81
         """
         if not is_table(ratings):
             raise InputError(
@@ -145,22 +289,83 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return changed
 
     def sampleMissing(self, size: int, seed: int = 0) -> DataFrame:
-        """Missing cells drawn uniformly: the ones to ask about for an audit sample."""
+        """Draw missing cells uniformly: the ones to ask about for an audit sample.
+
+        Parameters
+        ----------
+        size : int
+            How many cells, up to a million.
+        seed : int
+            The same seed draws the same cells.
+
+        Returns
+        -------
+        DataFrame
+            The two ids.
+
+        Examples
+        --------
+        >>> model.sampleMissing(20).count()
+        20
+        """
         return missing.sample_missing(*self._scoring(), size, seed)
 
     def evaluate(self, truthRatings: DataFrame, truthFrom: str = "missing") -> dict:
-        """Coverage, length, interval score and RMSE on ratings that the fit did not see."""
+        """Judge the model on ratings that the fit did not see. Those that it saw are left out.
+
+        Parameters
+        ----------
+        truthRatings : DataFrame
+            A row per true rating.
+        truthFrom : str
+            "missing" counts every rating alike. "observed" takes them as held-out observed
+            ratings, and weighs them so that they stand for the missing ones.
+
+        Returns
+        -------
+        dict
+            `coverage`, `coverage_interval`, `mean_length`, `interval_score`, `unbounded_share` and
+            `rmse` at the first confidence level, every level under `levels`, and slices under `by`.
+
+        Examples
+        --------
+        >>> round(model.evaluate(later)["coverage"], 1)
+        0.9
+        """
         state, settings = self._scoring()
         return evaluate(state, truthRatings, settings, truthFrom)
 
     def withAudit(self, sample: DataFrame) -> Self:
-        """A model calibrated on true ratings of missing cells drawn at random."""
+        """Correct and calibrate the model on true ratings of missing cells drawn at random.
+
+        Parameters
+        ----------
+        sample : DataFrame
+            The cells of `sampleMissing`, each with its rating.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            A new model, whose guarantee needs no assumption about who rates what.
+
+        Examples
+        --------
+        >>> answers = model.sampleMissing(500).join(later, ["user", "item"])
+        >>> model.withAudit(answers).summary["guarantee"]
+        'audit'
+        """
         state, settings = self._scoring()
         return self._with_state(with_audit(state, sample, settings))
 
     @property
     def summary(self) -> dict:
-        """Facts, diagnostics and warnings under the current parameters, as in summary.json."""
+        """Facts, diagnostics and warnings under the current parameters; see docs/format.md.
+
+        Examples
+        --------
+        >>> model.summary["data"]["items"]
+        50
+        """
         state, settings = self._scoring()
         if settings not in self._summaries:
             self._summaries[settings] = summarise(state.predictor, state.evidence, settings)
@@ -170,23 +375,66 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return summary | {"top_k": top_k or None}
 
     def log_warnings(self) -> None:
+        """Send the summary's warnings to the `cmc_spark` logger, as a fit does.
+
+        Examples
+        --------
+        >>> model.log_warnings()
+        """
         for warning in self.summary["warnings"]:
             logger.warning(warning["message"])
 
     def unpersist(self) -> None:
-        """Give up the cached tables, which go with the last copy. Dropping a model does so too."""
+        """Give up the cached tables, which go with the last copy. Dropping a model does so too.
+
+        Examples
+        --------
+        >>> model.copy().unpersist()
+        """
         self._lease.end()
 
     def copy(self, extra: Any = None) -> Self:
+        """Return a model that shares this one's tables, and has parameters of its own.
+
+        Parameters
+        ----------
+        extra : dict, optional
+            Values by Param, to set on the copy.
+
+        Examples
+        --------
+        >>> model.copy({model.confidence: 0.5}).getConfidence(), model.getConfidence()
+        ([0.5], [0.9])
+        """
         copied = super().copy(extra)
         copied._lease = self._lease.tables.lease()
         return copied
 
     def unknown_id_advice(self, cells: DataFrame, cold_share: float | None) -> str | None:
+        """Return a warning if most cells have an id that the model does not know, or else None.
+
+        Parameters
+        ----------
+        cells : DataFrame
+            The cells that were scored.
+        cold_share : float
+            The share of them that were `cold`. Up to a half, nothing is looked up.
+
+        Examples
+        --------
+        >>> model.unknown_id_advice(later.selectExpr("user + 900 AS user", "item"), 1.0)[:28]
+        '100% of the cells have an id'
+        """
         state, settings = self._scoring()
         return unknown_id_advice(state, cells, settings, cold_share)
 
     def write(self) -> MLWriter:
+        """Return the MLWriter that saves the model as JSON and Parquet.
+
+        Examples
+        --------
+        >>> model.write().overwrite().save(path)
+        """
         state, settings = self._scoring()
         return Writer(self, partial(save_state, state, settings), state.tables.folder, self._reload)
 
@@ -195,6 +443,15 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     @classmethod
     def read(cls) -> MLReader:
+        """Return the MLReader of models saved by this or any earlier release, which `load` uses.
+
+        Examples
+        --------
+        >>> model.save(path)
+        >>> model.read().load(path).getConfidence()
+        [0.9]
+        """
+
         def build(spark: SparkSession, path: str, saved: dict) -> ConformalMatrixCompletionModel:
             beside = {k: one for k, one in saved["paramMap"].items() if k in BESIDE_SETTINGS}
             return cls(*load_state(spark, path, saved)).setParams(**beside)

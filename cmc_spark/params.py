@@ -36,6 +36,18 @@ class NamedParams(Params):
         def __getattr__(self, name: str) -> Any: ...
 
     def setParams(self, **values: Any) -> Self:
+        """Set parameters by name, and return this object.
+
+        Parameters
+        ----------
+        **values
+            Any parameters that `explainParams()` lists. None unsets one.
+
+        Examples
+        --------
+        >>> ConformalMatrixCompletion().setParams(rank=4).getRank()
+        4
+        """
         for name, value in values.items():
             if not self.hasParam(name):
                 known = [param.name for param in self.params]
@@ -81,6 +93,14 @@ def _only_default(name: str, value: Any) -> Any:
     return value
 
 
+def parameter_list(owner: type, *first: str) -> str:
+    """Return a docstring's section on a class's Params, from where they are declared."""
+    declared = {one.name: one for one in owner().params}
+    names = dict.fromkeys(name for name in (*first, *SETTING_OF, *declared) if name in declared)
+    lines = (f"    {name}\n        {declared[name].doc}\n" for name in names)
+    return "\n    Parameters\n    ----------\n" + "".join(lines)
+
+
 class Rank(int, Param):
     """On a model, `rank` is a number as on ALS's, and still the Param of that name."""
 
@@ -90,7 +110,7 @@ class Rank(int, Param):
         return int.__eq__(self, other)
 
     def __init__(self, value: int) -> None:
-        """`of` gives it a Param's attributes."""
+        """Skip Param's constructor, since `of` copies a Param's attributes."""
 
     __hash__ = int.__hash__
     __str__ = int.__repr__

@@ -21,8 +21,11 @@ def pytest_addoption(parser):
     parser.addoption("--connect", action="store_true", help="test through a Spark Connect server")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.jvm)
         if config.getoption("--connect") and item.get_closest_marker("classic"):
             item.add_marker(pytest.mark.skip(reason="needs the JVM, which Connect does not expose"))
 
@@ -60,10 +63,10 @@ def spark(request, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def shared():
-    if "CMC_SPARK_SHARED" not in os.environ:
-        pytest.skip("CMC_SPARK_SHARED does not name the directory of public data")
-    return Path(os.environ["CMC_SPARK_SHARED"])
+def data():
+    if "CMC_SPARK_DATA" not in os.environ:
+        pytest.skip("CMC_SPARK_DATA does not name the directory of public data")
+    return Path(os.environ["CMC_SPARK_DATA"])
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.matrix.collection import LocalBlocks
+from cmc_spark.core.matrix.records import Entries
 from cmc_spark.core.settings import Settings
 
 QUICK = {"solver": "native", "rank": 3, "regParam": 0.05}
@@ -44,7 +45,7 @@ def fit_masked(matrix, mask, probability=None, **options):
 def training_blocks(matrix, mask):
     """Every masked entry as training data; also each packed row's place in the matrix."""
     row, column = np.nonzero(mask)
-    entries = {"row": row, "column": column, "value": matrix[mask], "training": mask[mask]}
+    entries = Entries(row, column, matrix[mask])
     block = pack(entries, {"id": np.arange(len(mask))}, mask.shape[1])
     return LocalBlocks([block]), local_census(block), block
 

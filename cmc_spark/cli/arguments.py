@@ -203,7 +203,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parse_flags(arguments: list[str]) -> tuple[str, dict[str, Any]]:
-    """The command, and only those options that were given."""
+    """Return the command, and only those options that were given."""
     parsed, unknown = _parser().parse_known_args(arguments or ["--help"])
     flags = vars(parsed)
     name = flags.pop("command")

@@ -15,7 +15,7 @@ from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, suggestion
 from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.options import ReadOptions
-from cmc_spark.io.reading.text.head import encoding_of
+from cmc_spark.io.reading.text.first_lines import encoding_of
 
 logger = logging.getLogger("cmc_spark")
 
@@ -43,7 +43,7 @@ def _spark_pairs(table: dict, prefix: str) -> list[str]:
 
 
 def _config_file(path: str) -> Path:
-    """In cluster mode, spark-submit --files puts it in the driver's working directory."""
+    """Find the file, which spark-submit --files puts in the driver's working directory."""
     given = Path(path).expanduser()
     if is_submitted() and not given.exists() and Path(given.name).is_file():
         logger.info("--config %s is read from the working directory", path)

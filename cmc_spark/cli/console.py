@@ -24,7 +24,7 @@ class Console(logging.Handler):
         self._stage: tuple[str, float] | None = None
 
     def safe(self, text: str) -> str:
-        """Without secrets, and without control codes that came in with the data."""
+        """Return the text without secrets, and without control codes that came in with the data."""
         return _CONTROL.sub(lambda found: repr(found[0])[1:-1], self.redactor.text(text))
 
     def _write(self, text: str) -> None:
@@ -39,7 +39,7 @@ class Console(logging.Handler):
         self._write(self.safe(f"{clock}{level}{record.getMessage()}") + "\n")
 
     def show(self, text: str) -> None:
-        """A command's result, on standard output."""
+        """Print a command's result on standard output."""
         self._stage = None
         with self.lock or threading.Lock():
             self._write("")

@@ -21,7 +21,7 @@ def _judged(job: JobOptions, values: dict[str, float | None]) -> list[dict]:
 
 
 def model_gates(job: JobOptions, summary: dict) -> list[dict]:
-    """With an audit sample, it is that sample which sets the widths."""
+    """Judge the calibration's size, which is the audit sample's where there is one."""
     audit = summary["audit"]
     check_usable(job, audit is not None)
     size = audit["cells"] if audit else summary["diagnostics"]["effective_sample_size"]
@@ -30,7 +30,7 @@ def model_gates(job: JobOptions, summary: dict) -> list[dict]:
 
 
 def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:
-    """Judged at the widest level. Infinite intervals make the mean infinite, unless allowed."""
+    """Judge the widest level. Infinite intervals make its mean infinite, unless allowed."""
     widest = max(levels, key=lambda one: one["confidence"])
     share, length = widest["unbounded_share"] or 0.0, widest["mean_length"]
     if not share:
@@ -41,7 +41,7 @@ def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:
 
 
 def estimated_gates(job: JobOptions, summary: dict) -> list[dict]:
-    """For a fit, which scores no cells."""
+    """Judge a fit by its estimates, since it scores no cells."""
     asked = summary["settings"]["confidence"]
     levels = [one for one in summary["estimate"]["levels"] if one["confidence"] in asked]
     return model_gates(job, summary) + interval_gates(job, levels)

@@ -42,7 +42,7 @@ def read_cells(
     is_main: bool = False,
     with_predictions: bool = False,
 ) -> DataFrame:
-    """A table beside the ratings, with the ratings' names for its columns."""
+    """Read a table of cells, and give its columns the ratings' names."""
     wanted = _wanted(settings, roles)
     if with_predictions:
         given = settings.prediction_col.lower(), "scale"
@@ -51,7 +51,7 @@ def read_cells(
 
 
 def read_values(context: Context, path: str, settings: Settings, name: str) -> DataFrame:
-    """A number for each cell: a probability, or a prediction and perhaps its scale."""
+    """Read a number for each cell: a probability, or a prediction and perhaps its scale."""
     wanted = Wanted(_wanted(settings, IDS).names | {"value": name}, numbers=("value", "scale"))
     return _read(context, path, wanted, is_main=False).renamed(wanted)
 
@@ -64,7 +64,7 @@ def rating_roles(settings: Settings) -> tuple[str, ...]:
 def read_ratings(
     context: Context, path: str, given: dict[str, Any]
 ) -> tuple[readers.Table, Settings]:
-    """The ratings, and the settings with the names of the columns that were found."""
+    """Return the ratings, and the settings with the names of the columns that were found."""
     settings = Settings(**given)
     roles = rating_roles(settings)
     wanted = replace(_wanted(settings, roles), exact=frozenset(given), is_for_fitting=True)
@@ -76,7 +76,7 @@ def read_ratings(
 def build_estimator(
     context: Context, path: str | None = None, given: dict[str, Any] | None = None
 ) -> tuple[ConformalMatrixCompletion, DataFrame, Settings]:
-    """For the command's own input and settings, unless others are given."""
+    """Return the estimator, ratings and settings of the command, or of the given input."""
     job, given = context.job, given or context.config.settings
     with context.stopwatch.stage("read"):
         table, settings = read_ratings(context, path or job.input or "", given)

@@ -19,9 +19,9 @@ from cmc_spark.cli.console import Console
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.session import is_submitted, spark_session
 from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.engine import runtime
+from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import GateError, InputError
-from cmc_spark.stages import runtime
-from cmc_spark.stages.shipping import ship_package
 
 logger = logging.getLogger("cmc_spark")
 

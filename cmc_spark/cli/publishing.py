@@ -35,7 +35,7 @@ def input_paths(context: Context) -> dict[str, str]:
 
 
 def _fingerprints(context: Context) -> tuple[str, str]:
-    """Of the fit, and of the whole command. Giving a default outright changes neither."""
+    """Return digests of the fit and of the command. An explicit default changes neither."""
     config, job, marks = context.config, context.job, {}
     for name, path in input_paths(context).items():
         if name == "model":
@@ -128,7 +128,7 @@ def _input_locations(context: Context) -> list[Location]:
 
 @contextmanager
 def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
-    """Gives None where this very run has already finished."""
+    """Lock the output directory and yield it, or yield None if this very run has finished."""
     job = context.job
     if is_table_path(path):
         raise InputError(f"`{context.config.command}` writes a directory; {path} is a table.")

@@ -14,9 +14,9 @@ from pyspark.sql import SparkSession
 from cmc_spark.cli.java import check_java
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.cli.redaction import Redactor
+from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import is_table_path
-from cmc_spark.stages import runtime
 
 _DEFAULTS = {
     "spark.app.name": "cmc-spark",
@@ -51,7 +51,7 @@ def local_settings() -> dict[str, str]:
 
 
 def _installed_settings() -> dict[str, str]:
-    """What spark-defaults.conf and PYSPARK_SUBMIT_ARGS will set once the JVM starts."""
+    """Return what spark-defaults.conf and PYSPARK_SUBMIT_ARGS will set once the JVM starts."""
     folder = os.environ.get("SPARK_CONF_DIR") or os.path.join(os.getenv("SPARK_HOME", ""), "conf")
     text, arguments = "", os.environ.get("PYSPARK_SUBMIT_ARGS", "")
     if "SPARK_CONF_DIR" in os.environ or "SPARK_HOME" in os.environ:

@@ -5,23 +5,23 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from cmc_spark.core.conformal.calibration import (
+from cmc_spark.core.conformal.curve import Curve, grouped_curves
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.split import with_more_training
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.calibration import (
+    CalibrationPoints,
     Evidence,
     ScoredBlock,
     digest,
     gather_evidence,
     score_blocks,
 )
-from cmc_spark.core.conformal.curve import Curve, grouped_curves
-from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.conformal.problem import Problem
-from cmc_spark.core.conformal.training import Fitted, fit_training_part, training_share
-from cmc_spark.core.matrix.cells import concatenate
-from cmc_spark.core.matrix.census import take_census
-from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.split import with_more_training
-from cmc_spark.core.settings import Settings
-from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.problem import Problem
+from cmc_spark.core.training.training import TrainingFit, fit_training_part, training_share
 
 # From scored blocks, their number of calibration entries and the number of groups.
 CurveBuilder = Callable[[Blocks[ScoredBlock], int, int], dict[int, Curve]]
@@ -32,14 +32,14 @@ class Calibrated:
     predictor: Predictor
     rows: Blocks[ScoredBlock]
     example: ScoredBlock  # one without rows
-    fitted: Fitted
+    fitted: TrainingFit
     evidence: Evidence
     settings: Settings  # with what was left unset filled in
 
 
 def curves_in_memory(scored: Blocks[ScoredBlock], size: int, n_groups: int) -> dict[int, Curve]:
-    points = concatenate(scored.gather(lambda block: block.points))
-    return grouped_curves(points["score"], points["odds"], points["group"], points["inside"])
+    points = CalibrationPoints.joined(scored.gather(lambda block: block.points))
+    return grouped_curves(points.score, points.odds, points.group, points.inside)
 
 
 @contextmanager
@@ -66,7 +66,7 @@ def conformalize(
             scored = score_blocks(problem.blocks, fitted, census, settings.seed)
             cached.callback(scored.release)
             digests = scored.gather(digest)
-            evidence = gather_evidence(digests, census, problem.users_are_rows)
+            evidence = gather_evidence(digests, census, problem.orientation)
             # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, census.n_calibration, len(fitted.predictor.groups.names))
 

@@ -20,7 +20,7 @@ class Option:
     word: str | None = None  # may stand in place of the numbers
 
     def convert(self, name: str, value: Any) -> Any:
-        """The value in its declared type, or an error that says what is allowed."""
+        """Return the value in its declared type, or an error that says what is allowed."""
         alone = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
         if isinstance(alone, str) and alone.lower() == self.word:
             return self.word
@@ -57,7 +57,7 @@ def option(default: Any, kind: type, doc: str, **details: Any) -> Any:
 
 
 def choice(doc: str, *choices: str) -> Any:
-    """An option with named values, of which the first is the default."""
+    """Return an option with named values, of which the first is the default."""
     return option(choices[0], str, doc, choices=choices)
 
 
@@ -97,5 +97,5 @@ def flag(name: str) -> str:
 
 
 def spelled(name: str) -> str:
-    """An option's name for a message, which may be read in a notebook or a terminal."""
+    """Return an option's name for a message, which may be read in a notebook or a terminal."""
     return f"{flag(name)} ({camel_case(name)})" if "_" in name else flag(name)

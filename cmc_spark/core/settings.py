@@ -183,7 +183,10 @@ class Settings:
 
     @property
     def chooses_units(self) -> bool:
-        """Whether `auto` is decided by trials. Plain ALS and the paper's methods keep the units."""
+        """Tell whether `auto` is decided by trials.
+
+        Plain ALS and the paper's methods keep the units.
+        """
         is_bayesian = self.solver != "nuclear" and None in (self.rank, self.reg_param)
         return is_bayesian and self.score == "absolute" and not self.is_model_based
 
@@ -197,12 +200,12 @@ class Settings:
 
     @property
     def training_share(self) -> float:
-        """The paper's q. Model-based intervals hold nothing out."""
+        """Return the paper's q. Model-based intervals hold nothing out."""
         return 1.0 if self.is_model_based else self.train_fraction or TRAIN_FRACTION
 
     @property
     def level_suffixes(self) -> dict[float, str]:
-        """What each confidence level adds to the names of its output columns."""
+        """Return what each confidence level adds to the names of its output columns."""
         several = len(self.confidence) > 1
         return {level: level_suffix(level) if several else "" for level in self.confidence}
 

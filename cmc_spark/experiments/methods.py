@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.conformal import metrics
 from cmc_spark.core.conformal.curve import Curve
+from cmc_spark.core.conformal.forecast import Forecast, Region
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.local import fit_local
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.matrix.split import hashed_draws
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
@@ -18,7 +18,7 @@ LEVEL = 0.9
 
 
 def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = None) -> Settings:
-    """Unregularised ALS or the convex estimate, the paper's scale and its one-shot quantile."""
+    """Return the paper's setup: plain or convex fits, its scale and its one-shot quantile."""
     return Settings(
         solver="native" if base == "als" else "nuclear",
         rank=rank,
@@ -44,7 +44,7 @@ class Fit:
     world: World
     settings: Settings
     predictor: Predictor
-    forecast: Terms  # of every cell
+    forecast: Forecast  # of every cell
     is_calibration: Array
 
     @classmethod
@@ -59,33 +59,33 @@ class Fit:
 
     @property
     def odds(self) -> Array:
-        return np.broadcast_to(self.forecast["odds"], self.world.matrix.shape)
+        return np.broadcast_to(self.forecast.odds, self.world.matrix.shape)
 
     def reweighted(self, odds: Array) -> "Fit":
-        """The same completion under other odds, which saves fitting it again."""
+        """Return the same completion under other odds, which saves fitting it again."""
         scores, held = self.predictor.scores(self.forecast, self.world.matrix), self.is_calibration
         predictor = replace(
             self.predictor,
             propensity=Known(float(odds[~self.world.is_observed].max())),
             curves={0: Curve.from_scores(scores[held], odds[held])},
         )
-        return replace(self, predictor=predictor, forecast=self.forecast | {"odds": odds})
+        return replace(self, predictor=predictor, forecast=replace(self.forecast, odds=odds))
 
     def with_true_odds(self) -> "Fit":
         return self.reweighted(odds_against(self.world.probability))
 
-    def region(self) -> Terms:
+    def region(self) -> Region:
         return self.predictor.region(self.forecast, LEVEL, self.settings)
 
     def figures(self) -> dict[str, float]:
         region, is_missing = self.region(), ~self.world.is_observed
         return {
-            "coverage": float(metrics.covers(region, self.world.matrix)[is_missing].mean()),
-            "length": float(metrics.size(region)[is_missing].mean()),
+            "coverage": float(region.covers(self.world.matrix)[is_missing].mean()),
+            "length": float(region.size[is_missing].mean()),
         }
 
     def gap(self) -> float:
-        """The paper's Delta, averaged over up to 100 missing cells as the test point."""
+        """Return the paper's Delta, averaged over up to 100 missing cells as the test point."""
         true, is_missing = odds_against(self.world.probability), ~self.world.is_observed
         step = int(is_missing.sum()) // 100 + 1
 

@@ -11,11 +11,11 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import Batches
 from cmc_spark.experiments.trials import Trial, run_trial
 from cmc_spark.experiments.worlds import SalesMatrix
 from cmc_spark.io.files import Location
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import Batches
 
 logger = logging.getLogger("cmc_spark")
 
@@ -33,7 +33,7 @@ def _run(trials: list[Trial], sales: SalesMatrix | None, ids: Batches) -> Iterat
 def run_trials(
     spark: SparkSession, trials: list[Trial], sales: SalesMatrix | None, folder: Location
 ) -> list[dict]:
-    """One row for each trial and method."""
+    """Return one row for each trial and method."""
     matrix = hashlib.sha256(sales.values.tobytes()).hexdigest()[:12] if sales else ""
 
     def file_of(trial: Trial) -> Location:

@@ -9,7 +9,7 @@ import pandas as pd
 from cmc_spark.errors import InputError
 from cmc_spark.experiments.worlds import SalesMatrix
 from cmc_spark.io.files import Location
-from cmc_spark.io.reading.text.head import compression, encoding_of
+from cmc_spark.io.reading.text.first_lines import compression, encoding_of
 
 logger = logging.getLogger("cmc_spark")
 
@@ -44,12 +44,12 @@ def _as_matrix(table: pd.DataFrame, what: str) -> SalesMatrix:
 
 
 def read_matrix(file: Location) -> SalesMatrix:
-    """Columns that are not labelled by date count as consecutive days from a Monday."""
+    """Read a labelled matrix. Columns without dates count as consecutive days from a Monday."""
     return _as_matrix(_read_csv(file, index_col=0), file.shown)
 
 
 def read_rossmann(file: Location) -> SalesMatrix:
-    """Stores by workdays, in thousands. A workday is one on which most stores sold something."""
+    """Read sales by store and workday, in thousands. On a workday, most stores sold something."""
     rows = _read_csv(file, usecols=["Store", "Date", "Sales"], dtype={"Sales": float})
     table = rows.pivot_table("Sales", "Store", "Date", aggfunc="sum", fill_value=0) / 1_000
     table = table.loc[:, (table > 0).mean() > 0.5]

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.conformal import metrics
 from cmc_spark.core.matrix.block import generator
 from cmc_spark.core.settings import Settings
 from cmc_spark.experiments.methods import Fit, paper_settings
@@ -72,7 +71,7 @@ def _comparison(trial: Trial, world: World, seed: int) -> list[dict]:
 
 def _local_coverage(trial: Trial, world: World, seed: int) -> list[dict]:
     fit = Fit.of(world, paper_settings("als", trial.rank, seed, world.working_rank))
-    covered = metrics.covers(fit.region(), world.matrix)[~world.is_observed]
+    covered = fit.region().covers(world.matrix)[~world.is_observed]
     distances = world.probability[~world.is_observed] - LOCAL_PROBABILITIES[:, None]
     kernel = np.exp(-0.5 * (distances / BANDWIDTH) ** 2)
     return [
@@ -84,12 +83,12 @@ def _local_coverage(trial: Trial, world: World, seed: int) -> list[dict]:
 def _histogram(trial: Trial, world: World, seed: int) -> list[dict]:
     settings, is_missing = paper_settings("als", trial.rank, seed), ~world.is_observed
     baseline = Fit.of(world, replace(settings, method="model-based"))
-    scores = (baseline.forecast["estimate"] - world.matrix) / baseline.forecast["scale"]
+    scores = (baseline.forecast.estimate - world.matrix) / baseline.forecast.scale
     counts = np.histogram(scores[is_missing], HISTOGRAM_EDGES)[0]
     shown = generator(seed, "bounds").choice(np.flatnonzero(is_missing), 50, replace=False)
     shown = shown[np.argsort(world.matrix.flat[shown])]
     bounds = {
-        name: [values.flat[shown].tolist() for values in fit.region().values()]
+        name: [values.flat[shown].tolist() for values in vars(fit.region()).values()]
         for name, fit in (("als", baseline), ("cmc-als", Fit.of(world, settings)))
     }
     density = counts / is_missing.sum() / np.diff(HISTOGRAM_EDGES)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.experiments.names import HOMOGENEOUS
 
 SIZE, TRUE_RANK = 500, 8

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from cmc_spark.engine.columns import quoted
 from cmc_spark.errors import InputError, first_line
-from cmc_spark.stages.columns import quoted
 
 PREFIX = "table:"
 _PART = r"`[^`]+`|[^.`]+"
@@ -21,7 +21,7 @@ def is_table_path(path: str | None) -> bool:
 
 
 def identifier(path: str, suffix: str = "") -> str:
-    """The table's name with every part quoted, so that it stays a name in any statement."""
+    """Return the table's name with every part quoted, so that it stays a name in any statement."""
     name = path.removeprefix(PREFIX)
     if not re.fullmatch(rf"({_PART})(\.({_PART})){{0,2}}", name):
         raise InputError(f"{path!r} is no table's name. Write it as table:database.name.")
@@ -63,7 +63,7 @@ class TableOutput:
             self.spark.sql(statement)
 
     def _write(self, frame: DataFrame, stage: str) -> None:
-        """The table appears together with its mark."""
+        """Write a table, which appears together with the mark that we wrote it."""
         provider = self.spark.conf.get("spark.sql.sources.default") or "parquet"
         writer = (
             frame.writeTo(self._name(stage)).using(provider).tableProperty(_PROPERTY, "succeeded")

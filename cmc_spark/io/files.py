@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
+from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError, first_line
-from cmc_spark.stages import runtime
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Location(ABC):
 
     @abstractmethod
     def matches(self) -> list[FileInfo]:
-        """What this path matches as a glob."""
+        """Return what this path matches as a glob."""
 
     @abstractmethod
     def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes: ...
@@ -81,7 +81,7 @@ class Location(ABC):
 
     @property
     def literal(self) -> str:
-        """The path for a Spark reader, which would otherwise take it as a glob."""
+        """Return the path for a Spark reader, which would otherwise take it as a glob."""
         return "".join("\\" + c if c in "[]{}*?\\" else c for c in str(self))
 
 
@@ -154,7 +154,7 @@ def _infos(paths: Iterable[Path]) -> list[FileInfo]:
 
 
 def _alternatives(pattern: str) -> list[str]:
-    """Hadoop's globs take {a,b}, which Python's do not."""
+    """Expand {a,b}, which Hadoop's globs take and Python's do not."""
     before, _, rest = pattern.partition("{")
     inside, closed, after = rest.partition("}")
     if not closed:
@@ -261,7 +261,10 @@ def _is_ignored(name: str) -> bool:
 
 
 def data_files(location: Location, ignored: list[FileInfo] | None = None) -> list[FileInfo]:
-    """The files that a file, folder or glob stands for. What Spark ignores goes to `ignored`."""
+    """Return the files that a file, folder or glob stands for.
+
+    What Spark ignores goes to `ignored`.
+    """
 
     def expand(infos: list[FileInfo]) -> list[FileInfo]:
         files = []

@@ -28,7 +28,7 @@ def _address(figure: Figure) -> str:
 
 
 def coverage_chart(summary: dict) -> str | None:
-    """Only of true ratings: an estimate from the calibration entries hugs the target regardless."""
+    """Draw the coverage of true ratings only: an estimate hugs the target regardless."""
     evaluation, audit = summary.get("evaluation", {}), summary["audit"]
     # A run of format version 1 has no curve.
     levels = evaluation.get("curve") or evaluation.get("levels", [])

@@ -28,14 +28,14 @@ def require_extra(command: str) -> None:
 
 
 def _slices(slices: list[dict], level: float) -> list[dict]:
-    """Marks coverage that is low by more than chance. Of many slices, the worst are kept."""
+    """Mark the slices whose coverage is low by more than chance. Of many, keep the worst."""
     if len(slices) > MAX_SLICES:
         slices = sorted(slices, key=lambda one: one["coverage"] or 0)[:MAX_SLICES]
     return [one | {"is_low": is_low(one, level)} for one in slices]
 
 
 def _examples(rows: list[dict]) -> list[dict]:
-    """Each interval's place on a common axis, in percent."""
+    """Return each interval's place on a common axis, in percent."""
     if not rows or "labels" in rows[0]:
         return rows
     values = [row[key] for row in rows for key in ("lower", "prediction", "upper")]
@@ -56,7 +56,7 @@ def _examples(rows: list[dict]) -> list[dict]:
 
 
 def _effective_size(summary: dict) -> float:
-    """Of whatever set the widths."""
+    """Return the effective sample size of whichever ratings set the widths."""
     if audit := summary["audit"]:
         return audit.get("calibration_cells", audit["cells"])
     if (top := summary.get("top_k")) and top["intervals"] == "selected":

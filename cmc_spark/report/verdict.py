@@ -16,7 +16,7 @@ class Verdict:
 
 
 def is_low(group: dict, confidence: float) -> bool:
-    """Whether a group's estimated coverage falls short by more than chance."""
+    """Tell whether a group's estimated coverage falls short by more than chance."""
     margin = 2 * (confidence * (1 - confidence) / max(group["effective_size"], 1)) ** 0.5
     return group["coverage"] is not None and group["coverage"] < confidence - max(
         margin, NEGLIGIBLE

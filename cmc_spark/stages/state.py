@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scores import Categorical
+from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.tables import Tables
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from matrices import fit_masked, low_rank, skewed_probabilities
 
-from cmc_spark.core.conformal import metrics
 from cmc_spark.core.matrix.split import hashed_draws
 
 VARIANTS = [
@@ -50,9 +49,8 @@ def test_coverage_is_neither_low_nor_high(options):
     for seed in range(5):
         matrix, mask, known = world(seed, options)
         model, settings = fit_masked(matrix, mask, known, seed=seed, **options)
-        given = None if known is None else {"probability": known[~mask]}
-        region = model.predictor.region(model.forecast(*np.nonzero(~mask), given), 0.9, settings)
-        coverages.append(metrics.covers(region, matrix[~mask]).mean())
+        region = model.predictor.region(model.forecast_all(known), 0.9, settings)
+        coverages.append(region[~mask].covers(matrix[~mask]).mean())
     assert 0.88 < np.mean(coverages) < 0.925
 
 
@@ -64,7 +62,7 @@ def test_nothing_learned_sees_a_calibration_rating(options):
         hashed_draws(*np.nonzero(mask), settings.seed) >= model.settings.train_fraction
     )
     other = fit_masked(changed, mask, known, **options)[0]
-    for name, values in model.forecast_all(known).items():
-        np.testing.assert_array_equal(values, other.forecast_all(known)[name])
+    for name, values in vars(model.forecast_all(known)).items():
+        np.testing.assert_array_equal(values, getattr(other.forecast_all(known), name))
     assert model.predictor.training_range == other.predictor.training_range
-    assert other.evidence.sample["score"].min() > np.median(model.evidence.sample["score"])
+    assert other.evidence.sample.score.min() > np.median(model.evidence.sample.score)

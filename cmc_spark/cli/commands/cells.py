@@ -7,9 +7,9 @@ import numpy as np
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import IDS, RATINGS, build_estimator, load_model, read_cells
 from cmc_spark.cli.publishing import open_output
+from cmc_spark.engine.columns import named
 from cmc_spark.errors import InputError
 from cmc_spark.io.publishing.writers import write_table
-from cmc_spark.stages.columns import named
 
 _SPLIT_SETTINGS = (*RATINGS, "timestamp_col", "missing_values", "duplicates", "score")
 # Only the lists of rated cells matter to a sample, so the cheapest fit will do.

@@ -10,17 +10,17 @@ from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import as_params
 from cmc_spark.cli.publishing import open_output
 from cmc_spark.core.matrix.block import generator
+from cmc_spark.engine.arrow import to_frame
 from cmc_spark.estimator import ConformalMatrixCompletion
 from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.report.text import describe
-from cmc_spark.stages.arrow import to_frame
 from cmc_spark.stages.judge.tally import tally
 
 SHAPE, RANK = (1_000, 400), 4
 
 
 def skewed_matrix(seed: int) -> tuple[pa.Table, pa.Table]:
-    """Observed and hidden ratings. Users who rate little are also the noisiest."""
+    """Return observed and hidden ratings. Users who rate little are also the noisiest."""
     rng = generator(seed, "demo")
     left, right = (rng.normal(0, 0.6, (size, RANK)) for size in SHAPE)
     activity, popularity = rng.normal(0, 0.8, (SHAPE[0], 1)), rng.normal(0, 0.8, SHAPE[1])

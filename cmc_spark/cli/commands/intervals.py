@@ -19,15 +19,15 @@ from cmc_spark.cli.publishing import (
 )
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import TableOutput, is_table_path
 from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
-from cmc_spark.stages.checks import id_checks, run_checks
 from cmc_spark.stages.judge.tally import tally
+from cmc_spark.stages.recommend.top_k import check_top_k
 from cmc_spark.stages.score.missing import refuse_too_many
-from cmc_spark.stages.score.top_k import check_top_k
 
 logger = logging.getLogger("cmc_spark")
 

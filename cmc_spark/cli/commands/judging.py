@@ -23,7 +23,7 @@ def _write_page(target: Location, summary: dict) -> None:
 
 
 def _has_model(context: Context) -> bool:
-    """A directory of runs has none until its first run has succeeded."""
+    """Tell whether there is a model: a directory of runs has none before its first success."""
     root = context.locate(context.job.model)
     return root.exists() and (model_folder(root) / "metadata").exists()
 

@@ -74,7 +74,7 @@ def update(context: Context) -> None:
 
 
 def _split_ratings(context: Context) -> tuple[str, dict]:
-    """The ratings that `split` kept, and the settings that give the same split again."""
+    """Return the ratings that `split` kept, and the settings that give the same split again."""
     folder = follow(context.locate(context.job.split))
     summary = read_summary(folder) or {}
     if summary.get("command") != "split":

@@ -7,7 +7,7 @@ import numpy as np
 from cmc_spark.core.completion.spectral import spectral_factors
 from cmc_spark.core.factorization.losses import WINSORISED, Cauchy, Squared
 from cmc_spark.core.factorization.model import Factorization, blank_columns
-from cmc_spark.core.factorization.sweep import Sweep, sweep
+from cmc_spark.core.factorization.sweep import AlsSweep, sweep
 from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
@@ -33,7 +33,7 @@ class Recipe:
 
 
 def blank_fit(census: Census, recipe: Recipe) -> Factorization:
-    """No factors yet, and zero biases."""
+    """Return a fit with no factors and zero biases."""
     return Factorization(
         centre=census.centre,
         spread=census.spread,
@@ -53,7 +53,7 @@ def fit_biases(blocks: Blocks[Block], census: Census, recipe: Recipe) -> Factori
 
 def fit_als(
     blocks: Blocks[Block], census: Census, recipe: Recipe, max_sweeps: int, seed: int
-) -> Sweep:
+) -> AlsSweep:
     fit = blank_fit(census, recipe).with_random_factors(recipe.rank, seed)
     if recipe.reg_param == 0 and isinstance(fit.columns, WholeColumns):
         # Unregularised ALS is the paper's: from the singular vectors, and run to convergence.
@@ -73,7 +73,7 @@ def refine(
     recipe: Recipe,
     max_sweeps: int,
     tolerance: float = TOLERANCE,
-) -> Sweep:
+) -> AlsSweep:
     """Sweep from a given start until the training error settles."""
     fit, previous = replace(fit, reg_param=recipe.reg_param), np.inf
     for _ in range(max_sweeps):

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Cells
+from cmc_spark.core.matrix.cells import Cells
+from cmc_spark.core.matrix.records import Array
 
 # A least-squares estimate of a probability can fall to zero or below.
 MIN_PROBABILITY = 1e-3
@@ -33,7 +34,8 @@ class GivenPrediction:
     fallback: float
 
     def predict(self, cells: Cells) -> Array:
-        given = cells.given["prediction"]
+        given = cells.given.prediction
+        assert given is not None
         return np.where(np.isfinite(given), given, self.fallback)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from cmc_spark.core.completion.als import Recipe, fit_als, refine
 from cmc_spark.core.factorization.model import Factorization, RowFit
-from cmc_spark.core.factorization.sweep import Sweep, measure
+from cmc_spark.core.factorization.sweep import AlsSweep, measure
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Array
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.records import Array
 
 
 def working_rank(rank: int) -> int:
@@ -36,12 +36,12 @@ class Debiased(Factorization):
         return replace(rows, factors=factors, residual=residual)
 
 
-def _step_sums(convex: Factorization, lift: Array, block: Block) -> Sums:
-    """For the least-squares step from the projected estimate towards the de-biased one."""
+def _step_sums(convex: Factorization, lift: Array, block: Block) -> Array:
+    """Return the two sums that set the step from the projected to the de-biased estimate."""
     rows, columns = convex.fit_rows(block).factors[:, : len(lift)], convex.factors[:, : len(lift)]
     residual = convex.standardise(block.value) - block.products(rows, columns)
     direction = block.products(rows * lift, columns)
-    return {"along": residual @ direction, "squares": direction @ direction}
+    return np.array([residual @ direction, direction @ direction])
 
 
 def _widened(fit: Factorization, rank: int, rng: np.random.Generator) -> Factorization:
@@ -58,7 +58,7 @@ def solve_convex(
     penalty: float,
     max_sweeps: int,
     tolerance: float = 1e-5,
-) -> Sweep:
+) -> AlsSweep:
     start = replace(start, penalise_by_count=False)
     return refine(blocks, start, Recipe(start.rank, penalty, False), max_sweeps, tolerance)
 
@@ -70,8 +70,8 @@ def fit_nuclear(
     penalty: float | None,
     max_sweeps: int,
     seed: int,
-) -> tuple[Sweep, float]:
-    """The estimate and its lambda, which is 2 sigma sqrt(p max(d1, d2)) unless given."""
+) -> tuple[AlsSweep, float]:
+    """Return the estimate and its lambda, which is 2 sigma sqrt(p max(d1, d2)) unless given."""
     pilot = fit_als(blocks, census, Recipe(rank, 0.01, biases=False), min(max_sweeps, 6), seed)
     if penalty is None:
         unfitted = max(1 - rank * (census.n_rows + census.n_columns) / census.n_training, 0.25)
@@ -86,8 +86,10 @@ def fit_nuclear(
     lift = shrinkage / np.maximum(singular, 0.05 * shrinkage + 1e-12)
     # That assumes uniform sampling. Where a few ids hold most ratings it overshoots, so the step
     # ends where the training error starts to rise.
-    sums = blocks.total(partial(_step_sums, convex.fit, lift))
-    gain = np.sqrt(1 + lift * np.clip(sums["along"] / max(sums["squares"], 1e-300), 0, 1))
-    projected = convex.fit.with_factors(rank, lambda terms: terms["_factors"][:, :rank] * gain)
+    along, squares = blocks.total(partial(_step_sums, convex.fit, lift))
+    gain = np.sqrt(1 + lift * np.clip(along / max(squares, 1e-300), 0, 1))
+    projected = convex.fit.with_factors(
+        rank, lambda parameters: parameters["_factors"][:, :rank] * gain
+    )
     row_map = np.eye(convex.fit.rank, rank) * gain
     return measure(blocks, Debiased(**vars(projected), convex=convex.fit, row_map=row_map)), penalty

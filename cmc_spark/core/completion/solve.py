@@ -6,16 +6,17 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from cmc_spark.core.completion.als import Recipe, blank_fit, fit_als, fit_biases, refine
-from cmc_spark.core.completion.bayes.fit import Converged, around, fit_bayes, start_rank
+from cmc_spark.core.completion.bayes.fit import around, fit_bayes, start_rank
+from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.nuclear import fit_nuclear
-from cmc_spark.core.completion.terms import (
-    LowRankTerms,
-    bayes_terms,
-    least_squares_terms,
+from cmc_spark.core.completion.parameters import (
+    LowRankParameters,
+    bayes_parameters,
+    least_squares_parameters,
     with_uncertainty,
 )
 from cmc_spark.core.factorization.model import Factorization
-from cmc_spark.core.factorization.sweep import Sweep
+from cmc_spark.core.factorization.sweep import AlsSweep
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
@@ -32,9 +33,8 @@ JOINING_SWEEPS, BRIEF_SIZE = 2, 400_000
 START_REG_PARAM, START_ITERATIONS, START_SIZE = 0.05, 2, 300_000
 
 
-def describe(converged: Converged, census: Census, settings: Settings) -> dict:
-    """What a Bayesian fit chose. `reg_param` is the ALS penalty that shrinks as its priors do."""
-    fit = converged.fit
+def describe(fit: Bayes, sweeps: int, census: Census, settings: Settings) -> dict:
+    """Say what a fit chose. `reg_param` is the ALS penalty that shrinks as its priors do."""
     strength = np.sqrt(np.diag(fit.column_prior.covariance)[:-1].mean())
     typical_count = census.n_training / np.sqrt(census.n_cells)
     return {
@@ -43,7 +43,7 @@ def describe(converged: Converged, census: Census, settings: Settings) -> dict:
         "reg_param": float(f"{1 / (fit.precision * strength * typical_count):.3g}"),
         "biases": settings.biases != "off",
         "loss": "squared" if fit.freedom == np.inf else "robust",
-        "sweeps": converged.sweeps,
+        "sweeps": sweeps,
     }
 
 
@@ -53,32 +53,32 @@ def solve(
     settings: Settings,
     starter: Starter | None,
     needs_variances: bool,
-) -> tuple[LowRankTerms, dict]:
-    """The terms, and what was chosen."""
+) -> tuple[LowRankParameters, dict]:
+    """Fit the low-rank model, and return its parameters with a record of what was chosen."""
     starter = starter if settings.solver == "mllib" else None
     if settings.solver == "nuclear":
         settings = replace(settings, biases="off", loss="squared")
     is_least_squares = settings.is_least_squares
     bayes, rank = None, settings.rank
     if rank is None or not is_least_squares:
-        converged = _bayes(blocks, census, settings, None if is_least_squares else starter)
-        bayes, rank = converged.fit, converged.fit.rank
+        bayes, sweeps = _bayes(blocks, census, settings, None if is_least_squares else starter)
+        rank = bayes.rank
         if not is_least_squares:
-            return bayes_terms(bayes), describe(converged, census, settings)
+            return bayes_parameters(bayes), describe(bayes, sweeps, census, settings)
     is_robust = settings.loss == "robust" or (bayes is not None and bayes.freedom < np.inf)
     settings = replace(settings, loss="robust" if is_robust else "squared")
     solved, chosen = _least_squares(blocks, census, settings, rank, starter)
-    terms = least_squares_terms(solved.fit)
+    parameters = least_squares_parameters(solved.fit)
     if needs_variances:
-        terms = with_uncertainty(
-            terms, bayes_terms(bayes or around(blocks, census, settings, solved))
+        parameters = with_uncertainty(
+            parameters, bayes_parameters(bayes or around(blocks, census, settings, solved))
         )
-    return terms, chosen
+    return parameters, chosen
 
 
 def _bayes(
     blocks: Blocks[Block], census: Census, settings: Settings, starter: Starter | None
-) -> Converged:
+) -> tuple[Bayes, int]:
     if starter is None:
         return fit_bayes(blocks, census, settings)
     recipe = Recipe(settings.rank or start_rank(census), START_REG_PARAM, False, "robust")
@@ -89,7 +89,7 @@ def _bayes(
 
 def _least_squares(
     blocks: Blocks[Block], census: Census, settings: Settings, rank: int, starter: Starter | None
-) -> tuple[Sweep, dict]:
+) -> tuple[AlsSweep, dict]:
     sweeps, seed = settings.iterations, settings.seed
     if settings.solver == "nuclear":
         solved, penalty = fit_nuclear(blocks, census, rank, settings.reg_param, sweeps, seed)

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Cells, Terms
+from cmc_spark.core.matrix.cells import Cells, Parameters
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks, Sums
-from cmc_spark.core.matrix.columns import Columns, Exchange, Pieces, as_pieces
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import Columns, ColumnSums, Exchange, as_column_sums
+from cmc_spark.core.matrix.records import Array
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class SharedUnits:
 
 @dataclass(frozen=True)
 class OwnUnits:
-    """value = centre + spread x what was fitted, with each id's departures from both as terms."""
+    """value = centre + spread x what was fitted, where each id departs from both numbers."""
 
     centre: float
     spread: float
@@ -41,7 +42,7 @@ Units = SharedUnits | OwnUnits
 
 
 def safe_log(value: Array, knee: float) -> Array:
-    """The logarithm well above the knee, a straight line through zero, and its mirror below."""
+    """Return the logarithm well above the knee, a line through zero, and its mirror below."""
     return np.arcsinh(value / knee)
 
 
@@ -50,7 +51,7 @@ def safe_exp(value: Array, knee: float) -> Array:
         return knee * np.sinh(value)
 
 
-def _nothing(block: Block) -> Terms:
+def _nothing(block: Block) -> Parameters:
     return {}
 
 
@@ -59,15 +60,15 @@ class UnitsFit:
     units: Units
     knee: float | None  # of the logarithm, if there is one
     columns: Columns
-    rows: Callable[[Block], Terms] = _nothing
+    rows: Callable[[Block], Parameters] = _nothing
     population: "Population | None" = None
 
     @property
     def changes_values(self) -> bool:
         return self.knee is not None or isinstance(self.units, OwnUnits)
 
-    def convert(self, block: Block, columns: Terms) -> Block:
-        """The block with its training values in the new units."""
+    def convert(self, block: Block, columns: Parameters) -> Block:
+        """Return the block with its training values in the new units."""
         value = _logged(self.knee, block)
         if isinstance(self.units, OwnUnits):
             rows, row = self.rows(block), block.row()
@@ -85,14 +86,14 @@ def _logged(knee: float | None, block: Block) -> Array:
 
 @dataclass(frozen=True)
 class _Summaries:
-    """Of each id's values."""
+    """The count, the mean and the sum of squared deviations of each id's values."""
 
     counts: Array
     means: Array
     squares: Array  # around the mean
 
     def log_variances(self) -> tuple[Array, Array, Array]:
-        """Which ids' values vary, their unbiased log variances, and the errors' variances."""
+        """Return which ids vary, their unbiased log variances, and those estimates' variances."""
         varies = self.squares > 1e-24 * self.counts * self.means**2
         half = np.maximum(self.counts[varies] - 1, 1) / 2
         return varies, np.log(self.squares[varies] / 2) - digamma(half), polygamma(1, half)
@@ -122,13 +123,13 @@ class Population:
 
     @property
     def units(self) -> OwnUnits:
-        """Those of an unseen id, whose centre is unknown too."""
+        """Return the units of an unseen id, whose spread includes that of the unknown centre."""
         return OwnUnits(
             self.centre, float(np.sqrt(self.centre_variance + np.exp(self.log_variance)))
         )
 
-    def terms(self, ids: _Summaries) -> Terms:
-        """Shrunk towards the population's, so one rating or a constant gets a typical spread."""
+    def parameters(self, ids: _Summaries) -> Parameters:
+        """Return each id's units, shrunk so that one rating or a constant gets a typical spread."""
         varies, logs, errors = ids.log_variances()
         log_variance = np.full(len(ids.counts), self.log_variance)
         log_variance[varies] += (
@@ -148,42 +149,44 @@ def of_rows(knee: float | None, block: Block) -> _Summaries:
     return _Summaries(counts, means, block.sum_by_row((value - np.repeat(means, counts)) ** 2))
 
 
-def _of_columns(columns: Terms) -> _Summaries:
+def _of_columns(columns: Parameters) -> _Summaries:
     return _Summaries(columns["count"], columns["_level"], columns["_squares"])
 
 
 def _summarised(knee: float | None, blocks: Blocks[Block], columns: Columns) -> Columns:
-    """In two passes, since squares around zero would lose a small spread."""
+    """Add each column's mean and squares, in two passes: one would lose a small spread."""
 
-    def values(block: Block, columns: Terms) -> tuple[Pieces, Sums]:
-        return as_pieces(block, block.sum_by_column(_logged(knee, block))), {}
+    def values(block: Block, columns: Parameters) -> tuple[ColumnSums, None]:
+        return as_column_sums(block, block.sum_by_column(_logged(knee, block))), None
 
-    def means(columns: Terms, totals: Array) -> tuple[Terms, Sums]:
-        return {"_level": totals[:, 0] / np.maximum(columns["count"], 1)}, {}
+    def means(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
+        return {"_level": totals[:, 0] / np.maximum(columns["count"], 1)}, None
 
-    def squares(block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+    def squares(block: Block, columns: Parameters) -> tuple[ColumnSums, None]:
         errors = _logged(knee, block) - columns["_level"].take(block.column)
-        return as_pieces(block, block.sum_by_column(errors**2)), {}
+        return as_column_sums(block, block.sum_by_column(errors**2)), None
 
     columns = columns.exchange(blocks, Exchange(values, means, 1))[0]
-    step = Exchange(squares, lambda _, totals: ({"_squares": totals[:, 0]}, {}), 1, ("_level",))
+    step = Exchange(squares, lambda _, totals: ({"_squares": totals[:, 0]}, None), 1, ("_level",))
     return columns.exchange(blocks, step)[0]
 
 
-def _zeros(size: int) -> Terms:
+def _zeros(size: int) -> Parameters:
     return {"centre": np.zeros(size), "log_spread": np.zeros(size)}
 
 
 def fit_units(blocks: Blocks[Block], census: Census, side: str | None, logs: bool) -> UnitsFit:
-    """`side` is "row" or "column" where each id there has its own units."""
+    """Fit the change of units. `side` is "row" or "column" where each id there has its own."""
     knee = census.small_magnitude if logs else None
     if side is None:
         return UnitsFit(SharedUnits(), knee, census.columns)
     if side == "column":
         columns = _summarised(knee, blocks, census.columns)
-        ids = Population.of(columns.total(lambda part: {"": _of_columns(part).sums()})[""])
-        columns = columns.map(lambda part: ids.terms(_of_columns(part)))
+        ids = Population.of(columns.total(lambda part: _of_columns(part).sums()))
+        columns = columns.map(lambda part: ids.parameters(_of_columns(part)))
         return UnitsFit(ids.units, knee, columns, lambda block: _zeros(block.n_rows), ids)
-    ids = Population.of(blocks.total(lambda block: {"": of_rows(knee, block).sums()})[""])
+    ids = Population.of(blocks.total(lambda block: of_rows(knee, block).sums()))
     columns = census.columns.map(lambda part: _zeros(len(part["count"])))
-    return UnitsFit(ids.units, knee, columns, lambda block: ids.terms(of_rows(knee, block)), ids)
+    return UnitsFit(
+        ids.units, knee, columns, lambda block: ids.parameters(of_rows(knee, block)), ids
+    )

@@ -1,15 +1,15 @@
 """Calibrating on missing cells drawn at random. They are exchangeable, so they weigh the same."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmc_spark.core.completion.units import safe_log
 from cmc_spark.core.conformal.correction import Correction, fit_correction
-from cmc_spark.core.conformal.curve import grouped_curves
+from cmc_spark.core.conformal.forecast import RatedForecast
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scores import Logarithmic
-from cmc_spark.core.matrix.cells import Terms, select
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
 
 CORRECTING_SHARE = 0.3
@@ -17,26 +17,26 @@ CORRECTING_SHARE = 0.3
 MIN_CORRECTING_CELLS = 40
 
 
-def _correction(predictor: Predictor, audit: Terms, settings: Settings) -> Correction | None:
-    # A sample that format version 1 saved has no draws.
-    is_possible = "draw" in audit and audit["estimate"].ndim == 1
+@dataclass(frozen=True)
+class AuditCells(RatedForecast):
+    """The sample's uncorrected forecasts and true ratings."""
+
+    draw: Array  # decides whether a cell corrects or calibrates
+
+
+def _correction(predictor: Predictor, audit: AuditCells, settings: Settings) -> Correction | None:
+    cells, score = audit[audit.draw < CORRECTING_SHARE], predictor.score
+    is_possible = audit.estimate.ndim == 1 and len(cells.value) >= MIN_CORRECTING_CELLS
     if settings.audit_correction == "off" or not is_possible:
         return None
-    cells, score = select(audit, audit["draw"] < CORRECTING_SHARE), predictor.score
-    if len(value := cells["value"]) < MIN_CORRECTING_CELLS:
-        return None
     return fit_correction(
-        cells, safe_log(value, score.knee) if isinstance(score, Logarithmic) else value
+        cells, safe_log(cells.value, score.knee) if isinstance(score, Logarithmic) else cells.value
     )
 
 
-def audited(predictor: Predictor, audit: Terms, settings: Settings) -> Predictor:
-    """`audit` holds uncorrected forecasts, with each cell's "value" and hashed "draw"."""
+def audited(predictor: Predictor, audit: AuditCells, settings: Settings) -> Predictor:
+    """Return the predictor, corrected by one part of the sample and calibrated on the rest."""
     if correction := _correction(predictor, audit, settings):
-        audit = correction.applied_to(select(audit, audit["draw"] >= CORRECTING_SHARE))
-    scores, inside = (
-        predictor.scores(audit, audit["value"]),
-        predictor.in_training_range(audit["value"]),
-    )
-    curves = grouped_curves(scores, np.ones(len(scores)), audit["group"], inside)
+        audit = correction.applied_to(audit[audit.draw >= CORRECTING_SHARE])
+    curves = predictor.calibrated_on(replace(audit, odds=np.ones(len(audit.value)))).curves
     return replace(predictor, audit_curves=curves, correction=correction)

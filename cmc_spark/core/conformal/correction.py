@@ -1,10 +1,14 @@
 """What an audit sample shows of the predictions' bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.conformal.forecast import Forecast
+from cmc_spark.core.matrix.records import Array
+
+AnyForecast = TypeVar("AnyForecast", bound=Forecast)
 
 
 @dataclass(frozen=True)
@@ -16,21 +20,18 @@ class Correction:
     row_count: float
     column_count: float
 
-    def of(self, estimate: Array, row_count: Array, column_count: Array) -> Array:
-        of_rows = self.intercept + self.row_count * np.log1p(row_count)
-        return self.slope * estimate + of_rows + self.column_count * np.log1p(column_count)
-
-    def applied_to(self, forecast: Terms) -> Terms:
-        parts = (forecast[name] for name in ("estimate", "row_count", "column_count"))
-        return forecast | {"estimate": self.of(*parts)}
+    def applied_to(self, forecast: AnyForecast) -> AnyForecast:
+        of_rows = self.intercept + self.row_count * np.log1p(forecast.row_count)
+        of_columns = self.column_count * np.log1p(forecast.column_count)
+        return replace(forecast, estimate=self.slope * forecast.estimate + of_rows + of_columns)
 
 
-def fit_correction(forecast: Terms, truth: Array) -> Correction:
-    """Least squares, shrunk towards no change by as much as chance explains (James and Stein)."""
-    counts = [np.log1p(forecast[name]) for name in ("row_count", "column_count")]
-    scale = forecast["scale"]
-    design = np.column_stack([np.ones(len(truth)), forecast["estimate"], *counts]) / scale[:, None]
-    errors, sizes = (truth - forecast["estimate"]) / scale, np.linalg.norm(design, axis=0) + 1e-300
+def fit_correction(forecast: Forecast, truth: Array) -> Correction:
+    """Regress the truth on the forecast, less what chance explains (James and Stein)."""
+    counts = [np.log1p(forecast.row_count), np.log1p(forecast.column_count)]
+    scale = forecast.scale
+    design = np.column_stack([np.ones(len(truth)), forecast.estimate, *counts]) / scale[:, None]
+    errors, sizes = (truth - forecast.estimate) / scale, np.linalg.norm(design, axis=0) + 1e-300
     change, _, rank, _ = np.linalg.lstsq(design / sizes, errors, rcond=1e-8)
     explained = np.square(design / sizes @ change).sum()
     noise = (errors @ errors - explained) / (len(truth) - rank)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, members
+from cmc_spark.core.matrix.cells import members
+from cmc_spark.core.matrix.records import Array
 
 # Without this, rounding error would turn 9 >= 0.9 x 10 false and cost a whole rank.
 _SLACK = 1 - 1e-12
@@ -20,7 +21,7 @@ class Curve:
 
     @classmethod
     def from_scores(cls, scores: Array, weights: Array, inside: Array | None = None) -> "Curve":
-        """`inside` is true of the entries whose values lie within the training range."""
+        """Build the curve. `inside` marks the entries whose values lie in the training range."""
         if inside is None:
             distinct, totals = aggregate(scores, weights)
             return cls(distinct, np.cumsum(totals))
@@ -35,11 +36,11 @@ class Curve:
         return self.inside if is_clipped and self.inside is not None else self.cumulative
 
     def finite_weight(self, is_clipped: bool) -> float:
-        """Of the entries that some finite threshold covers."""
+        """Return the weight of the entries that some finite threshold covers."""
         return float(self._reached(is_clipped)[np.isfinite(self.scores)].max(initial=0))
 
     def threshold(self, level: float, test_odds: Array, is_clipped: bool = False) -> Array:
-        """The level's quantile when the test cell puts its odds on an infinite score.
+        """Return the level's quantile when the test cell puts its odds on an infinite score.
 
         So do the entries outside the training range, if bounds will be clipped to it.
         """
@@ -58,7 +59,7 @@ EMPTY_CURVE = Curve(np.zeros(0), np.zeros(0))
 
 
 def _search(knots: Array, needed: Array) -> Array:
-    """`searchsorted`, for values that mostly stop at the first few knots."""
+    """Do as `searchsorted`, but faster where most values stop at the first few knots."""
     if needed.size < 1_000:
         return np.searchsorted(knots, needed)
     place = np.zeros(needed.shape, np.int8)
@@ -81,12 +82,16 @@ def round_up(scores: Array, bits: int) -> Array:
 
 
 def guarded_level(confidence: float, sensitivity: float) -> float:
-    """The share `below` must have for below / (below + sensitivity x above) >= confidence."""
+    """Return the share `below` must have for below / (below + sensitivity x above) >=
+    confidence.
+    """
     return confidence * sensitivity / (1 - confidence + confidence * sensitivity)
 
 
 def worst_coverage(level: float, sensitivity: float) -> float:
-    """What the level's quantile covers at least, if the odds are wrong by up to that factor."""
+    """Return what the level's quantile covers at least, if the odds are wrong by up to that
+    factor.
+    """
     return level / (level + sensitivity * (1 - level))
 
 

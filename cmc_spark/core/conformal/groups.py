@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Cells
+from cmc_spark.core.matrix.cells import Cells
 from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.records import Array
 
 COUNT_GROUPS = {"user-activity": "user", "item-popularity": "item"}
 

@@ -1,7 +1,7 @@
 """The one function behind every interval: of a row, a column and the calibration curve."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,17 +9,24 @@ from scipy.special import ndtri
 from cmc_spark.core.completion.models import Completion
 from cmc_spark.core.completion.units import SharedUnits, Units
 from cmc_spark.core.conformal.correction import Correction
-from cmc_spark.core.conformal.curve import Curve, grouped_threshold, guarded_level
+from cmc_spark.core.conformal.curve import Curve, grouped_curves, grouped_threshold, guarded_level
+from cmc_spark.core.conformal.forecast import Forecast, Interval, LabelSet, RatedForecast, Region
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
 from cmc_spark.core.conformal.scores import Score
-from cmc_spark.core.matrix.cells import Array, Cells, Terms, concatenate, select
+from cmc_spark.core.matrix.cells import Cells, Parameters, select
+from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.models import Propensity
 from cmc_spark.core.settings import Settings
 
-GIVEN = ("prediction", "scale", "probability")
-# Cells per step, so that their copied terms stay in the cache.
+# Cells per step, so that their copied parameters stay in the cache.
 CHUNK = 10_000
+
+
+class Outputs(NamedTuple):
+    prediction: Array
+    regions: list[Region]  # one for each confidence level
+    cold: Array
 
 
 @dataclass(frozen=True)
@@ -35,33 +42,20 @@ class Predictor:
     audit_curves: dict[int, Curve] | None = None  # where present, these set the widths
     correction: Correction | None = None
 
-    def estimate(self, cells: Cells) -> Array:
-        """What the prediction rises with, before a logarithm is undone or a range applied."""
-        return self._corrected(cells, self.units.restore(cells, self.completion.predict(cells)))
-
-    def _corrected(self, cells: Cells, estimate: Array) -> Array:
-        if self.correction is None:
-            return estimate
-        return self.correction.of(estimate, cells.row("count"), cells.column("count"))
-
-    def forecast(self, cells: Cells) -> Terms:
-        """All that is known of the cells before calibration. Arrays broadcast to their shape."""
+    def forecast(self, cells: Cells) -> Forecast:
+        """Return all that is known before calibration. Arrays broadcast to the cells' shape."""
         estimate = self.units.restore(cells, self.completion.predict(cells))
-        cold = (cells.row("count") == 0) | (cells.column("count") == 0)
-        if "prediction" in cells.given:
-            cold = cold | ~np.isfinite(cells.given["prediction"])
-        return {
-            "estimate": self._corrected(cells, estimate),
-            "scale": self.units.stretch(cells, self.scale.of(cells, estimate)),
-            "odds": self.propensity.odds(cells),
-            "group": self.groups.of(cells),
-            "cold": cold,
-            "row_count": cells.row("count"),
-            "column_count": cells.column("count"),
-        }
+        row_count, column_count = cells.row("count"), cells.column("count")
+        cold = (row_count == 0) | (column_count == 0)
+        if cells.given.prediction is not None:
+            cold = cold | ~np.isfinite(cells.given.prediction)
+        scale = self.units.stretch(cells, self.scale.of(cells, estimate))
+        parts = estimate, scale, self.propensity.odds(cells), self.groups.of(cells)
+        forecast = Forecast(*parts, cold=cold, row_count=row_count, column_count=column_count)
+        return self.correction.applied_to(forecast) if self.correction else forecast
 
-    def scores(self, forecast: Terms, value: Array) -> Array:
-        return self.score.of(forecast["estimate"], forecast["scale"], value)
+    def scores(self, forecast: Forecast, value: Array) -> Array:
+        return self.score.of(forecast.estimate, forecast.scale, value)
 
     def in_training_range(self, value: Array) -> Array:
         low, high = self.training_range or (-np.inf, np.inf)
@@ -70,10 +64,10 @@ class Predictor:
     def default_range(self, settings: Settings) -> tuple[float, float] | None:
         return self.training_range if settings.rating_range is None else None
 
-    def threshold(self, forecast: Terms, level: float, settings: Settings) -> Array:
+    def threshold(self, forecast: Forecast, level: float, settings: Settings) -> Array:
         if settings.is_model_based:
             return np.array(ndtri((1 + level) / 2))
-        curves, odds = self.curves, forecast["odds"]
+        curves, odds = self.curves, forecast.odds
         if self.audit_curves is not None:
             curves, odds = self.audit_curves, np.array(1.0)
         elif settings.quantile == "one-shot":
@@ -82,69 +76,53 @@ class Predictor:
             odds = largest if odds.max(initial=0) <= largest else np.maximum(odds, largest)
         guarded = guarded_level(level, settings.sensitivity)
         return grouped_threshold(
-            curves, guarded, odds, forecast["group"], self.default_range(settings) is not None
+            curves, guarded, odds, forecast.group, self.default_range(settings) is not None
         )
 
-    def point(self, forecast: Terms, settings: Settings) -> Array:
-        point = self.score.point(forecast["estimate"])
+    def point(self, forecast: Forecast, settings: Settings) -> Array:
+        point = self.score.point(forecast.estimate)
         ends = settings.declared_range or self.default_range(settings)
         return point if ends is None or settings.score == "categorical" else point.clip(*ends)
 
-    def region(self, forecast: Terms, level: float, settings: Settings) -> Terms:
+    def calibrated_on(self, entries: RatedForecast) -> "Predictor":
+        """Return the predictor with the curves of these entries, weighted by their odds."""
+        scores, inside = self.scores(entries, entries.value), self.in_training_range(entries.value)
+        return replace(self, curves=grouped_curves(scores, entries.odds, entries.group, inside))
+
+    def region(self, forecast: Forecast, level: float, settings: Settings) -> Region:
         threshold = self.threshold(forecast, level, settings)
-        region = self.score.region(forecast["estimate"], forecast["scale"], threshold)
+        region = self.score.region(forecast.estimate, forecast.scale, threshold)
+        if isinstance(region, LabelSet):
+            return region
         if ends := self.default_range(settings):
             # Nothing says that the true range is this one, so an unbounded interval stays so.
-            is_open = np.isinf(threshold)
-            clipped = {name: bound.clip(*ends) for name, bound in region.items()}
-            if not is_open.any():
-                return clipped
-            return {name: np.where(is_open, region[name], clipped[name]) for name in region}
-        return region if "labels" in region else tighten(region, settings)
+            is_open, clipped = np.isinf(threshold), region.clip(*ends)
+            return region.where(is_open, clipped) if is_open.any() else clipped
+        return tighten(region, settings)
 
-    def outputs(self, forecast: Terms, settings: Settings) -> Terms:
-        """The output columns, in order."""
-        outputs = {"prediction": self.point(forecast, settings)}
-        for level, suffix in settings.level_suffixes.items():
-            region = self.region(forecast, level, settings)
-            outputs |= {name + suffix: values for name, values in region.items()}
-        return outputs | {"cold": forecast["cold"]}
+    def outputs(self, forecast: Forecast, settings: Settings) -> Outputs:
+        regions = [self.region(forecast, level, settings) for level in settings.confidence]
+        return Outputs(self.point(forecast, settings), regions, forecast.cold)
 
 
-def tighten(bounds: Terms, settings: Settings) -> Terms:
+def tighten(bounds: Interval, settings: Settings) -> Interval:
     """Drop the values that cannot occur."""
     if settings.declared_range is None:
         return bounds
-    low, high = settings.declared_range
-    lower, upper = bounds["lower"].clip(low, high), bounds["upper"].clip(low, high)
+    low, bounds = settings.declared_range[0], bounds.clip(*settings.declared_range)
     if (step := settings.rating_step) is None:
-        return {"lower": lower, "upper": upper}
+        return bounds
+    lower, upper = bounds.lower, bounds.upper
     first, last = np.ceil((lower - low) / step - 1e-9), np.floor((upper - low) / step + 1e-9)
     # An interval that holds no possible value becomes the nearest one.
     nearest, empty = np.round(((lower + upper) / 2 - low) / step), first > last
-    return {
-        name: np.round(low + step * np.where(empty, nearest, steps), 10)
-        for name, steps in (("lower", first), ("upper", last))
-    }
+    ends = (low + step * np.where(empty, nearest, steps) for steps in (first, last))
+    return Interval(*(np.round(end, 10) for end in ends))
 
 
-def flatten(forecast: Terms) -> Terms:
-    """A forecast of listed cells, with one element per cell in every array."""
-    size = len(forecast["cold"])
-    return {
-        name: np.full(size, values) if values.ndim == 0 else values
-        for name, values in forecast.items()
-    }
-
-
-def forecast_entries(predictor: Predictor, rows: Terms, columns: Terms, entries: Terms) -> Terms:
-    """Forecast the cells at entries["row"] and entries["column"]."""
-
-    def chunks() -> Iterator[Terms]:
-        for start in range(0, max(len(entries["row"]), 1), CHUNK):
-            part = select(entries, slice(start, start + CHUNK))
-            given = {name: part[name] for name in GIVEN if name in part}
-            cells = Cells(select(rows, part["row"]), select(columns, part["column"]), given)
-            yield flatten(predictor.forecast(cells))
-
-    return concatenate(list(chunks()))
+def forecast_pairs(
+    predictor: Predictor, rows: Parameters, columns: Parameters, pairs: Pairs
+) -> Forecast:
+    parts = (pairs[start : start + CHUNK] for start in range(0, max(len(pairs.row), 1), CHUNK))
+    chunks = (Cells(select(rows, one.row), select(columns, one.column), one) for one in parts)
+    return Forecast.joined([predictor.forecast(cells).filled() for cells in chunks])

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Cells
+from cmc_spark.core.matrix.cells import Cells
+from cmc_spark.core.matrix.records import Array
 
 
 class Scale(Protocol):
@@ -21,7 +22,8 @@ class Constant:
 @dataclass(frozen=True)
 class GivenScale:
     def of(self, cells: Cells, estimate: Array) -> Array:
-        return cells.given["scale"]
+        assert cells.given.scale is not None
+        return cells.given.scale
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Predictive:
         variance = cells.dot("uncertainty")
         variance += cells.row("variance") + self.variance
         variance += cells.column("variance")
-        # The terms are differences from an unseen id's, so rounding can take their sum below zero.
+        # These are differences from an unseen id's, so rounding can take their sum below zero.
         np.maximum(variance, 0, out=variance)
         variance += self.noise * np.exp(cells.row("log_noise")) * np.exp(cells.column("log_noise"))
         return np.sqrt(variance, out=variance)

@@ -7,38 +7,33 @@ import numpy as np
 from scipy.special import gammaln
 
 from cmc_spark.core.completion.units import safe_exp, safe_log
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.conformal.forecast import Interval, LabelSet, Region
+from cmc_spark.core.matrix.records import Array
 
 
 class Score(Protocol):
     def point(self, estimate: Array) -> Array:
-        """The one value to show for what the completion estimated."""
+        """Return the one value to show for what the completion estimated."""
 
     def of(self, estimate: Array, scale: Array, value: Array) -> Array: ...
 
-    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
-        """Either "lower" and "upper", or "labels" as a mask."""
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
+        """Return the values whose score is within the threshold."""
 
 
 @dataclass(frozen=True)
 class Absolute:
-    """|value - prediction| / scale (Algorithm 1)."""
-
-    skew: float = 0.0  # stretches the upper side; only models of format version 1 have one
+    """The score is |value - prediction| / scale (Algorithm 1)."""
 
     def point(self, estimate: Array) -> Array:
         return estimate
 
     def of(self, estimate: Array, scale: Array, value: Array) -> Array:
-        residual = (value - estimate) / scale
-        return np.maximum(residual / (1 + self.skew), -residual / (1 - self.skew))
+        return np.abs(value - estimate) / scale
 
-    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         width = scale * threshold
-        return {
-            "lower": estimate - width * (1 - self.skew),
-            "upper": estimate + width * (1 + self.skew),
-        }
+        return Interval(estimate - width, estimate + width)
 
 
 @dataclass(frozen=True)
@@ -53,9 +48,9 @@ class Logarithmic:
     def of(self, estimate: Array, scale: Array, value: Array) -> Array:
         return np.abs(safe_log(value, self.knee) - estimate) / scale
 
-    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         width = scale * threshold
-        return {"lower": self.point(estimate - width), "upper": self.point(estimate + width)}
+        return Interval(self.point(estimate - width), self.point(estimate + width))
 
 
 @dataclass(frozen=True)
@@ -68,14 +63,14 @@ class Categorical:
         return estimate.argmax(axis=-1)
 
     def of(self, estimate: Array, scale: Array, value: Array) -> Array:
-        """`value` is the label's position, or -1 for one that the training part lacks."""
+        """Score the label at position `value`, which is -1 if the training part lacks it."""
         position = value.astype(np.int64)
         probability = np.take_along_axis(estimate, position[..., None], axis=-1)[..., 0]
         return np.where(position < 0, np.inf, -np.log(probability))
 
-    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         likeliest = estimate == estimate.max(axis=-1, keepdims=True)
-        return {"labels": (-np.log(estimate) <= threshold[..., None]) | likeliest}
+        return LabelSet((-np.log(estimate) <= threshold[..., None]) | likeliest)
 
 
 @dataclass(frozen=True)
@@ -91,14 +86,14 @@ class Poisson:
         rate = self.point(estimate)
         return rate - value * np.log(rate) + gammaln(value + 1)
 
-    def region(self, estimate: Array, scale: Array, threshold: Array) -> Terms:
+    def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         rate, bounded = self.point(estimate), np.isfinite(threshold)
         limit = np.where(bounded, threshold, 0)
         # Bernstein's inequality puts every count past this above the limit.
         beyond = np.ceil(rate + np.sqrt(2 * rate * limit) + limit + 1)
         lower = self._last_inside(rate, limit, np.full(rate.shape, -1.0))
         upper = self._last_inside(rate, limit, beyond)
-        return {"lower": np.where(bounded, lower, 0), "upper": np.where(bounded, upper, np.inf)}
+        return Interval(np.where(bounded, lower, 0), np.where(bounded, upper, np.inf))
 
     def _last_inside(self, rate: Array, limit: Array, outside: Array) -> Array:
         """Bisect between the mode, which is always kept, and a count outside the set."""

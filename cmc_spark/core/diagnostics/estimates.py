@@ -5,19 +5,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from cmc_spark.core.conformal import metrics
-from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import (
     EMPTY_CURVE,
-    grouped_curves,
     guarded_level,
     worst_coverage,
 )
-from cmc_spark.core.conformal.metrics import weighted_mean
+from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.matrix.cells import Array, Terms, members, select
+from cmc_spark.core.diagnostics import metrics
+from cmc_spark.core.diagnostics.metrics import weighted_mean
+from cmc_spark.core.matrix.cells import members
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.calibration import Evidence, Probe, Sample
 
 FOLDS = 5
 CURVE_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
@@ -25,81 +27,78 @@ WORST_CASE_FACTORS = (1.5, 2.0, 3.0)
 
 
 def cross_fitted_coverage(
-    predictor: Predictor, sample: Terms, n_calibration: int, levels: tuple, settings: Settings
+    predictor: Predictor, sample: Sample, n_calibration: int, levels: tuple, settings: Settings
 ) -> list[Array]:
-    """Per level, whether each entry is covered by a curve that was built without it."""
-    size = len(sample["score"])
+    """Tell, per level, whether each entry is covered by a curve built without it."""
+    size = len(sample.score)
     fold = np.random.default_rng(0).permutation(size) % FOLDS
     covered = [np.zeros(size) for _ in levels]
     for number in range(min(FOLDS, size)):
-        inside, others = select(sample, fold == number), select(sample, fold != number)
+        inside, others = sample[fold == number], sample[fold != number]
         # The weights stand in for the whole calibration part, beside which a cell's odds count.
-        weights = others["odds"] * n_calibration / max(len(others["odds"]), 1)
-        curves = grouped_curves(
-            others["score"], weights, others["group"], predictor.in_training_range(others["value"])
-        )
-        partial = replace(predictor, curves=curves, audit_curves=None)
+        weights = others.odds * n_calibration / max(len(others.odds), 1)
+        partial = replace(predictor, audit_curves=None).calibrated_on(replace(others, odds=weights))
         for level, result in zip(levels, covered, strict=True):
             region = partial.region(inside, level, settings)
-            result[fold == number] = metrics.covers(region, inside["value"])
+            result[fold == number] = region.covers(inside.value)
     return covered
 
 
-def _missing_cells(evidence: Evidence) -> tuple[Terms, Array]:
-    """Forecasts and weights that stand for the missing cells."""
-    if evidence.probe and len(evidence.probe["odds"]):
-        return evidence.probe, np.ones(len(evidence.probe["odds"]))
-    return evidence.sample, evidence.sample["odds"]
+def _missing_cells(evidence: Evidence) -> tuple[Probe, Array]:
+    """Return forecasts and weights that stand for the missing cells."""
+    if evidence.probe and len(evidence.probe.odds):
+        return evidence.probe, np.ones(len(evidence.probe.odds))
+    return evidence.sample, evidence.sample.odds
 
 
 def prediction_quartiles(
-    predictor: Predictor, sample: Terms, cells: Terms
+    predictor: Predictor, sample: Forecast, cells: Forecast
 ) -> tuple[list[str], Array, Array]:
-    """Of the missing cells: the names, and the quartile of each sampled entry and each cell."""
-    edges = np.unique(np.quantile(cells["estimate"], [0.25, 0.5, 0.75]))
+    """Name the missing cells' quartiles, and place each sampled entry and cell in one."""
+    edges = np.unique(np.quantile(cells.estimate, [0.25, 0.5, 0.75]))
     shown = predictor.score.point(edges)
     spans = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(shown)]
     names = [f"up to {shown[0]:.3g}", *spans, f"above {shown[-1]:.3g}"]
     return (
         names,
-        np.searchsorted(edges, sample["estimate"]),
-        np.searchsorted(edges, cells["estimate"]),
+        np.searchsorted(edges, sample.estimate),
+        np.searchsorted(edges, cells.estimate),
     )
 
 
 def _breakdowns(
-    predictor: Predictor, evidence: Evidence, cells: Terms
+    predictor: Predictor, evidence: Evidence, cells: Probe
 ) -> dict[str, tuple[list[str], Array, Array]]:
-    """Each way to slice: the names, and the slice of each sampled entry and missing cell."""
+    """Return, for each way to slice, the names and the slice of each entry and missing cell."""
     sample = evidence.sample
     ways = {
-        name: (bins["names"], sample[f"{bins['side']}_bin"], cells[f"{bins['side']}_bin"])
+        name: (bins["names"], *(getattr(one, f"{bins['side']}_bin") for one in (sample, cells)))
         for name, bins in evidence.facts["bins"].items()
     }
-    if cells["estimate"].ndim == 1 and len(cells["estimate"]):
+    if cells.estimate.ndim == 1 and len(cells.estimate):
         ways["predicted_rating"] = prediction_quartiles(predictor, sample, cells)
     if len(predictor.groups.names) > 1:
-        ways["group"] = (predictor.groups.names, sample["group"], cells["group"])
+        ways["group"] = (predictor.groups.names, sample.group, cells.group)
     return ways
 
 
 def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
-    """Coverage and length on missing cells, if the propensity model is right."""
+    """Estimate coverage and length on missing cells, if the propensity model is right."""
     sample, (cells, cell_weights) = evidence.sample, _missing_cells(evidence)
     levels = tuple(dict.fromkeys((*settings.confidence, *CURVE_LEVELS)))
     n_calibration = sum(evidence.facts["bins"]["user_activity"]["held_out"])
     covered = cross_fitted_coverage(predictor, sample, n_calibration, levels, settings)
     change = predictor.correction
-    shown = change.applied_to(cells) if change and "row_count" in cells else cells
-    sizes = [metrics.size(predictor.region(shown, level, settings)) for level in levels]
+    shown = change.applied_to(cells) if change else cells
+    sizes = [predictor.region(shown, level, settings).size for level in levels]
 
     def figures(level: int, entries: Array | slice, missing: Array | slice) -> dict:
         size, weights = sizes[level][missing], cell_weights[missing]
         return {
-            "coverage": weighted_mean(covered[level][entries], sample["odds"][entries]),
+            "coverage": weighted_mean(covered[level][entries], sample.odds[entries]),
             "mean_length": weighted_mean(size, weights),
             "unbounded_share": weighted_mean(np.isinf(size).astype(float), weights),
-            "effective_size": metrics.effective_size(sample["odds"][entries]),
+            "effective_size": metrics.effective_size(sample.odds[entries]),
         }
 
     everything, none = slice(None), np.zeros(0, int)
@@ -115,7 +114,7 @@ def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
             if n in entries or n in missing
         ]
     return by_level[0] | {
-        "cold_share": weighted_mean(cells["cold"].astype(float), cell_weights),
+        "cold_share": weighted_mean(cells.cold.astype(float), cell_weights),
         "levels": sorted(by_level, key=lambda one: one["confidence"]),
         "by": slices,
     }
@@ -124,13 +123,13 @@ def estimates(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
 def _highest_bounded(
     predictor: Predictor, evidence: Evidence, settings: Settings
 ) -> dict[str, float]:
-    """Per group, the confidence above which some missing cell's threshold is infinite."""
+    """Return, per group, the confidence above which some cell's threshold is infinite."""
     cells, is_audited = _missing_cells(evidence)[0], predictor.audit_curves is not None
     curves = predictor.curves if predictor.audit_curves is None else predictor.audit_curves
     names, highest = predictor.groups.names, {}
-    for label, positions in (members(cells["group"]) or {0: np.zeros(0, int)}).items():
+    for label, positions in (members(cells.group) or {0: np.zeros(0, int)}).items():
         curve = curves.get(label, EMPTY_CURVE)
-        odds = 1.0 if is_audited else float(cells["odds"][positions].max(initial=0))
+        odds = 1.0 if is_audited else float(cells.odds[positions].max(initial=0))
         is_shared = settings.quantile == "one-shot" or len(names) == 1
         if is_shared and not is_audited and np.isfinite(predictor.propensity.largest_odds):
             odds = max(odds, predictor.propensity.largest_odds)
@@ -143,7 +142,7 @@ def _highest_bounded(
 def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
     bins = evidence.facts["bins"]["user_activity"]
     total, squares = sum(bins["odds"]), sum(bins["squared_odds"])
-    odds = np.sort(evidence.sample["odds"])[::-1]
+    odds = np.sort(evidence.sample.odds)[::-1]
     heaviest = np.linspace(0, 1, 51) ** 2
     held = np.append(0, np.cumsum(odds)) / max(odds.sum(), 1e-300)
     highest = _highest_bounded(predictor, evidence, settings)
@@ -168,22 +167,22 @@ def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
 def _by_side(correction: Correction | None, evidence: Evidence) -> dict | None:
     if correction is None:
         return None
-    users_are_rows = evidence.facts["bins"]["user_activity"]["side"] == "row"
-    user, item = (correction.row_count, correction.column_count)[:: 1 if users_are_rows else -1]
+    orientation = Orientation(evidence.facts["bins"]["user_activity"]["side"] == "row")
+    user, item = orientation.from_matrix(correction.row_count, correction.column_count)
     line = {"intercept": correction.intercept, "slope": correction.slope}
     return line | {"log_user_count": user, "log_item_count": item}
 
 
 def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
-    """How the ordinary intervals, without the audit or a sensitivity, fare on the audit sample."""
+    """Judge the ordinary intervals, without the audit or a sensitivity, on the audit sample."""
     if (audit := evidence.audit) is None:
         return None
     ordinary, plain = replace(predictor, audit_curves=None), replace(settings, sensitivity=1.0)
 
     def hits(level: float) -> int:
-        return int(metrics.covers(ordinary.region(audit, level, plain), audit["value"]).sum())
+        return int(ordinary.region(audit, level, plain).covers(audit.value).sum())
 
-    level, size = settings.confidence[0], len(audit["value"])
+    level, size = settings.confidence[0], len(audit.value)
     covered = hits(level)
     implied = level * (size - covered) / ((1 - level) * covered) if covered else None
     return evidence.facts["audit"] | {

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.diagnostics.estimates import prediction_quartiles
 from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.calibration import Evidence
 
 # A crossed slice whose ratio is less sure than this is left out: there are many, and most are thin.
 MAX_CROSSED_ERROR = 0.2
@@ -30,12 +30,12 @@ def _slice(name: str, count: float, odds: float, squares: float, expected: float
 
 
 def _by_prediction(predictor: Predictor, evidence: Evidence, total: float) -> list[dict]:
-    """`total` is the weight that the whole sample has."""
+    """Check the propensities by quartile of prediction. The sample weighs `total` in all."""
     sample, probe = evidence.sample, evidence.probe
-    if not probe or probe["estimate"].ndim > 1 or not len(probe["estimate"]):
+    if not probe or probe.estimate.ndim > 1 or not len(probe.estimate):
         return []
     names, of_entries, of_cells = prediction_quartiles(predictor, sample, probe)
-    moments = [np.bincount(of_entries, sample["odds"] ** n, len(names)) for n in range(3)]
+    moments = [np.bincount(of_entries, sample.odds**n, len(names)) for n in range(3)]
     expected = total * np.bincount(of_cells, minlength=len(names)) / len(of_cells)
     figures = zip(names, *(one.tolist() for one in (*moments, expected)), strict=True)
     return [found for one in figures for found in _slice(*one)]
@@ -60,7 +60,7 @@ def propensity_check(predictor: Predictor, evidence: Evidence, settings: Setting
             one for one in crossed if one["relative_error"] < MAX_CROSSED_ERROR
         ]
     everyone = bins["user_activity"]
-    sampled = evidence.sample["odds"].sum() / (sum(everyone["odds"]) or 1)
+    sampled = evidence.sample.odds.sum() / (sum(everyone["odds"]) or 1)
     total = held_share * sum(everyone["missing"]) * sampled
     return check | {"predicted_rating": _by_prediction(predictor, evidence, total)}
 

@@ -1,59 +1,80 @@
 """Figures of intervals against true ratings, from sums per cluster of users and period."""
 
+from dataclasses import dataclass
 from datetime import date, timedelta
 
 import numpy as np
 
-from cmc_spark.core.conformal.metrics import binomial_interval
-from cmc_spark.core.matrix.cells import Array, Terms, members, select
-from cmc_spark.core.settings import level_suffix
+from cmc_spark.core.diagnostics.metrics import binomial_interval
+from cmc_spark.core.matrix.cells import members
+from cmc_spark.core.matrix.records import Array, Record
 
 MAX_PERIODS = 16
 PER_LEVEL = ("coverage", "mean_length", "interval_score", "unbounded_share")
 
 
-def mean(sums: Terms, name: str) -> float | None:
-    """Each figure has its own weight, that of the cells where it is finite."""
-    weight = sums[f"{name}_weight"].sum()
-    return float(sums[name].sum() / weight) if weight > 0 else None
+@dataclass(frozen=True)
+class Totals(Record):
+    """Sums over the cells of each cluster of users, kind of user and time.
+
+    A figure's last axis holds its weighted sum, and the weight of the cells where it is finite.
+    The last four figures have an axis of confidence levels before that.
+    """
+
+    cluster: Array
+    time: Array
+    known_user: Array
+    cells: Array
+    squared_weight: Array
+    cold_share: Array
+    squared_error: Array
+    coverage: Array
+    mean_length: Array
+    interval_score: Array
+    unbounded_share: Array
 
 
-def coverage_interval(sums: Terms, name: str) -> list[float]:
-    """A user's ratings are missed together, so the size is what the clusters' spread shows."""
-    share, total = mean(sums, name) or 0.0, sums[f"{name}_weight"].sum()
-    size = total**2 / (sums["squared_weight"].sum() or 1)
-    errors = np.bincount(sums["cluster"], sums[name] - share * sums[f"{name}_weight"])
-    clusters = len(np.unique(sums["cluster"]))
+def mean(figure: Array) -> float | None:
+    weight = figure[:, 1].sum()
+    return float(figure[:, 0].sum() / weight) if weight > 0 else None
+
+
+def coverage_interval(hits: Array, cluster: Array, squared_weight: Array) -> list[float]:
+    """Return a 95% interval as wide as the clusters' spread, since a user's misses go together."""
+    share, total = mean(hits) or 0.0, hits[:, 1].sum()
+    size = total**2 / (squared_weight.sum() or 1)
+    errors = np.bincount(cluster, hits[:, 0] - share * hits[:, 1])
+    clusters = len(np.unique(cluster))
     if clusters > 1 and 0 < share < 1 and errors.any():
         variance = errors @ errors / total**2 * clusters / (clusters - 1)
         size = min(size, share * (1 - share) / variance)
     return binomial_interval(share * size, size)
 
 
-def at_level(sums: Terms, level: float) -> dict:
-    figures: dict = {name: mean(sums, name + level_suffix(level)) for name in PER_LEVEL}
-    interval = coverage_interval(sums, "coverage" + level_suffix(level))
+def at_level(sums: Totals, level: float, position: int = 0, names: tuple = PER_LEVEL) -> dict:
+    figures: dict = {name: mean(getattr(sums, name)[:, position]) for name in names}
+    interval = coverage_interval(sums.coverage[:, position], sums.cluster, sums.squared_weight)
     return {"confidence": level} | figures | {"coverage_interval": interval}
 
 
-def rmse(sums: Terms) -> float | None:
-    squared = mean(sums, "squared_error")
+def rmse(sums: Totals) -> float | None:
+    squared = mean(sums.squared_error)
     return None if squared is None else squared**0.5
 
 
-def _slice(name: str, sums: Terms, level: float) -> dict:
-    return {"name": name, "cells": int(sums["cells"].sum()), "rmse": rmse(sums)} | at_level(
+def _slice(name: str, sums: Totals, level: float) -> dict:
+    return {"name": name, "cells": int(sums.cells.sum()), "rmse": rmse(sums)} | at_level(
         sums, level
     )
 
 
-def by_user(sums: Terms, level: float) -> list[dict]:
-    kinds = {"known users": sums["known_user"] > 0, "new users": sums["known_user"] == 0}
-    return [_slice(name, select(sums, one), level) for name, one in kinds.items() if one.any()]
+def by_user(sums: Totals, level: float) -> list[dict]:
+    kinds = {"known users": sums.known_user > 0, "new users": sums.known_user == 0}
+    return [_slice(name, sums[one], level) for name, one in kinds.items() if one.any()]
 
 
 def _calendar_names(days: Array) -> list[str]:
-    """Of days since 1970, by the shortest period that gives few enough."""
+    """Name days since 1970 by the shortest period that gives few enough names."""
     dates = [date(1970, 1, 1) + timedelta(int(day)) for day in days]
     for names in (
         [f"{one}" for one in dates],
@@ -71,14 +92,14 @@ def _counter_names(times: Array) -> list[str]:
     return [f"from {part[0]:.0f}" for part in parts for _ in part]
 
 
-def by_period(sums: Terms, level: float, is_calendar: bool) -> list[dict]:
-    is_timed = np.isfinite(sums["time"])
+def by_period(sums: Totals, level: float, is_calendar: bool) -> list[dict]:
+    is_timed = np.isfinite(sums.time)
     if not is_timed.any():
         return []
-    timed = select(sums, is_timed)
-    times, place = np.unique(timed["time"], return_inverse=True)
+    timed = sums[is_timed]
+    times, place = np.unique(timed.time, return_inverse=True)
     names = (_calendar_names if is_calendar else _counter_names)(times)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     periods = members(np.array([numbers[name] for name in names])[place])
-    slices = [_slice(name, select(timed, periods[n]), level) for name, n in numbers.items()]
-    return slices + ([] if is_timed.all() else [_slice("no time", select(sums, ~is_timed), level)])
+    slices = [_slice(name, timed[periods[n]], level) for name, n in numbers.items()]
+    return slices + ([] if is_timed.all() else [_slice("no time", sums[~is_timed], level)])

@@ -2,12 +2,12 @@
 
 from dataclasses import asdict
 
-from cmc_spark.core.conformal.calibration import Evidence
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.diagnostics import estimates
 from cmc_spark.core.diagnostics.misfit import propensity_check
 from cmc_spark.core.diagnostics.warnings import find_warnings
 from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.calibration import Evidence
 
 
 def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmc_spark.core.matrix.block import Segments
-from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.columns import Pieces
+from cmc_spark.core.matrix.columns import ColumnSums
+from cmc_spark.core.matrix.records import Array
 
 # Numbers per batch: small enough to stay in a core's cache.
 BATCH_SIZE = 65_536
@@ -20,7 +20,7 @@ class Solution:
 
 
 def equal_counts(counts: Array, width: int) -> Iterator[tuple[slice, slice, int]]:
-    """Batches of owners that have the same count: the owners, their entries, and that count."""
+    """Yield batches of ids that have the same count: the ids, their entries, and that count."""
     starts = np.flatnonzero(np.diff(counts, prepend=0)).tolist()
     position = 0
     for start, stop in zip(starts, [*starts[1:], len(counts)], strict=False):
@@ -36,14 +36,14 @@ def equal_counts(counts: Array, width: int) -> Iterator[tuple[slice, slice, int]
 def _batches(
     segments: Segments, design: Array, target: Array
 ) -> Iterator[tuple[slice, slice, Array]]:
-    """Owners with equal counts, their entries, and [design | target] as (owner, entry, column)."""
+    """Yield ids with equal counts, their entries, and [design | target] as (id, entry, column)."""
     width = design.shape[1] + 1
     padded = np.zeros((len(design), width))
     padded[:, :-1] = design
-    for owners, entries, count in equal_counts(segments.counts, width):
+    for ids, entries, count in equal_counts(segments.counts, width):
         batch = padded.take(segments.partner[entries], axis=0)
         batch[:, -1] = target[entries]
-        yield owners, entries, batch.reshape(-1, count, width)
+        yield ids, entries, batch.reshape(-1, count, width)
 
 
 def _weighted_transpose(batch: Array, weight: Array | None, entries: slice) -> Array:
@@ -55,14 +55,14 @@ def _weighted_transpose(batch: Array, weight: Array | None, entries: slice) -> A
 
 def normal_equations(
     segments: Segments, design: Array, target: Array, weight: Array | None
-) -> Pieces:
-    """Per owner, the upper triangle of [X'WX | X'Wy], and its count. These add up across blocks."""
+) -> ColumnSums:
+    """Yield each id's upper triangle of [X'WX | X'Wy] and count, which add up across blocks."""
     width = design.shape[1]
     upper = np.ravel_multi_index(np.triu_indices(width, m=width + 1), (width, width + 1))
-    for owners, entries, batch in _batches(segments, design, target):
+    for ids, entries, batch in _batches(segments, design, target):
         products = _weighted_transpose(batch, weight, entries) @ batch
         equations = products.reshape(len(batch), -1).take(upper, axis=1)
-        yield owners, np.column_stack([equations, segments.counts[owners]])
+        yield ids, np.column_stack([equations, segments.counts[ids]])
 
 
 def solve_normal_equations(equations: Array, penalty: Array) -> Array:
@@ -87,23 +87,23 @@ def solve_ridge(
     weight: Array | None,
     penalty: Array,
 ) -> Solution:
-    """Per owner, minimise sum w (y - x'b)^2 + sum penalty b^2."""
+    """Per id, minimise sum w (y - x'b)^2 + sum penalty b^2."""
     coefficients = np.zeros(penalty.shape)
     fitted = np.zeros(len(target))
-    for owners, entries, batch in _batches(segments, design, target):
+    for ids, entries, batch in _batches(segments, design, target):
         x, y = batch[:, :, :-1], batch[:, :, -1:]
         if x.shape[1] < x.shape[2]:
             # With fewer entries than unknowns, the dual system is the smaller one.
-            shrunk = (x / penalty[owners, None, :]).transpose(0, 2, 1)
+            shrunk = (x / penalty[ids, None, :]).transpose(0, 2, 1)
             noise = 1.0 if weight is None else 1 / weight[entries].reshape(x.shape[:2])
             kernel = _add_diagonal(x @ shrunk, noise)
             solved = shrunk @ np.linalg.solve(kernel, y)
         else:
             weighted = _weighted_transpose(batch, weight, entries)
             products = weighted @ batch
-            gram = _add_diagonal(products[:, :, :-1], penalty[owners])
+            gram = _add_diagonal(products[:, :, :-1], penalty[ids])
             solved = np.linalg.solve(gram, products[:, :, -1:])
-        coefficients[owners] = solved[:, :, 0]
+        coefficients[ids] = solved[:, :, 0]
         fitted[entries] = (x @ solved).ravel()
     return Solution(coefficients, fitted)
 

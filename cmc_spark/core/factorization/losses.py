@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 Working = tuple[Array, Array | None]  # target and weight of each entry
 
@@ -13,7 +13,7 @@ Working = tuple[Array, Array | None]  # target and weight of each entry
 class Loss(Protocol):
     @property
     def steps(self) -> int:
-        """How many times a row is reweighted and solved again."""
+        """Return how many times a row is reweighted and solved again."""
 
     def start(self, value: Array) -> Working: ...
 

@@ -13,8 +13,9 @@ import numpy as np
 from cmc_spark.core.factorization.least_squares import solve_ridge
 from cmc_spark.core.factorization.losses import Loss, Squared
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Terms
-from cmc_spark.core.matrix.columns import Columns, WholeColumns, normal_draws, whole_terms
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.columns import Columns, WholeColumns, normal_draws, whole_parameters
+from cmc_spark.core.matrix.records import Array
 
 # Keeps the normal equations solvable when the caller asks for no regularisation.
 MIN_REG_PARAM = 1e-7
@@ -45,14 +46,14 @@ class Factorization:
 
     @property
     def factors(self) -> Array:
-        return whole_terms(self.columns)["_factors"]
+        return whole_parameters(self.columns)["_factors"]
 
     @property
     def bias(self) -> Array:
-        return whole_terms(self.columns)["_bias"]
+        return whole_parameters(self.columns)["_bias"]
 
-    def at(self, columns: Terms) -> Self:
-        """The fit as a task sees it."""
+    def at(self, columns: Parameters) -> Self:
+        """Return the fit as a task sees it."""
         return replace(self, columns=WholeColumns(columns))
 
     def standardise(self, value: Array) -> Array:
@@ -74,7 +75,7 @@ class Factorization:
         return np.column_stack([factors, np.ones(len(factors))])
 
     def split(self, coefficients: Array) -> tuple[Array, Array]:
-        """Factors and biases."""
+        """Split a regression's coefficients into factors and biases."""
         return coefficients[:, : self.rank], coefficients[:, self.rank :].sum(axis=1)
 
     def fit_rows(self, block: Block) -> RowFit:
@@ -97,17 +98,17 @@ class Factorization:
         weight = _combine(weight, block.weight)
         return RowFit(factors, bias, value - fitted, target, weight)
 
-    def with_factors(self, rank: int, factors_of: Callable[[Terms], Array]) -> Self:
-        columns = self.columns.map(lambda terms: {"_factors": factors_of(terms)})
+    def with_factors(self, rank: int, factors_of: Callable[[Parameters], Array]) -> Self:
+        columns = self.columns.map(lambda parameters: {"_factors": factors_of(parameters)})
         return replace(self, columns=columns, rank=rank)
 
     def with_random_factors(self, rank: int, seed: int) -> Self:
         return self.with_factors(
-            rank, lambda terms: normal_draws(rank, seed, "factors", terms) / np.sqrt(rank)
+            rank, lambda parameters: normal_draws(rank, seed, "factors", parameters) / np.sqrt(rank)
         )
 
 
-def blank_columns(columns: Terms) -> Terms:
+def blank_columns(columns: Parameters) -> Parameters:
     size = len(columns["count"])
     return {"_factors": np.zeros((size, 0)), "_bias": np.zeros(size)}
 

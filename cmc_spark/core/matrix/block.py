@@ -1,17 +1,19 @@
 """All entries of some rows, packed for the solvers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, Terms, select
+from cmc_spark.core.matrix.cells import Parameters, select
+from cmc_spark.core.matrix.duplicates import Duplicates
+from cmc_spark.core.matrix.records import Array, Entries
 
 CELL_BASE = 2**31
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Entries laid end to end by owner. Equal counts are adjacent, and reshape into a batch."""
+    """Entries laid end to end by id. Equal counts are adjacent, and reshape into a batch."""
 
     counts: Array
     partner: Array
@@ -23,16 +25,16 @@ class Block:
 
     number: int
     shard_ends: list[int]  # its columns are numbered shard by shard; whole columns are one shard
-    rows: Terms  # "count" of training entries, ascending, and whatever the caller attached
+    rows: Parameters  # "count" of training entries, ascending, and whatever the caller attached
     column: Array
     value: Array
     weight: Array | None
     by_column: Array  # sorts the training entries by column, in `column_order`
     column_order: Array
     column_counts: Array
-    calibration: Terms  # "row", "column", "value", "draw" and given values, sorted by row
+    calibration: Entries  # sorted by row
     known_probability: Array | None = None  # of the training entries
-    notes: dict = field(default_factory=dict)  # what packing found, for messages
+    duplicates: Duplicates | None = None
 
     @property
     def n_rows(self) -> int:
@@ -44,7 +46,7 @@ class Block:
 
     @property
     def is_listed(self) -> Array:
-        """Whether each row would be in the matrix without its ratings."""
+        """Tell whether each row would be in the matrix without its ratings."""
         return self.rows.get("listed", np.ones(self.n_rows, bool))
 
     def row(self) -> Array:
@@ -63,58 +65,58 @@ class Block:
         return np.bincount(self.column, values, self.n_columns)
 
     def products(self, row_factors: Array, column_factors: Array) -> Array:
-        """Each training entry's dot product, without a copy of the factors per entry."""
+        """Return each training entry's dot product, without a copy of the factors per entry."""
         row, products = self.row(), np.zeros(len(self.value))
         for left, right in zip(row_factors.T.copy(), column_factors.T.copy(), strict=True):
             products += left.take(row) * right.take(self.column)
         return products
 
     def rated_cells(self, index: Array | None = None) -> Array:
-        """Every observed cell as row x CELL_BASE + column, sorted. `index` renumbers columns."""
-        rows = np.concatenate([self.row(), self.calibration["row"]]).astype(np.int64)
-        columns = np.concatenate([self.column, self.calibration["column"]])
+        """Return the sorted observed cells as row x CELL_BASE + column, or its `index`."""
+        rows = np.concatenate([self.row(), self.calibration.row]).astype(np.int64)
+        columns = np.concatenate([self.column, self.calibration.column])
         return np.sort(rows * CELL_BASE + (columns if index is None else index.take(columns)))
 
 
-def pack(entries: Terms, rows: Terms, columns: int | list[int], number: int = 0) -> Block:
-    """Pack entries with "row", "column", "value", "training" and optionally "weight".
+def pack(
+    entries: Entries,
+    rows: Parameters,
+    columns: int | list[int],
+    share: float = 1.0,
+    number: int = 0,
+) -> Block:
+    """Return the entries as a block, in which those with a draw below `share` train.
 
-    Other arrays follow the calibration entries. `rows` needs at least one array. `columns` is
-    their number, or where each shard of them ends.
+    `rows` needs at least one array. `columns` is their number, or where each shard of them ends.
     """
     shard_ends = columns if isinstance(columns, list) else [int(columns)]
-    n_columns = shard_ends[-1]
-    is_training = entries["training"]
-    n_rows = len(next(iter(rows.values())))
-    counts = np.bincount(entries["row"][is_training], minlength=n_rows)
+    n_rows, n_columns = len(next(iter(rows.values()))), shard_ends[-1]
+    is_training = np.ones(len(entries.row), bool) if entries.draw is None else entries.draw < share
+    counts = np.bincount(entries.row[is_training], minlength=n_rows)
     row_order = _stable_order(counts)
-    row = _positions(row_order).take(entries["row"])
+    row = _positions(row_order).take(entries.row)
 
     # A canonical order makes every sum independent of the order of the input.
-    order = _stable_order(row.astype(np.int64) * n_columns + entries["column"])
+    order = _stable_order(row.astype(np.int64) * n_columns + entries.column)
     sorted_is_training = is_training.take(order)
     training, held_out = order[sorted_is_training], order[~sorted_is_training]
 
-    column = entries["column"].take(training).astype(np.int32)
+    column = entries.column.take(training).astype(np.int32)
     column_counts = np.bincount(column, minlength=n_columns)
     shard = np.repeat(np.arange(len(shard_ends)), np.diff(shard_ends, prepend=0))
     column_order = _stable_order(shard * (n_rows + 1) + column_counts)
-    calibration = {**entries, "row": row}
-    del calibration["training"]
     return Block(
         number=number,
         shard_ends=shard_ends,
         rows=select({**rows, "count": counts}, row_order),
         column=column,
-        value=entries["value"].take(training),
-        weight=entries["weight"].take(training) if "weight" in entries else None,
+        value=entries.value.take(training),
+        weight=None if entries.weight is None else entries.weight.take(training),
         by_column=_stable_order(_positions(column_order).take(column)),
         column_order=column_order,
         column_counts=column_counts.astype(np.int32),
-        calibration={name: values.take(held_out) for name, values in calibration.items()},
-        known_probability=entries["probability"].take(training)
-        if "probability" in entries
-        else None,
+        calibration=replace(entries, row=row)[held_out],
+        known_probability=None if entries.probability is None else entries.probability[training],
     )
 
 
@@ -144,5 +146,5 @@ def contains(sorted_keys: Array, keys: Array) -> Array:
 
 
 def generator(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
-    """Random numbers that a retried task draws again, and that no other purpose shares."""
+    """Return random numbers that a retried task draws again, and no other purpose shares."""
     return np.random.default_rng([seed % 2**64, number, *purpose.encode()])

@@ -1,7 +1,7 @@
-"""Cells of the matrix, seen through the terms of their row and their column.
+"""Cells of the matrix, seen through the parameters of their row and their column.
 
-Terms are named arrays with one element per id. An id that was never seen has all-zero terms, so
-each model is parametrised to make zero its fallback.
+Parameters are named arrays with one element per id; which ones there are depends on the model. An
+id that was never seen has all-zero parameters, so each model makes zero its fallback.
 """
 
 from collections.abc import Sequence
@@ -9,22 +9,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-Array = np.ndarray
-Terms = dict[str, Array]
+from cmc_spark.core.matrix.records import Array, Given
+
+Parameters = dict[str, Array]
 # Cells per step, so that their copied coordinates stay in the cache.
 CHUNK = 4_096
 
 
-def select(terms: Terms, which: Array | slice) -> Terms:
-    return {name: values[which] for name, values in terms.items()}
+def select(parameters: Parameters, which: Array | slice) -> Parameters:
+    return {name: values[which] for name, values in parameters.items()}
 
 
-def concatenate(parts: Sequence[Terms]) -> Terms:
+def concatenate(parts: Sequence[Parameters]) -> Parameters:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def products_at(left: Array, right: Array, row: Array, column: Array) -> Array:
-    """The given cells of `left @ right.T`."""
+    """Return the given cells of `left @ right.T`."""
     products = np.empty(len(row))
     for start in range(0, len(row), CHUNK):
         part = slice(start, start + CHUNK)
@@ -34,7 +35,7 @@ def products_at(left: Array, right: Array, row: Array, column: Array) -> Array:
 
 
 def members(group: Array) -> dict[int, Array]:
-    """The positions of each group's elements."""
+    """Return the positions of each group's elements."""
     # NumPy sorts 16-bit keys by radix, several times faster.
     order = np.argsort(group.astype(np.min_scalar_type(int(group.max(initial=0)))), kind="stable")
     ends = np.cumsum(np.bincount(group.astype(np.int64)))
@@ -42,21 +43,21 @@ def members(group: Array) -> dict[int, Array]:
     return {label: positions for label, positions in parts if len(positions)}
 
 
-def with_unseen(terms: Terms) -> Terms:
-    """Append the terms of an unseen id, which index -1 then selects."""
+def with_unseen(parameters: Parameters) -> Parameters:
+    """Append the parameters of an unseen id, which index -1 then selects."""
     return {
         name: np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])
-        for name, values in terms.items()
+        for name, values in parameters.items()
     }
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Cell k lies in row k and column k of the terms. `given` holds the caller's own values."""
+    """Cell k has row k of `rows` and row k of `columns` as its ids' parameters."""
 
-    rows: Terms
-    columns: Terms
-    given: Terms = field(default_factory=dict)
+    rows: Parameters
+    columns: Parameters
+    given: Given = field(default_factory=Given)
 
     def row(self, name: str) -> Array:
         return self.rows[name]

@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Terms
-from cmc_spark.core.matrix.collection import Blocks, LocalBlocks, Sums
-from cmc_spark.core.matrix.columns import Columns, Exchange, Pieces, WholeColumns, as_pieces
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.core.matrix.columns import (
+    Columns,
+    ColumnSums,
+    Exchange,
+    WholeColumns,
+    as_column_sums,
+)
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
@@ -16,20 +24,20 @@ VALUE_SAMPLE_SIZE = 200_000
 
 
 @dataclass(frozen=True)
-class Tally:
+class CountHistogram:
     """How many ids have each number of training entries."""
 
     counts: Array  # distinct and ascending
     sizes: Array
 
     @classmethod
-    def of(cls, counts: Array) -> "Tally":
+    def of(cls, counts: Array) -> "CountHistogram":
         return cls(*np.unique(counts.astype(np.int64), return_counts=True))
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "CountHistogram") -> "CountHistogram":
         counts, place = np.unique(np.append(self.counts, other.counts), return_inverse=True)
         sizes = np.bincount(place, np.append(self.sizes, other.sizes), len(counts))
-        return Tally(counts, sizes.astype(np.int64))
+        return CountHistogram(counts, sizes.astype(np.int64))
 
     @property
     def n_ids(self) -> int:
@@ -43,8 +51,8 @@ class Tally:
 @dataclass(frozen=True)
 class Census:
     block_rows: Array
-    rows_by_count: Tally
-    columns_by_count: Tally
+    rows_by_count: CountHistogram
+    columns_by_count: CountHistogram
     # Each has its "count" and "_held" of training and calibration entries. It is "_listed" if it is
     # in the matrix with or without a rating, and has an "_index" and a hashed "_key".
     columns: Columns
@@ -95,30 +103,44 @@ def _rare(counts: Array) -> Array:
     return np.array([np.count_nonzero(counts == n) for n in (0, 1)])
 
 
-def _count_block(n_blocks: int, block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+class _BlockCounts(NamedTuple):
+    rows: CountHistogram
+    listed_rows: Array
+    block_rows: Array
+    n_calibration: int
+    weight: float
+    ends: list[tuple[float, float]]
+    sample: list[Array]
+
+
+def _count_block(
+    n_blocks: int, block: Block, columns: Parameters
+) -> tuple[ColumnSums, _BlockCounts]:
     stride = len(block.value) // max(VALUE_SAMPLE_SIZE // n_blocks, 1) + 1
-    held = np.bincount(block.calibration["column"], minlength=block.n_columns)
-    return as_pieces(block, block.column_counts, held), {
-        "ends": [(block.value.min(initial=np.inf), block.value.max(initial=-np.inf))],
-        "weight": len(block.value) if block.weight is None else block.weight.sum(),
-        "listed_rows": _rare(block.rows["count"][block.is_listed]),
-        "block_rows": np.where(np.arange(n_blocks) == block.number, block.n_rows, 0),
-        "rows": Tally.of(block.rows["count"]),
-        "held": len(block.calibration["column"]),
-        "sample": [block.value[::stride]],
-    }
+    held = np.bincount(block.calibration.column, minlength=block.n_columns)
+    return as_column_sums(block, block.column_counts, held), _BlockCounts(
+        rows=CountHistogram.of(block.rows["count"]),
+        listed_rows=_rare(block.rows["count"][block.is_listed]),
+        block_rows=np.where(np.arange(n_blocks) == block.number, block.n_rows, 0),
+        n_calibration=len(block.calibration.column),
+        weight=len(block.value) if block.weight is None else block.weight.sum(),
+        ends=[(block.value.min(initial=np.inf), block.value.max(initial=-np.inf))],
+        sample=[block.value[::stride]],
+    )
 
 
-def _count_columns(columns: Terms, totals: Array) -> tuple[Terms, Sums]:
+def _count_columns(
+    columns: Parameters, totals: Array
+) -> tuple[Parameters, tuple[CountHistogram, Array]]:
     counts = totals[:, 0].astype(np.int64)
-    sums = {"columns": Tally.of(counts), "listed_columns": _rare(counts[columns["_listed"]])}
+    sums = CountHistogram.of(counts), _rare(counts[columns["_listed"]])
     return {"count": counts, "_held": totals[:, 1].copy()}, sums
 
 
 def take_census(blocks: Blocks[Block], n_blocks: int, columns: Columns) -> Census:
     step = Exchange(partial(_count_block, n_blocks), _count_columns, width=2, dtype=np.int32)
-    columns, sums = columns.exchange(blocks, step)
-    sample, ends = np.sort(np.concatenate(sums["sample"])), np.array(sums["ends"])
+    columns, sums, (columns_by_count, listed_columns) = columns.exchange(blocks, step)
+    sample, ends = np.sort(np.concatenate(sums.sample)), np.array(sums.ends)
     if not len(sample):
         raise InputError(
             "No rating fell into the training part. Give more ratings or raise --train-fraction."
@@ -128,20 +150,20 @@ def take_census(blocks: Blocks[Block], n_blocks: int, columns: Columns) -> Censu
     varies = winsorised if np.ptp(winsorised) > 0 else sample
     magnitudes = np.abs(sample[sample != 0])
     return Census(
-        block_rows=sums["block_rows"],
-        rows_by_count=sums["rows"],
-        columns_by_count=sums["columns"],
+        block_rows=sums.block_rows,
+        rows_by_count=sums.rows,
+        columns_by_count=columns_by_count,
         columns=columns,
-        n_calibration=sums["held"],
+        n_calibration=sums.n_calibration,
         centre=float(np.median(sample)),
         spread=float(varies.std()) if np.ptp(varies) > 0 else 1.0,
         small_magnitude=float(np.quantile(magnitudes, 0.01)) if len(magnitudes) else 1.0,
         value_range=(float(ends[:, 0].min()), float(ends[:, 1].max())),
         pile=float(max(np.sum(sample == end) - 1 for end in sample[[0, -1]]) / len(sample)),
         suspected_unrated=suspected_unrated(sample),
-        mean_weight=float(sums["weight"] / (sums["rows"].counts @ sums["rows"].sizes)),
-        listed_rows_by_count=sums["listed_rows"],
-        listed_columns_by_count=sums["listed_columns"],
+        mean_weight=float(sums.weight / (sums.rows.counts @ sums.rows.sizes)),
+        listed_rows_by_count=sums.listed_rows,
+        listed_columns_by_count=listed_columns,
     )
 
 

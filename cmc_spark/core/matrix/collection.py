@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 R = TypeVar("R")
-Sums = dict[str, Any]
 
 
 class Blocks(Protocol[T_co]):
-    def total(self, function: Callable[[T_co], Sums]) -> Sums:
-        """Sum the function's results over the blocks, name by name. Lists are joined."""
+    def total(self, function: Callable[[T_co], R]) -> R:
+        """Return the function's results over the blocks, summed by `add_up`."""
 
     def gather(self, function: Callable[[T_co], R]) -> list[R]:
-        """One small result per block, in the blocks' order."""
+        """Return one small result per block, in the blocks' order."""
 
     def map(self, function: Callable[[T_co], R]) -> "Blocks[R]":
-        """New blocks, which may be computed afresh at each use."""
+        """Return new blocks, which may be computed afresh at each use."""
 
     def kept(self) -> "Blocks[T_co]":
-        """The same blocks, stored until they are released."""
+        """Return the same blocks, stored until they are released."""
 
     def release(self) -> None: ...
 
@@ -30,7 +30,7 @@ class Blocks(Protocol[T_co]):
 class LocalBlocks(Blocks[T]):
     items: list[T]
 
-    def total(self, function: Callable[[T], Sums]) -> Sums:
+    def total(self, function: Callable[[T], R]) -> R:
         return add_up(map(function, self.items))
 
     def gather(self, function: Callable[[T], R]) -> list[R]:
@@ -46,9 +46,14 @@ class LocalBlocks(Blocks[T]):
         """Garbage collection frees local blocks."""
 
 
-def add_up(parts: Iterable[Sums]) -> Sums:
-    sums: Sums = {}
-    for part in parts:
-        for name, value in part.items():
-            sums[name] = sums[name] + value if name in sums else value
-    return sums
+def _added(first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(_added, first, second))
+    return first + second
+
+
+def add_up(parts: Iterable[R]) -> R:
+    """Return the sum. Tuples add field by field, lists are joined, and None adds nothing."""
+    return reduce(_added, parts)

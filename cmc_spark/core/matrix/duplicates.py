@@ -1,19 +1,31 @@
 """Resolving cells rated more than once. All copies of a cell share a side of the split."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Terms, select
+from cmc_spark.core.matrix.records import Array, Entries
 
 
-def resolve_duplicates(entries: Terms, n_columns: int, rule: str) -> Terms:
-    """One entry per cell: the mean, or the latest by "time" and among ties the highest."""
-    cell = entries["row"].astype(np.int64) * n_columns + entries["column"]
-    time = entries.get("time", np.zeros(len(cell)))
-    order = np.lexsort((entries["value"], time, cell))
+class Duplicates(NamedTuple):
+    extra_ratings: int
+    cells: int
+    example: tuple[str, str]  # the ids of a row and a column
+
+
+def resolve_duplicates(entries: Entries, n_columns: int, rule: str) -> Entries:
+    """Return one entry per cell: the mean, or the latest by time and among ties the highest."""
+    cell = entries.row.astype(np.int64) * n_columns + entries.column
+    time = np.zeros(len(cell)) if entries.time is None else entries.time
+    order = np.lexsort((entries.value, time, cell))
     is_last = np.diff(cell[order], append=-1) != 0
-    resolved = select(entries, order[is_last])
-    if rule == "mean":
-        owner = np.cumsum(is_last) - is_last
-        for name in entries.keys() & {"value", "weight"}:
-            resolved[name] = np.bincount(owner, entries[name][order]) / np.bincount(owner)
-    return resolved
+    resolved, position = entries[order[is_last]], np.cumsum(is_last) - is_last
+    if rule != "mean":
+        return resolved
+
+    def means(values: Array) -> Array:
+        return np.bincount(position, values[order]) / np.bincount(position)
+
+    weight = None if entries.weight is None else means(entries.weight)
+    return replace(resolved, value=means(entries.value), weight=weight)

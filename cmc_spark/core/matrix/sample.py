@@ -1,18 +1,20 @@
 """A small, dense submatrix of the training entries, for trials on the driver."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Terms, concatenate, select
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import uniform_draws
+from cmc_spark.core.matrix.records import Entries
 
 
 def _shape(census: Census, size: int) -> tuple[float, float]:
-    """Which columns to keep and what share of the rows, for the most entries per id.
+    """Choose the columns and the share of the rows that give the most entries per id.
 
     A uniform sample of entries would starve every id. A column is kept if its count plus a uniform
     draw reaches the first result.
@@ -29,23 +31,19 @@ def _shape(census: Census, size: int) -> tuple[float, float]:
 
 
 def _sample_block(
-    census: Census, least: float, row_share: float, seed: int, block: Block, columns: Terms
-) -> Terms:
+    census: Census, least: float, row_share: float, seed: int, block: Block, columns: Parameters
+) -> Entries:
     chosen = generator(seed, "sampled rows", block.number).random(block.n_rows) < row_share
     is_popular = columns["count"] + uniform_draws(columns, seed, "sampled columns") >= least
     kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
-    entries = {
-        "row": block.row()[kept] + np.int64(census.first_row(block)),
-        "column": columns["_key"][block.column[kept]],
-        "value": block.value[kept],
-    }
-    return entries if block.weight is None else entries | {"weight": block.weight[kept]}
+    row, key = block.row()[kept] + np.int64(census.first_row(block)), columns["_key"]
+    weight = None if block.weight is None else block.weight[kept]
+    return Entries(row, key[block.column[kept]], block.value[kept], weight=weight)
 
 
-def draw_sample(blocks: Blocks[Block], census: Census, size: int, seed: int) -> Terms:
-    """About `size` entries, with "row" and "column" counted afresh."""
+def draw_sample(blocks: Blocks[Block], census: Census, size: int, seed: int) -> Entries:
+    """Return about `size` training entries, with their rows and columns numbered afresh."""
     sample = partial(_sample_block, census, *_shape(census, size), seed)
-    entries = concatenate(census.columns.visit(blocks, sample).gather(lambda part: part))
-    for side in ("row", "column"):
-        entries[side] = np.unique(entries[side], return_inverse=True)[1]
-    return select(entries, np.lexsort((entries["column"], entries["row"])))
+    entries = Entries.joined(census.columns.visit(blocks, sample).gather(lambda part: part))
+    row, column = (np.unique(one, return_inverse=True)[1] for one in (entries.row, entries.column))
+    return replace(entries, row=row, column=column)[np.lexsort((column, row))]

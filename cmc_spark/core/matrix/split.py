@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block, pack
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array, Entries
 
 # This many equal weights keep coverage within 0.6 points of 90%, 19 times in 20.
 AMPLE_CALIBRATION = 10_000
@@ -13,7 +13,7 @@ MAX_TRAIN_FRACTION = 0.95
 
 
 def hashed_draws(user: Array, item: Array, seed: int) -> Array:
-    """Uniform on [0, 1), by a SplitMix64 hash of the seed and each cell's position."""
+    """Return draws on [0, 1), by a SplitMix64 hash of the seed and each cell's position."""
     state = np.full(len(user), seed % 2**64, np.uint64)
     for part in (np.zeros_like(user), user, item):
         state += part.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
@@ -23,20 +23,21 @@ def hashed_draws(user: Array, item: Array, seed: int) -> Array:
 
 
 def affordable_share(effective_ratings: float, least: float) -> float:
-    """The largest training share, in whole percents, that leaves an ample calibration part."""
+    """Return the largest training share, in percents, that leaves ample calibration."""
     share = np.floor(100 * (1 - AMPLE_CALIBRATION / max(effective_ratings, 1))) / 100
     return float(np.clip(share, least, MAX_TRAIN_FRACTION))
 
 
 def with_more_training(share: float, block: Block) -> Block:
-    """The block as if it had been split at a larger share."""
-    size, held = len(block.value), block.calibration
-    trained = {"row": block.row(), "column": block.column, "value": block.value}
-    optional = {"weight": block.weight, "probability": block.known_probability}
-    trained |= {name: values for name, values in optional.items() if values is not None}
-    entries = {
-        name: np.concatenate([trained[name] if name in trained else np.zeros(size), values])
-        for name, values in held.items()
-    }
-    entries["training"] = entries["draw"] < share
-    return replace(pack(entries, block.rows, block.shard_ends, block.number), notes=block.notes)
+    """Return the block as if it had been split at a larger share."""
+    trained = Entries(
+        block.row(),
+        block.column,
+        block.value,
+        weight=block.weight,
+        probability=block.known_probability,
+    )
+    zeros = dict.fromkeys(block.calibration.arrays(), np.zeros(len(block.value)))
+    entries = Entries.joined([Entries.of(zeros | trained.arrays()), block.calibration])
+    packed = pack(entries, block.rows, block.shard_ends, share, block.number)
+    return replace(packed, duplicates=block.duplicates)

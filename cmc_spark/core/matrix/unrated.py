@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 MIN_REPEATS = 3
 # A scale of ratings ends on a well-used value, whereas counts fade out.
@@ -12,18 +12,18 @@ MIN_TOP_SHARE = 0.025
 
 
 def _is_far_out(value: float, rest: Array) -> bool:
-    """99 beside -10 to 10, or 9 beside 1 to 5."""
+    """Tell whether the value stands apart, like 99 beside -10 to 10, or 9 beside 1 to 5."""
     gap, span = max(value - rest.max(), rest.min() - value), np.ptp(rest)
     return bool(gap >= span if re.fullmatch(r"-?9+(\.9*0?)?", str(value)) else gap > 2 * span)
 
 
 def _is_lone_negative(value: float, rest: Array) -> bool:
-    """-1 beside 1 to 10, but not in -1, 0, 1, 2."""
+    """Tell whether the value is like -1 beside 1 to 10, and unlike -1 in -1, 0, 1, 2."""
     return bool(value < 0 <= rest.min() and (rest.min() > 0 or rest.max() >= 5))
 
 
 def _is_pile_of_zeros(value: float, rest: Array, repeats: int) -> bool:
-    """Far more zeros than low ratings. Among counts and amounts, low values are common too."""
+    """Tell whether zeros far outnumber low ratings, as they do not in counts or amounts."""
     if value != 0:
         return False
     if rest.min() < 0:
@@ -35,7 +35,7 @@ def _is_pile_of_zeros(value: float, rest: Array, repeats: int) -> bool:
 
 
 def suspected_unrated(values: Array) -> tuple[float, float] | None:
-    """The value and its share."""
+    """Return the value that probably means unrated, and its share, if there is one."""
     if len(np.unique(values)) < 4:
         return None
     for value in dict.fromkeys(map(float, (values.max(), values.min(), 0))):

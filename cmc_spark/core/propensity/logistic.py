@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.census import Census, Tally
+from cmc_spark.core.matrix.census import Census, CountHistogram
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.propensity.models import (
     CountLogits,
     Logistic,
@@ -57,14 +57,16 @@ class _Side:
         relative = (solved - solved[-1]).tolist()
         return CountLogits(self.rated.counts.tolist(), relative[:-2], relative[-2])
 
-    def least(self, solved: Array, ids: Tally) -> float:
-        """The lowest logit of any id."""
+    def least(self, solved: Array, ids: CountHistogram) -> float:
+        """Return the lowest logit of any id."""
         n_unlisted = ids.n_ids - ids.n_rated - self.n_listed_unrated
         return solved[np.append(self.sizes[:-1], n_unlisted) > 0].min()
 
     @property
     def sizes(self) -> Array:
-        """Of the classes, as far as the training part and the catalogue tell."""
+        """Return the classes' numbers of ids, as far as the training part and the catalogue
+        tell.
+        """
         return np.append(self.rated.sizes, [self.n_listed_unrated, 0])
 
 
@@ -83,7 +85,7 @@ def fit_logistic(census: Census, training_share: float) -> PropensityFit:
     least = rows.least(u, census.rows_by_count) + columns.least(v, census.columns_by_count)
     return PropensityFit(
         Logistic(float(np.exp(-level - least)), float(level + u[-1] + v[-1])),
-        lambda terms: {"logit": column_logits.of(terms["count"], terms["_listed"])},
+        lambda parameters: {"logit": column_logits.of(parameters["count"], parameters["_listed"])},
         lambda block: {"logit": row_logits.of(block.rows["count"], block.is_listed)},
         float(worth),
         (row_logits, column_logits),
@@ -91,7 +93,7 @@ def fit_logistic(census: Census, training_share: float) -> PropensityFit:
 
 
 def _solve(rows: CountClasses, columns: CountClasses, q: float) -> tuple[float, Array, Array]:
-    """Damped Newton steps on the convex function whose gradient the count equations are."""
+    """Solve the count equations, a convex function's gradient, by damped Newton steps."""
     n_rows, cells = len(rows.counts), np.outer(rows.sizes, columns.sizes)
     sides = [
         one.sizes * np.minimum(one.counts, MAX_PROBABILITY * q * other.sizes.sum())

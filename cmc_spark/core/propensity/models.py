@@ -7,14 +7,15 @@ from typing import Protocol
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Cells, Terms
-from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.cells import Cells, Parameters
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.records import Array
 
 
 class Propensity(Protocol):
     @property
     def largest_odds(self) -> float:
-        """An upper bound on the odds of the missing cells, for the one-shot quantile."""
+        """Return an upper bound on the missing cells' odds, for the one-shot quantile."""
 
     def odds(self, cells: Cells) -> Array: ...
 
@@ -56,7 +57,8 @@ class Known:
     largest_odds: float
 
     def odds(self, cells: Cells) -> Array:
-        return odds_against(cells.given["probability"])
+        assert cells.given.probability is not None
+        return odds_against(cells.given.probability)
 
 
 def odds_against(probability: Array) -> Array:
@@ -64,15 +66,15 @@ def odds_against(probability: Array) -> Array:
 
 
 def known_worth(blocks: Blocks[Block], training_share: float) -> float:
-    """How many equally weighted ratings all would be worth, by the training entries' odds."""
+    """Estimate the effective sample size of all ratings from the training entries' odds."""
 
-    def moments(block: Block) -> Sums:
+    def moments(block: Block) -> tuple[float, float]:
         assert block.known_probability is not None
         odds = odds_against(block.known_probability)
-        return {"odds": odds.sum(), "squares": odds @ odds}
+        return odds.sum(), float(odds @ odds)
 
-    sums = blocks.total(moments)
-    return float(sums["odds"] ** 2 / (sums["squares"] or 1) / training_share)
+    total, squares = blocks.total(moments)
+    return float(total**2 / (squares or 1) / training_share)
 
 
 @dataclass(frozen=True)
@@ -88,15 +90,15 @@ class CountLogits:
         return np.where(counts > 0, of_rated, is_listed * self.of_listed_unrated)
 
 
-def _no_terms(part: Block | Terms) -> Terms:
+def _no_parameters(part: Block | Parameters) -> Parameters:
     return {}
 
 
 @dataclass(frozen=True)
 class PropensityFit:
     model: Propensity
-    columns: Callable[[Terms], Terms] = _no_terms
-    rows: Callable[[Block], Terms] = _no_terms
+    columns: Callable[[Parameters], Parameters] = _no_parameters
+    rows: Callable[[Block], Parameters] = _no_parameters
     # How many equally weighted ratings all the ratings together would be worth in calibration.
     effective_ratings: float = 0.0
     by_count: tuple[CountLogits, CountLogits] | None = None  # of the rows and the columns

@@ -14,10 +14,11 @@ from cmc_spark.core.factorization.losses import Working
 from cmc_spark.core.factorization.model import Factorization, blank_columns
 from cmc_spark.core.factorization.sweep import sweep
 from cmc_spark.core.matrix.block import Block, contains, generator, pack
-from cmc_spark.core.matrix.cells import Array, Cells, Terms, select
+from cmc_spark.core.matrix.cells import Cells, Parameters, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import whole_terms
+from cmc_spark.core.matrix.columns import whole_parameters
+from cmc_spark.core.matrix.records import Array, Entries
 from cmc_spark.core.propensity.logistic import fit_logistic
 from cmc_spark.core.propensity.models import Logistic, OneBit, PropensityFit
 from cmc_spark.core.settings import Settings
@@ -49,8 +50,8 @@ class Link:
         return fitted + ((value > 0) - mean) / slope, slope**2 / (mean * (1 - mean))
 
 
-def _empty_cells(block: Block, census: Census, seed: int) -> Terms:
-    """Cells outside the training part, weighted so that their sums are unbiased."""
+def _empty_cells(block: Block, census: Census, seed: int) -> Entries:
+    """Draw cells outside the training part, weighted so that their sums are unbiased."""
     counts, width = block.rows["count"], block.n_columns
     whole = (4 * counts >= width) | (census.n_cells <= DENSE_CELLS)
     draws = np.where(whole, width, counts + 4)
@@ -58,31 +59,25 @@ def _empty_cells(block: Block, census: Census, seed: int) -> Terms:
     column = np.arange(len(row)) - np.repeat(np.cumsum(draws) - draws, draws)
     weight, sampled = np.ones(len(row)), ~whole.take(row)
     # Popular columns carry most of the likelihood's curvature.
-    share = (whole_terms(census.columns)["count"] + 1) / (census.n_training + width)
+    share = (whole_parameters(census.columns)["count"] + 1) / (census.n_training + width)
     rng = generator(seed, "empty cells", block.number)
     column[sampled] = rng.choice(width, int(sampled.sum()), p=share)
     weight[sampled] = 1 / (draws[row[sampled]] * share[column[sampled]])
     trained = block.row().astype(np.int64) * width + block.column
     empty = ~contains(trained, row * width + column)
-    return {"row": row[empty], "column": column[empty], "weight": weight[empty]}
+    return Entries(row, column, np.zeros(len(row)), weight=weight)[empty]
 
 
 def _mask_block(census: Census, offset: PropensityFit, seed: int, block: Block) -> Block:
-    empty, n_trained = _empty_cells(block, census, seed), len(block.value)
-    row = np.concatenate([block.row(), empty["row"]])
-    column = np.concatenate([block.column, empty["column"]])
-    columns = offset.columns(whole_terms(census.columns))
-    logits = select(offset.rows(block), row), select(columns, column)
-    odds = offset.model.odds(Cells(*logits)).clip(1e-9)
-    odds[n_trained:] *= -1
-    entries = {
-        "row": row,
-        "column": column,
-        "value": odds,
-        "weight": np.concatenate([np.ones(n_trained), empty["weight"]]),
-        "training": np.ones(len(row), bool),
-    }
-    return pack(entries, {"position": np.arange(block.n_rows)}, block.n_columns, block.number)
+    ones = np.ones(len(block.value))
+    trained = Entries(block.row(), block.column, ones, weight=ones)
+    mask = Entries.joined([trained, _empty_cells(block, census, seed)])
+    columns = offset.columns(whole_parameters(census.columns))
+    logits = select(offset.rows(block), mask.row), select(columns, mask.column)
+    signed = replace(
+        mask, value=offset.model.odds(Cells(*logits)).clip(1e-9) * (2 * mask.value - 1)
+    )
+    return pack(signed, {"position": np.arange(block.n_rows)}, block.n_columns, number=block.number)
 
 
 def _offset(census: Census, settings: Settings) -> PropensityFit:
@@ -90,13 +85,13 @@ def _offset(census: Census, settings: Settings) -> PropensityFit:
         return fit_logistic(census, settings.training_share)
     return PropensityFit(
         Logistic(1.0, 0.0),
-        lambda terms: {"logit": np.zeros(len(terms["count"]))},
+        lambda parameters: {"logit": np.zeros(len(parameters["count"]))},
         lambda block: {"logit": np.zeros(block.n_rows)},
     )
 
 
 def _noise_norm(census: Census, settings: Settings) -> float:
-    """The square roots of a typical row's and a typical column's Fisher information, summed."""
+    """Sum the square roots of a typical row's and a typical column's Fisher information."""
     q = settings.training_share
     p = min(census.density / q, 0.99) if settings.propensity_offset == "logistic" else expit(0)
     sides = census.rows_by_count, census.columns_by_count
@@ -129,7 +124,7 @@ def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> Pr
     finally:
         masks.release()
 
-    def row_terms(block: Block) -> Terms:
+    def row_parameters(block: Block) -> Parameters:
         mask, factors = mask_of(block), np.empty((block.n_rows, rank))
         factors[mask.rows["position"]] = fit.fit_rows(mask).factors[:, :rank] / excess
         return offset.rows(block) | {"logit_factors": factors}
@@ -138,7 +133,7 @@ def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> Pr
     model = OneBit(offset.model.largest_odds * float(np.exp(bound)), offset.model.intercept, bound)
     return PropensityFit(
         model,
-        lambda terms: offset.columns(terms) | {"logit_factors": fit.factors[:, :rank]},
-        row_terms,
+        lambda parameters: offset.columns(parameters) | {"logit_factors": fit.factors[:, :rank]},
+        row_parameters,
         by_count=offset.by_count,
     )

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logsumexp
 
-from cmc_spark.core.matrix.cells import Array
-from cmc_spark.core.matrix.census import Tally
+from cmc_spark.core.matrix.census import CountHistogram
+from cmc_spark.core.matrix.records import Array
 
 # Larger counts are pooled in classes 2% wide, which bounds the work on any matrix.
 EXACT_COUNTS = 200
@@ -28,8 +28,8 @@ class CountClasses:
     sizes: Array
 
     @classmethod
-    def pool(cls, ids: Tally) -> "CountClasses":
-        """Of the ids with a count above zero."""
+    def pool(cls, ids: CountHistogram) -> "CountClasses":
+        """Pool the ids that have a rating into classes of nearly equal counts."""
         counts, ids_with = ids.counts[ids.counts > 0], ids.sizes[ids.counts > 0]
         excess = np.log(np.maximum(counts, EXACT_COUNTS) / EXACT_COUNTS) / 0.02
         keys = np.minimum(counts, EXACT_COUNTS) + np.ceil(excess)
@@ -52,13 +52,13 @@ class OtherSide:
         return -np.logaddexp(0, own[:, None] + self.logits) @ self.sizes
 
     def rate_of_unrated(self, n_unrated: int, n_rated_once: float) -> float:
-        """Robbins' (1956) estimate: unrated ids would gain as much as those rated once have."""
+        """Estimate an unrated id's rate from the number of ids rated once (Robbins, 1956)."""
         own = np.log(n_rated_once / (n_unrated + 1)) - logsumexp(self.logits, b=self.sizes)
         return float(self.expected_count(np.array([own]))[0])
 
 
 def posterior_rates(classes: CountClasses, logits: Array, other: OtherSide) -> tuple[Array, float]:
-    """The expected count of an id in each class, and of one whose count is 1.
+    """Return the expected count of an id in each class, and of one whose count is 1.
 
     `logits` are the classes' own estimates. P(count n | t) is exp(n t) P(no rating | t), times a
     factor that is free of t (Rasch, 1960).
@@ -92,7 +92,7 @@ def posterior_rates(classes: CountClasses, logits: Array, other: OtherSide) -> t
 
 
 def _partly_restored(classes: CountClasses, rates: Array) -> Array:
-    """Posterior means, moved back towards the counts as far as those can be trusted.
+    """Move posterior means back towards the counts, as far as those can be trusted.
 
     Posterior means give each count class its right weight, but too little to the ids that truly are
     rare, whose ratings may be the hardest. Raw counts do the opposite. They are trusted as far as

@@ -25,7 +25,7 @@ OUR_NAMES = {SUMMARY, REPORT, *_MODEL_PARTS.split(), *_RESULT_PARTS.split()}
 
 
 def read_json(file: Location) -> dict:
-    """The object in a file; empty if there is none."""
+    """Return the object in a file; empty if there is none."""
     with suppress(ValueError):
         if file.is_file() and isinstance(found := json.loads(file.read()), dict):
             return found
@@ -38,7 +38,7 @@ def read_summary(folder: Location) -> dict | None:
 
 
 def _visible(folder: Location) -> list[str]:
-    """The names in a folder, with those that mark it as finished last."""
+    """Return the names in a folder, with those that mark it as finished last."""
     names = (one.location.name for one in folder.children())
     shown = [name for name in names if name[0] != "."]
     return sorted(shown, key=lambda name: (name == SUMMARY, name == "metadata"))
@@ -98,7 +98,7 @@ class Destination:
             )
 
     def has_fit(self, fingerprint: str) -> bool:
-        """Whether an earlier attempt staged the whole model of the same fit."""
+        """Tell whether an earlier attempt staged the whole model of the same fit."""
         return read_json(self.folder / WORK / "fitted").get("fingerprint") == fingerprint
 
     def note_fit(self, fingerprint: str) -> None:

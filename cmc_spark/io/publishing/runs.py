@@ -40,7 +40,7 @@ def point_latest(folder: Location) -> None:
 
 
 def follow(location: Location) -> Location:
-    """The run that a directory stands for, made whole if a swap was interrupted."""
+    """Return the run that a directory stands for, made whole if a swap was interrupted."""
     folder = _pointed_at(location) or location
     if is_mid_swap(folder):
         with locked(folder):
@@ -49,7 +49,7 @@ def follow(location: Location) -> Location:
 
 
 def model_folder(location: Location) -> Location:
-    """The model in a model's directory, in a run's, or in the latest run's."""
+    """Return the model in a model's directory, in a run's, or in the latest run's."""
     if not location.exists():
         raise InputError(f"No such model: {location.shown}. Give what `cmc-spark fit` wrote.")
     folder = follow(location)

@@ -6,8 +6,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cmc_spark.engine.columns import named
 from cmc_spark.io.files import Location
-from cmc_spark.stages.columns import named
 
 # What a spreadsheet would run as a formula. A plain signed number is none.
 FORMULA = r"^(?![+-]?[0-9]+(\.[0-9]+)?$)(\s*[=+\-@]|[\t\r])"

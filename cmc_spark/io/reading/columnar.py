@@ -8,10 +8,10 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo, Location
 from cmc_spark.io.reading.partitions import FILE, Partitions, file_key
-from cmc_spark.stages.columns import hidden
 
 ROW_NUMBER = hidden("row_number")
 
@@ -30,7 +30,7 @@ def _footer(file: FileInfo) -> pa.Schema | None:
 
 
 def pandas_index(file: FileInfo) -> str | dict | None:
-    """The column that holds the index of a pandas frame, or the range that stands for it."""
+    """Return the column that holds the index of a pandas frame, or the range that stands for it."""
     saved = (((schema := _footer(file)) and schema.metadata) or {}).get(b"pandas")
     levels = json.loads(saved).get("index_columns", []) if saved else []
     return levels[0] if len(levels) == 1 else None
@@ -48,7 +48,7 @@ def _refuse_half_floats(file: FileInfo) -> None:
 def read_columnar(
     spark: SparkSession, location: Location, partitions: Partitions, kind: str, numbered: bool
 ) -> DataFrame:
-    """With `numbered`, a single Parquet file gets its rows' positions as ROW_NUMBER."""
+    """Read Parquet or ORC. With `numbered`, one Parquet file gets its rows' ROW_NUMBER."""
     files = partitions.files
     if kind == "parquet":
         _refuse_half_floats(files[0])
@@ -63,7 +63,7 @@ def read_columnar(
 
 
 def read_json_lines(spark: SparkSession, partitions: Partitions) -> DataFrame | None:
-    """None if some line is not plain JSON in UTF-8."""
+    """Read JSON Lines with Spark, or return None if some line is not plain JSON in UTF-8."""
     corrupt, paths = hidden("corrupt"), [one.location.literal for one in partitions.files]
     frame = spark.read.json(paths, columnNameOfCorruptRecord=corrupt, recursiveFileLookup=True)
     if corrupt in frame.columns:

@@ -3,14 +3,14 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.stages.columns import is_missing, named, number, quoted
+from cmc_spark.engine.columns import is_missing, named, number, quoted
 
 # As pandas, R and Java write a float: 20.0, 1e+05, 1.0E7. A code such as 12e3 or 007 is none.
 _FLOAT = r"^-?((0|[1-9][0-9]*)\.0+|[1-9]\.[0-9]+[eE]\+?[0-9]{1,2}|[1-9][eE]\+[0-9]{1,2})$"
 
 
 def _as_id(name: str) -> Column:
-    """Null unless the text is a whole number."""
+    """Return the text as an integer, or null if it is no whole number."""
     text, plain = named(name), F.expr(f"try_cast({quoted(name)} AS BIGINT)")
     exact = f"try_cast({quoted(name)} AS DECIMAL(38, 18))"
     whole = F.expr(f"try_cast({exact} AS BIGINT)")
@@ -19,7 +19,7 @@ def _as_id(name: str) -> Column:
 
 
 def typed(frame: DataFrame, ids: list[str], numbers: list[str], perhaps: list[str]) -> DataFrame:
-    """Ids become integers, and `perhaps` columns numbers, only if all their values are."""
+    """Make ids integers, and `perhaps` columns numbers, where all their values are such."""
     loses = {name: _as_id(name).isNull() & named(name).isNotNull() for name in ids}
     loses |= {name: number(frame, name).isNull() & ~is_missing(frame, name) for name in perhaps}
     counts = frame.agg(*map(F.count_if, loses.values())).head(1)[0] if loses else []

@@ -4,7 +4,7 @@ import re
 
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo
-from cmc_spark.io.reading.text.head import encoding_of, first_bytes
+from cmc_spark.io.reading.text.first_lines import encoding_of, first_bytes
 
 _CONVERT = "Save it as Parquet or CSV"
 _UNREADABLE = {

@@ -24,7 +24,7 @@ def lake_format(folder: Location) -> str | None:
 
 
 def refuse_parts_of_lakes(location: Location, files: list[FileInfo]) -> None:
-    """A path above or below a table's own folder would bypass its log."""
+    """Refuse a path above or below a table's own folder, which would bypass its log."""
     if location.is_file():
         return
     seen: set[str] = set()

@@ -8,11 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cmc_spark.engine.columns import named, number
 from cmc_spark.errors import InputError
 from cmc_spark.io.reading.columnar import ROW_NUMBER
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.options import ReadOptions
-from cmc_spark.stages.columns import named, number
 
 
 def cell_names(corner: str, wanted: Wanted) -> list[str]:
@@ -22,7 +22,7 @@ def cell_names(corner: str, wanted: Wanted) -> list[str]:
 
 
 def _labels(names: list[str]) -> list[str]:
-    """pandas writes a pivot_table's labels as "('rating', 101)", and whole numbers as 101.0."""
+    """Undo how pandas writes labels: "('rating', 101)" in a pivot_table, and 101.0."""
     with suppress(ValueError, SyntaxError):
         levels = [ast.literal_eval(name) for name in names if name.startswith("(")]
         is_pivot = len(levels) == len(names) and all(isinstance(one, tuple) for one in levels)
@@ -35,7 +35,7 @@ def _labels(names: list[str]) -> list[str]:
 def _row_ids(
     frame: DataFrame, columns: list[str], index: str | dict | None, wanted: Wanted
 ) -> tuple[Column, str]:
-    """The ids, and the name of their column."""
+    """Return the ids, and the name of their column."""
     texts = [name for name in columns if isinstance(frame.schema[name].dataType, T.StringType)]
     known = [index] if index in columns else wanted.candidates("user_col", columns)
     if isinstance(index, dict) and ROW_NUMBER in frame.columns and (index["name"] or not known):

@@ -29,7 +29,7 @@ USUAL = {
 
 
 def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
+    """Return a name without its case, spaces and punctuation."""
     return "".join(filter(str.isalnum, name.casefold()))
 
 
@@ -43,7 +43,7 @@ class Wanted:
     is_for_fitting: bool = False
 
     def besides(self, keys: Sequence[str]) -> "Wanted":
-        """What the files must hold, where they lie in folders such as key=value."""
+        """Return what the files must hold, where they lie in folders such as key=value."""
         filled = [
             one for one in self.names if one != "timestamp_col" and self.candidates(one, keys)
         ]
@@ -63,7 +63,7 @@ class Wanted:
         return sum(bool(self.candidates(role, columns)) for role in self.names)
 
     def find(self, columns: Sequence[str], what: str) -> dict[str, str]:
-        """The table's own name for each role that it has."""
+        """Return the table's own name for each role that it has."""
         found = {}
         for role in self.names:
             matches = self.candidates(role, columns)

@@ -65,5 +65,5 @@ class ReadOptions:
             object.__setattr__(self, "columns", tuple(self.columns[0].replace(",", " ").split()))
 
     def for_other_files(self) -> "ReadOptions":
-        """What carries over from the main file: skipping lines elsewhere would lose rows."""
+        """Return what carries over from the main file: skipping lines elsewhere would lose rows."""
         return ReadOptions(encoding=self.encoding, decimal=self.decimal)

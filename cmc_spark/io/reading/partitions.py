@@ -8,10 +8,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo, Location
-from cmc_spark.stages.arrow import to_frame, to_table
-from cmc_spark.stages.columns import hidden
 
 FILE = hidden("file")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -57,7 +57,7 @@ class Partitions:
 
     @property
     def is_read_by_spark(self) -> bool:
-        """Whether Spark would find every file, and keep every value as it is written."""
+        """Tell whether Spark would find every file, and keep every value as it is written."""
         keys, by_file = self.keys, self.by_file
         folders = (self._folders(str(one.location)) for one in self.files)
         if any([_pair(name)[0] for name in one if "=" in name] != keys for one in folders):
@@ -73,7 +73,7 @@ class Partitions:
         )
 
     def attach(self, spark: SparkSession, frame: DataFrame) -> DataFrame:
-        """The frame with text columns from the folders, in place of its column FILE."""
+        """Return the frame with text columns from the folders, in place of its column FILE."""
         keys = [key for key in self.keys if key.lower() not in map(str.lower, frame.columns)]
         if not keys:
             return frame.drop(FILE)

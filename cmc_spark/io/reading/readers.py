@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cmc_spark.engine.columns import find, named
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io import catalog
 from cmc_spark.io.files import FileInfo, data_files, locate
@@ -22,10 +23,9 @@ from cmc_spark.io.reading.partitions import FILE, Partitions
 from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.detection import detect, detect_objects
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.head import Head, read_head, read_start
+from cmc_spark.io.reading.text.first_lines import FirstLines, read_first_lines, read_start
 from cmc_spark.io.reading.text.matrix_market import read_matrix_market
 from cmc_spark.io.reading.text.objects import array_elements
-from cmc_spark.stages.columns import find, named
 
 logger = logging.getLogger("cmc_spark")
 
@@ -44,7 +44,7 @@ class Table:
     catalogues: dict[str, DataFrame] = field(default_factory=dict)  # that the file declares
 
     def renamed(self, wanted: Wanted) -> DataFrame:
-        """The frame with the wanted names in place of its own."""
+        """Return the frame with the wanted names in place of its own."""
         new = {own: wanted.names[role] for role, own in self.names.items()}
         return self.frame.toDF(*(new.get(name, name) for name in self.frame.columns))
 
@@ -72,7 +72,7 @@ def _account_for(ignored: list[FileInfo]) -> None:
 
 
 def whole_table(spark: SparkSession, path: str) -> DataFrame | None:
-    """A table that a catalog or its own log defines, as opposed to a set of files."""
+    """Return a table that a catalog or its own log defines, as opposed to a set of files."""
     if catalog.is_table_path(path):
         return catalog.read_table(spark, path)
     location = locate(spark, path)
@@ -161,17 +161,19 @@ def _text_dialect(partitions: Partitions, kind: str, wanted: Wanted, how: ReadOp
     what = sampled.location.shown
     if kind == "json-array":
         encoding, text = read_start(sampled, how.encoding)
-        return detect_objects(Head(encoding, [*array_elements(text)]), True, wanted, how, what)
-    head = read_head(sampled, how.encoding)
+        return detect_objects(
+            FirstLines(encoding, [*array_elements(text)]), True, wanted, how, what
+        )
+    first_lines = read_first_lines(sampled, how.encoding)
     if kind == "json":
-        return detect_objects(head, False, wanted, how, what)
-    return detect(head, wanted.besides(partitions.keys), how, what)
+        return detect_objects(first_lines, False, wanted, how, what)
+    return detect(first_lines, wanted.besides(partitions.keys), how, what)
 
 
 def read(
     spark: SparkSession, path: str, wanted: Wanted, how: ReadOptions, cached: ExitStack
 ) -> Table:
-    """The table at a path. `cached` frees what was parsed."""
+    """Return the table at a path. `cached` frees what was parsed."""
     if how.layout != "long" and "rating_col" not in wanted.names:
         raise InputError(f"--layout {how.layout} is for ratings. Give this table a row per cell.")
     if (frame := whole_table(spark, path)) is not None:
@@ -185,7 +187,7 @@ def read(
         found = recognise(files[0], how.encoding, how.skip_lines or 0)
         kind = found if kind == "auto" or found == "json-array" else kind
     if kind == "matrix-market":
-        frame, shape = read_matrix_market(spark, files, read_head(files[0], None), cached)
+        frame, shape = read_matrix_market(spark, files, read_first_lines(files[0], None), cached)
         names = dict(list(wanted.names.items())[:3])
         ids = {"users": spark.range(1, shape[0] + 1), "items": spark.range(1, shape[1] + 1)}
         return Table(frame.select(*frame.columns[: len(names)]).toDF(*names.values()), names, ids)

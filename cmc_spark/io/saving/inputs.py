@@ -8,10 +8,10 @@ from pyspark.ml import Estimator, Pipeline, PipelineModel, Transformer
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.engine import runtime
+from cmc_spark.engine.columns import is_table
 from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import literal
-from cmc_spark.stages import runtime
-from cmc_spark.stages.columns import is_table
 
 _UNSAVABLE = (
     "This Column of probabilities cannot be saved. Give the probabilities as SQL text or as a "
@@ -20,7 +20,7 @@ _UNSAVABLE = (
 
 
 def expression_text(cells: DataFrame, column: Any) -> str:
-    """SQL text that gives the same values as a Column of the user and item ids."""
+    """Return SQL text that gives the same values as a Column of the user and item ids."""
     # A Python UDF has no SQL form, and other columns than the ids do not resolve.
     with suppress(AnalysisException):
         text = runtime.column_as_sql(cells, column)

@@ -12,11 +12,11 @@ from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
 
 from cmc_spark import __version__
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import to_frame
+from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import locate
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import to_frame
-from cmc_spark.stages.shipping import ship_package
 
 FORMAT_VERSION = 2
 

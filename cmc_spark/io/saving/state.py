@@ -1,7 +1,7 @@
 """A model's state as Parquet tables and JSON. docs/format.md describes them."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,21 @@ from pyspark.sql import SparkSession
 from cmc_spark.core.completion import models as completions
 from cmc_spark.core.completion import units
 from cmc_spark.core.conformal import groups, scales, scores
-from cmc_spark.core.conformal.calibration import Evidence
+from cmc_spark.core.conformal.audit import AuditCells
 from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve
-from cmc_spark.core.conformal.first_adaptive import FirstAdaptive
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.matrix.cells import Terms, concatenate, members, select
+from cmc_spark.core.matrix.cells import members, select
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array, Record
 from cmc_spark.core.propensity import models as propensities
 from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.training.calibration import Evidence, Probe, Sample
+from cmc_spark.engine.arrow import from_arrow, to_arrow, to_frame, to_table, whole
+from cmc_spark.engine.columns import is_table
+from cmc_spark.io.saving import version_1
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import literal
-from cmc_spark.stages.arrow import terms_from_arrow, terms_to_arrow, to_frame, to_table, whole
-from cmc_spark.stages.columns import is_table
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.missing import list_missing
 from cmc_spark.stages.state import State
@@ -39,7 +42,7 @@ KINDS: dict[str, dict[str, Any]] = {
         "constant": scales.Constant,
         "given": scales.GivenScale,
         "leverage": scales.Leverage,
-        "adaptive": FirstAdaptive,
+        "adaptive": version_1.FirstAdaptive,
         "predictive": scales.Predictive,
     },
     "propensity": {
@@ -64,39 +67,40 @@ KINDS: dict[str, dict[str, Any]] = {
 
 
 def _describe(predictor: Predictor) -> dict:
-    """Each part's kind and numbers. JSON has no infinity, so null stands for it."""
+    """Describe each part's kind and numbers. JSON has no infinity, so null stands for it."""
     described = {}
     for role, kinds in KINDS.items():
         part = getattr(predictor, role)
-        kind = next(name for name, one in kinds.items() if type(part) is one)
+        kind = next(k for base in type(part).__mro__ for k, one in kinds.items() if one is base)
         numbers = {name: None if one == math.inf else one for name, one in asdict(part).items()}
         described[role] = {"kind": kind} | numbers
     return described
 
 
 def _rebuild(role: str, kind: str, **numbers: Any) -> Any:
-    return KINDS[role][kind](**{k: math.inf if one is None else one for k, one in numbers.items()})
+    build: Any = version_1.absolute_score if kind == "absolute" else KINDS[role][kind]
+    return build(**{k: math.inf if one is None else one for k, one in numbers.items()})
 
 
-def _knots(curves: dict[int, Curve] | None) -> Terms:
-    parts = [
-        {
-            "group": np.full(len(one.scores), k),
-            "score": one.scores,
-            "cumulative": one.cumulative,
-            "inside": one.cumulative if one.inside is None else one.inside,
-        }
-        for k, one in (curves or {0: EMPTY_CURVE}).items()
-    ]
-    return concatenate(parts)
+@dataclass(frozen=True)
+class _Knots(Record):
+    group: Array
+    score: Array
+    cumulative: Array
+    inside: Array
 
 
-def _curves(knots: Terms) -> dict[int, Curve]:
-    inside = knots.get("inside", knots["cumulative"])
-    return {
-        label: Curve(knots["score"][positions], knots["cumulative"][positions], inside[positions])
-        for label, positions in members(knots["group"]).items()
-    }
+def _knots(curves: dict[int, Curve] | None) -> _Knots:
+    parts = []
+    for label, one in (curves or {0: EMPTY_CURVE}).items():
+        inside = one.cumulative if one.inside is None else one.inside
+        parts.append(_Knots(np.full(len(inside), label), one.scores, one.cumulative, inside))
+    return _Knots.joined(parts)
+
+
+def _curves(knots: _Knots) -> dict[int, Curve]:
+    by_group = {label: knots[positions] for label, positions in members(knots.group).items()}
+    return {label: Curve(one.score, one.cumulative, one.inside) for label, one in by_group.items()}
 
 
 def save_state(state: State, settings: Settings, spark: SparkSession, path: str) -> dict:
@@ -107,20 +111,23 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
     given = {"probabilities": probabilities, "base": sources.base}
     inputs = save_inputs({k: one for k, one in given.items() if one is not None}, spark, path)
 
-    long_side, short_side = tables.sides("users", "items")
+    long_side, short_side = tables.orientation.to_matrix("users", "items")
     tables.rows.write.parquet(f"{path}/{long_side}")
     tables.column_frame().write.parquet(f"{path}/{short_side}")
     small = {
-        "curve": _knots(state.predictor.curves),
-        "sample": evidence.sample,
-        "probe": evidence.probe,
+        "curve": _knots(state.predictor.curves).arrays(),
+        "sample": evidence.sample.arrays(),
+        "probe": evidence.probe.arrays() if evidence.probe else {},
     }
     if evidence.audit is not None:
-        small |= {"audit": evidence.audit, "audit-curve": _knots(state.predictor.audit_curves)}
-    small = {name: terms for name, terms in small.items() if terms}
-    for name, terms in small.items():
-        index = np.arange(len(next(iter(terms.values()))))
-        table = pa.table({"index": index} | terms_to_arrow(terms))
+        small |= {
+            "audit": evidence.audit.arrays(),
+            "audit-curve": _knots(state.predictor.audit_curves).arrays(),
+        }
+    small = {name: parameters for name, parameters in small.items() if parameters}
+    for name, parameters in small.items():
+        index = np.arange(len(next(iter(parameters.values()))))
+        table = pa.table({"index": index} | to_arrow(parameters))
         to_frame(spark, table).write.parquet(f"{path}/{name}")
     return inputs | {
         "longerSide": long_side,
@@ -141,32 +148,36 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
     def in_order(name: str) -> pa.Table:
         return to_table(spark.read.parquet(f"{folder}/{name}")).sort_by("index")
 
-    small = {name: terms_from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
-    users_are_rows = metadata["longerSide"] == "users"
+    small = {name: from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
+    small = {name: version_1.upgraded(name, table) for name, table in small.items()}
+    orientation = Orientation(metadata["longerSide"] == "users")
     long_columns = None
     if metadata.get("bothSidesLong"):
         long_columns = spark.read.parquet(f"{folder}/items")
         columns, size = to_table(long_columns.limit(1)), 0
     else:
-        columns = in_order("items" if users_are_rows else "users")
+        columns = in_order(orientation.to_matrix("users", "items")[1])
         size = columns.num_rows
     tables = Tables(
         rows=spark.read.parquet(f"{folder}/{metadata['longerSide']}"),
         column_ids=whole(columns["id"])[:size],
-        columns=select(terms_from_arrow(columns, skip=("id", "index")), slice(size)),
-        users_are_rows=users_are_rows,
+        columns=select(from_arrow(columns, skip=("id", "index")), slice(size)),
+        orientation=orientation,
         folder=folder,
         long_columns=long_columns,
     )
     predictor = Predictor(
         **{role: _rebuild(role, **part) for role, part in metadata["predictor"].items()},
         training_range=(ends[0], ends[1]) if (ends := metadata.get("trainingRange")) else None,
-        curves=_curves(small["curve"]),
-        audit_curves=_curves(small["audit-curve"]) if "audit-curve" in small else None,
+        curves=_curves(_Knots.of(small["curve"])),
+        audit_curves=_curves(_Knots.of(small["audit-curve"])) if "audit-curve" in small else None,
         correction=Correction(**saved) if (saved := metadata.get("correction")) else None,
     )
     evidence = Evidence(
-        small["sample"], small.get("probe", {}), metadata["facts"], small.get("audit")
+        Sample.of(small["sample"]),
+        Probe.of(small["probe"]) if "probe" in small else None,
+        metadata["facts"],
+        AuditCells.of(small["audit"]) if "audit" in small else None,
     )
     sources = Sources(
         **load_inputs(spark, path, metadata),

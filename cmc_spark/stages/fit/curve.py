@@ -8,12 +8,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cmc_spark.core.conformal.calibration import ScoredBlock
 from cmc_spark.core.conformal.curve import Curve, aggregate, round_up
-from cmc_spark.core.matrix.cells import Array, members
+from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
-from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_table
-from cmc_spark.stages.spark_blocks import blocks_to_frame
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.training.calibration import ScoredBlock
+from cmc_spark.engine.arrow import Batches, from_arrow, to_table
+from cmc_spark.engine.spark_blocks import blocks_to_frame
 
 # A larger curve is thinned. Keeping 12 bits widens an interval by at most 0.05%, and 8 by 0.8%.
 EXACT_SIZE = 250_000
@@ -29,8 +30,8 @@ WEIGHTS = ("weight", "inside")
 
 
 def _points(bits: int | None, block: ScoredBlock) -> pa.Table:
-    score, odds, group = (block.points[name] for name in ("score", "odds", "group"))
-    inside = odds * block.points["inside"]
+    score, odds, group = block.points.score, block.points.odds, block.points.group
+    inside = odds * block.points.inside
     score, parts = score if bits is None else round_up(score, bits), [POINTS.empty_table()]
     for label, positions in members(group).items():
         scores, *weights = aggregate(score[positions], odds[positions], inside[positions])
@@ -40,7 +41,7 @@ def _points(bits: int | None, block: ScoredBlock) -> pa.Table:
 
 def _local_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
     if parts := [batch for batch in batches if batch.num_rows]:
-        points = terms_from_arrow(pa.Table.from_batches(parts))
+        points = from_arrow(pa.Table.from_batches(parts))
         for positions in members(points["group"]).values():
             knots = {name: values[positions] for name, values in points.items()}
             yield pa.RecordBatch.from_pydict(
@@ -49,18 +50,18 @@ def _local_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def _offset(local: Array, is_last: Array) -> Array:
-    """Running sums that start anew in each partition, continued from the partitions before."""
+    """Continue running sums that start anew in each partition from the partitions before."""
     return local + np.append(0, np.cumsum(local[is_last]))[np.cumsum(is_last) - is_last]
 
 
 def aggregated_sort(points: DataFrame, partitions: int) -> dict[int, Curve]:
-    """Weights summed by score, range-partitioned, summed up locally and offset by partition."""
+    """Sum weights by score, range-partition them, and accumulate them in two levels."""
     totals = points.groupBy("group", "score").agg(*(F.sum(name).alias(name) for name in WEIGHTS))
     ranged = totals.repartitionByRange(partitions, "group", "score")
     ordered = ranged.withColumn("part", F.spark_partition_id()).sortWithinPartitions(
         "group", "score"
     )
-    knots = terms_from_arrow(to_table(ordered.mapInArrow(_local_sums, ordered.schema)))
+    knots = from_arrow(to_table(ordered.mapInArrow(_local_sums, ordered.schema)))
     curves = {}
     for label, positions in members(knots["group"]).items():
         positions = positions[np.argsort(knots["score"][positions])]
@@ -75,7 +76,7 @@ def calibration_curves(
 ) -> dict[int, Curve]:
     bits = None if n_calibration <= EXACT_SIZE else 12 if n_groups <= 16 else 8
     if isinstance(scored, LocalBlocks):
-        points = terms_from_arrow(_points(bits, scored.items[0]))
+        points = from_arrow(_points(bits, scored.items[0]))
         return {
             label: Curve(points["score"][at], *(np.cumsum(points[name][at]) for name in WEIGHTS))
             for label, at in members(points["group"]).items()

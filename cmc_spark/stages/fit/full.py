@@ -9,23 +9,23 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.conformal.full import conforms
-from cmc_spark.core.matrix.cells import Array, Terms
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
+from cmc_spark.core.matrix.records import Array, Entries, Pairs
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError, counted
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import (
+from cmc_spark.core.training.full import conforms
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import (
     Batches,
+    from_arrow,
     lists,
-    terms_from_arrow,
     to_frame,
     to_numpy,
     to_table,
     whole,
 )
-from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.columns import id_value
+from cmc_spark.engine.checks import id_checks, run_checks
+from cmc_spark.engine.columns import id_value
+from cmc_spark.errors import InputError, counted
 from cmc_spark.stages.prepare.entries import profile, select_entries, without_unrated_values
 from cmc_spark.stages.score.pairs import with_found_ids
 
@@ -61,26 +61,29 @@ def _refuse_unsupported(settings: Settings) -> None:
             raise InputError(f"Full conformal does not take {option}. Leave it out, or use `run`.")
 
 
-def _indexed(entries: pa.Table, cells: pa.Table, rule: str) -> tuple[Terms, Terms, tuple[int, int]]:
-    observed, wanted, shape = terms_from_arrow(entries, skip=("user", "item", "draw")), {}, []
+def _indexed(
+    entries: pa.Table, cells: pa.Table, rule: str
+) -> tuple[Entries, Pairs, tuple[int, int]]:
+    observed, wanted, shape = from_arrow(entries, skip=("user", "item", "draw")), {}, []
     for side, name in (("user", "row"), ("item", "column")):
         texts = [whole(table[side]).cast(pa.string()) for table in (entries, cells)]
         ids = pc.unique(pa.concat_arrays(texts)).sort()
         observed[name], wanted[name] = (to_numpy(pc.index_in(one, ids)) for one in texts)
         shape.append(len(ids))
-    resolved = resolve_duplicates(observed, shape[1], rule)
-    if rule == "error" and (extra := entries.num_rows - len(resolved["row"])):
+    resolved = resolve_duplicates(Entries.of(observed), shape[1], rule)
+    if rule == "error" and (extra := entries.num_rows - len(resolved.row)):
         raise InputError(
             f"The input has {counted(extra, 'duplicate rating')}. Use --duplicates mean or latest."
         )
-    asked, rated = (one["row"] * np.int64(shape[1]) + one["column"] for one in (wanted, resolved))
+    asked, rated = (
+        one.row * np.int64(shape[1]) + one.column for one in (Pairs.of(wanted), resolved)
+    )
     if len(seen := np.flatnonzero(np.isin(asked, rated))):
         raise InputError(
             f"Of the requested cells, {len(seen):,} are already rated, for example "
             f"{cells.slice(seen[0], 1).to_pylist()[0]}. Ask only for missing cells."
         )
-    resolved.pop("time", None)
-    return resolved, wanted, (shape[0], shape[1])
+    return resolved, Pairs.of(wanted), (shape[0], shape[1])
 
 
 def _sets(accepted: Array, values: Array, suffix: str) -> dict[str, pa.Array]:
@@ -112,7 +115,7 @@ def full_conformal(
             f"{MAX_RATINGS:,} ratings. Ask for fewer cells or values, or use `run`: it fits once."
         )
     logger.info("full conformal: %s", work)
-    entries = select_entries(ratings, found.settings, [], {}).where(F.col("value").isNotNull())
+    entries = select_entries(ratings, found.settings, []).where(F.col("value").isNotNull())
     listed = to_table(cells.select(*(id_value(cells, name) for name in names)).toDF("user", "item"))
     observed, wanted, shape = _indexed(to_table(entries), listed, settings.duplicates)
 
@@ -120,13 +123,13 @@ def full_conformal(
         for batch in batches:
             for number in batch.column(0).to_pylist():
                 cell, value = divmod(number, len(values))
-                row, column = wanted["row"][cell], wanted["column"][cell]
+                row, column = wanted.row[cell], wanted.column[cell]
                 verdicts = conforms(observed, shape, row, column, values[value], settings)
                 yield pa.RecordBatch.from_pydict({"number": [number], "verdicts": [verdicts]})
 
     numbers = spark.range(0, refits, 1, min(refits, 4 * runtime.parallelism(spark)))
     done = to_table(numbers.mapInArrow(refit_all, "number long, verdicts array<boolean>"))
-    verdicts = terms_from_arrow(done.sort_by("number"))["verdicts"]
+    verdicts = from_arrow(done.sort_by("number"))["verdicts"]
     accepted = verdicts.reshape(n_cells, len(values), -1)
     if settings.declared_range is None and (cut := accepted[:, [0, -1]].any(axis=(1, 2)).sum()):
         logger.warning("The sets of %s reach the grid's end. Widen it.", counted(cut, "cell"))

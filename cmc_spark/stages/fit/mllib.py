@@ -12,14 +12,14 @@ from pyspark.sql import DataFrame, SparkSession
 from cmc_spark.core.completion.als import Recipe
 from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import from_arrow, to_table
+from cmc_spark.engine.sharded_columns import ShardedColumns
+from cmc_spark.engine.spark_blocks import blocks_to_frame
 from cmc_spark.errors import InputError
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import terms_from_arrow, to_table
-from cmc_spark.stages.sharded_columns import ShardedColumns
-from cmc_spark.stages.spark_blocks import blocks_to_frame
 
 # Without a checkpoint directory, a longer lineage can overflow the stack.
 MAX_UNCHECKPOINTED_ITERATIONS = 10
@@ -33,7 +33,12 @@ RESIDUALS = pa.schema([("row", pa.int32()), ("column", pa.int32()), ("residual",
 
 
 def residual_table(
-    biases: Factorization, census: Census, share: float, seed: int, block: Block, columns: Terms
+    biases: Factorization,
+    census: Census,
+    share: float,
+    seed: int,
+    block: Block,
+    columns: Parameters,
 ) -> pa.Table:
     value = biases.standardise(block.value)
     target = biases.loss.start(value)[0]
@@ -54,7 +59,7 @@ def _with_factors(fit: Factorization, rank: int, table: DataFrame) -> Factorizat
     if isinstance(fit.columns, ShardedColumns):
         columns = fit.columns.with_vectors("_factors", rank, table.toDF("index", "vector"))
         return replace(fit, columns=columns, rank=rank)
-    fitted, factors = terms_from_arrow(to_table(table)), np.zeros((len(fit.bias), rank))
+    fitted, factors = from_arrow(to_table(table)), np.zeros((len(fit.bias), rank))
     factors[fitted["id"]] = fitted["features"]
     return fit.with_factors(rank, lambda _: factors)
 

@@ -1,7 +1,8 @@
-"""The terms of users who arrive after the fit."""
+"""The parameters of users who arrive after the fit."""
 
 import json
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -10,92 +11,117 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from cmc_spark.core.conformal.newcomers import Newcomers
-from cmc_spark.core.matrix.cells import Array, Terms, select, with_unseen
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import (
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters, select, with_unseen
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.newcomers import Newcomers
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import (
     Batches,
     batches_of,
+    from_arrow,
     lists,
-    terms_from_arrow,
-    terms_to_arrow,
+    to_arrow,
     to_numpy,
 )
 from cmc_spark.stages.prepare.entries import Profile, select_entries
 from cmc_spark.stages.prepare.indexing import by_text
 from cmc_spark.stages.prepare.layout import LEAST_BLOCK_SIZE, block_count
 from cmc_spark.stages.prepare.packing import pack_table
-from cmc_spark.stages.score.grid import with_zero_terms
+from cmc_spark.stages.score.grid import with_zero_parameters
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import Tables
 
 
-def _with_item_terms(entries: DataFrame, items: DataFrame, tables: Tables) -> DataFrame:
-    """For items that no task holds. Items that are the rows have no index."""
+def _with_item_parameters(entries: DataFrame, items: DataFrame, tables: Tables) -> DataFrame:
+    """Join entries to items that no task holds. Items that are the rows get a dummy index."""
     items = items.drop("rated", "held")
     items = items if "index" in items.columns else items.withColumn("index", F.lit(0))
     is_same = F.col("column").cast("string") == F.col("id").cast("string")
-    filled = F.struct(*with_zero_terms(tables, items)).alias("item")
+    filled = F.struct(*with_zero_parameters(tables, items)).alias("item")
     return entries.join(items, is_same, "left").select(*entries.columns, filled)
 
 
-def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame:
-    """id, the terms, the `rated` items that the model knows, and counts of what was given.
+@dataclass(frozen=True)
+class _Inference:
+    """What a task needs to turn some users' ratings into rows of the table of new users."""
 
-    Items are listed by their index, or as text where they are the rows.
-    """
-    tables, settings, size = state.tables, profile.settings, profile.n_ratings
-    newcomers = Newcomers(state.evidence.facts["newcomers"], tables.users_are_rows)
-    entries = select_entries(ratings, settings, [], {}).withColumn("draw", F.lit(0.0))
-    entries = entries.withColumnsRenamed({"user": "row", "item": "column"})
-    items = tables.long_columns if tables.users_are_rows else tables.rows
-    entries = entries if items is None else _with_item_terms(entries, items, tables)
-    # Packing carries a group for each row. Here it marks the users that the model has.
-    known = tables.known_ids()[0].select(F.col("id"), F.lit(1).alias("group"))
-    entries = entries.join(known, F.col("row").cast("string") == F.col("id"), "left").drop("id")
-    short_ids, short = tables.column_ids.cast(pa.string()), with_unseen(tables.columns)
-    users_are_rows, id_type = tables.users_are_rows, to_arrow_type(entries.schema["row"].dataType)
-    names = list(tables.widths(tables.rows) if users_are_rows else tables.columns)
-    examples = {name: short.get(name, np.zeros(1, np.int32))[-1:] for name in names}
-    schema = pa.schema(
-        {"id": id_type}
-        | {name: one.type for name, one in terms_to_arrow(examples).items()}
-        | {"rated": pa.list_(pa.int32() if users_are_rows else pa.string())}
-        | {"given": pa.int64(), "notes": pa.string()}
-    )
+    newcomers: Newcomers
+    settings: Settings
+    item_ids: pa.Array  # of the items in memory, as text
+    items: Parameters  # with an unseen one's last
+    blank_user: Parameters
+    schema: pa.Schema
 
-    def item_terms(table: pa.Table, ids: pa.Array, column: Array) -> tuple[Terms, Array]:
+    def _item_parameters(
+        self, table: pa.Table, ids: pa.Array, column: Array
+    ) -> tuple[Parameters, Array]:
+        """Return the rated items' parameters and indexes, with -1 for an unknown item."""
         if "item" not in table.schema.names:
-            index = to_numpy(pc.index_in(ids.cast(pa.string()), short_ids).fill_null(-1))
-            return select(short, index), index
+            index = to_numpy(pc.index_in(ids.cast(pa.string()), self.item_ids).fill_null(-1))
+            return select(self.items, index), index
         firsts = table["item"].take(np.unique(column, return_index=True)[1]).combine_chunks()
-        terms = terms_from_arrow(pa.RecordBatch.from_struct_array(firsts))
-        return terms, terms.pop("index")
+        parameters = from_arrow(pa.RecordBatch.from_struct_array(firsts))
+        return parameters, parameters.pop("index")
 
-    def infer(batches: Batches) -> Iterator[pa.RecordBatch]:
+    def _rated(self, block: Block, ids: pa.Array, index: Array) -> pa.Array:
+        is_known, by_index = index[block.column] >= 0, self.newcomers.orientation.is_rows("user")
+        listed = pa.array(index.astype(np.int32)) if by_index else ids.cast(pa.string())
+        lengths = np.bincount(block.row()[is_known], minlength=block.n_rows)
+        return lists(lengths, listed.take(block.column[is_known]))
+
+    def infer(self, batches: Batches) -> Iterator[pa.RecordBatch]:
         if not (parts := [batch for batch in batches if batch.num_rows]):
             return
         table = pa.Table.from_batches(parts)
         ids, column = by_text(table["column"])
-        of_items, index = item_terms(table, ids, column)
+        items, index = self._item_parameters(table, ids, column)
         table = table.select([name for name in table.schema.names if name != "item"])
-        block = pack_table(table, column, ids, [len(ids)], settings, 0)
-        found = select(examples, np.zeros(block.n_rows, int)) | newcomers.terms(
-            block, of_items, block.rows["group"] > 0
-        )
-        is_known = index[block.column] >= 0
-        listed = pa.array(index.astype(np.int32)) if users_are_rows else ids.cast(pa.string())
-        lengths = np.bincount(block.row()[is_known], minlength=block.n_rows)
-        notes = [json.dumps(block.notes), *[None] * (block.n_rows - 1)]
+        block = pack_table(table, column, ids, [len(ids)], self.settings, 0)
+        users = select(self.blank_user, np.zeros(block.n_rows, int))
+        users |= self.newcomers.parameters(block, items, block.rows["group"] > 0)
         columns = [
-            pa.array(block.rows["id"], id_type),
-            *terms_to_arrow({name: found[name] for name in names}).values(),
-            lists(lengths, listed.take(block.column[is_known])),
+            pa.array(block.rows["id"], self.schema[0].type),
+            *to_arrow({name: users[name] for name in self.blank_user}).values(),
+            self._rated(block, ids, index),
             block.rows["count"],
-            notes,
+            [json.dumps(block.duplicates), *[None] * (block.n_rows - 1)],
         ]
-        yield from batches_of(pa.table(columns, schema.names).cast(schema), 0, block.n_rows)
+        table = pa.table(columns, self.schema.names).cast(self.schema)
+        yield from batches_of(table, 0, block.n_rows)
 
+
+def _entries(tables: Tables, ratings: DataFrame, settings: Settings) -> DataFrame:
+    entries = select_entries(ratings, settings, []).withColumn("draw", F.lit(0.0))
+    entries = entries.withColumnsRenamed({"user": "row", "item": "column"})
+    items = tables.orientation.from_matrix(tables.rows, tables.long_columns)[1]
+    entries = entries if items is None else _with_item_parameters(entries, items, tables)
+    # Packing carries a group for each row. Here it marks the users that the model has.
+    known = tables.known_ids()[0].select(F.col("id"), F.lit(1).alias("group"))
+    return entries.join(known, F.col("row").cast("string") == F.col("id"), "left").drop("id")
+
+
+def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame:
+    """Return each user's id, parameters, `rated` known items, and counts of its input.
+
+    Items are listed by their index, or as text where they are the rows.
+    """
+    tables, settings, size = state.tables, profile.settings, profile.n_ratings
+    entries, short = _entries(tables, ratings, settings), with_unseen(tables.columns)
+    users_are_rows = tables.orientation.is_rows("user")
+    names = tables.widths(tables.rows) if users_are_rows else tables.columns
+    blank = {name: short.get(name, np.zeros(1, np.int32))[-1:] for name in names}
+    schema = pa.schema(
+        {"id": to_arrow_type(entries.schema["row"].dataType)}
+        | {name: one.type for name, one in to_arrow(blank).items()}
+        | {"rated": pa.list_(pa.int32() if users_are_rows else pa.string())}
+        | {"given": pa.int64(), "notes": pa.string()}
+    )
+    newcomers = Newcomers(state.evidence.facts["newcomers"], tables.orientation)
+    task = _Inference(
+        newcomers, settings, tables.column_ids.cast(pa.string()), short, blank, schema
+    )
     cores = runtime.parallelism(ratings.sparkSession)
     tasks = 1 if size < LEAST_BLOCK_SIZE else block_count(size, cores)
-    return entries.repartition(tasks, "row").mapInArrow(infer, from_arrow_schema(schema))
+    return entries.repartition(tasks, "row").mapInArrow(task.infer, from_arrow_schema(schema))

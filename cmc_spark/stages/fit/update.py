@@ -11,10 +11,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.matrix.cells import concatenate
+from cmc_spark.core.matrix.duplicates import Duplicates
+from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine import caching
+from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table, whole
 from cmc_spark.errors import InputError, counted
-from cmc_spark.stages import caching
-from cmc_spark.stages.arrow import terms_from_arrow, to_frame, to_numpy, to_table, whole
 from cmc_spark.stages.fit.newcomers import infer_users
 from cmc_spark.stages.prepare import entries
 from cmc_spark.stages.prepare.catalogues import with_common_id_type
@@ -37,7 +39,7 @@ def _refuse_frozen(state: State) -> None:
 
 
 def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
-    """With the numbers of users and ratings that are replaced, like the next."""
+    """Return the tables with the users as rows, and how many users and ratings they replace."""
     old, users = with_common_id_type(tables.rows, "id", users)
     if "group" in old.columns:
         groups = old.select("id", "group").join(users.select("id"), "id", "left_semi")
@@ -54,7 +56,7 @@ def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
 
 
 def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
-    users = with_common_id_type(tables.column_frame(with_terms=False), "id", users)[1]
+    users = with_common_id_type(tables.column_frame(with_parameters=False), "id", users)[1]
     new = to_table(users.drop("rated", "given", "notes").limit(MAX_WHOLE_COLUMNS + 1))
     if len(tables.column_ids) + new.num_rows > MAX_WHOLE_COLUMNS:
         raise InputError(f"This model holds at most {MAX_WHOLE_COLUMNS:,} users. Fit it again.")
@@ -62,10 +64,12 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     index = to_numpy(pc.index_in(ids, old_ids).fill_null(-1)).copy()
     replaced, is_new = index[index >= 0], index < 0
     index[is_new] = len(old_ids) + np.arange(is_new.sum())
-    terms = terms_from_arrow(new, skip=("id",))
-    columns = concatenate([tables.columns, {name: terms[name][is_new] for name in tables.columns}])
+    parameters = from_arrow(new, skip=("id",))
+    columns = concatenate(
+        [tables.columns, {name: parameters[name][is_new] for name in tables.columns}]
+    )
     for name in columns.keys() - {"group"}:
-        columns[name][index] = terms[name]
+        columns[name][index] = parameters[name]
 
     places = to_frame(users.sparkSession, pa.table({"id": ids, "index": index.astype(np.int32)}))
     cells = users.join(places, "id", "inner").select("index", F.explode("rated").alias("item"))
@@ -85,7 +89,7 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
 
 
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[State, DataFrame]:
-    """The new state, and the cached table that it rests on."""
+    """Return the state with these users, and the cached table that it rests on."""
     _refuse_frozen(state)
     caching.require(ratings.sparkSession)
     ratings = entries.without_unrated_values(ratings, settings)
@@ -94,8 +98,9 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
     try:
         figures = F.count("*"), F.sum("given"), F.sum(F.size("rated")), F.collect_list("notes")
         n_users, n_given, n_rated, notes = users.agg(*figures).head(1)[0]
-        n_merged = count_merged([json.loads(one) for one in notes], profile.settings, True)
-        merge = _as_rows if state.tables.users_are_rows else _as_columns
+        found = [Duplicates(*one) for one in map(json.loads, notes) if one]
+        n_merged = count_merged([*found], profile.settings, Orientation())
+        merge = _as_rows if state.tables.orientation.is_rows("user") else _as_columns
         tables, n_replaced, n_dropped = merge(replace(state.tables, even_tasks=0), users)
     except BaseException:
         users.unpersist()

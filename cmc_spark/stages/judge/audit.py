@@ -6,16 +6,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.conformal.audit import audited
-from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.conformal.audit import AuditCells, audited
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.arrow import from_arrow, to_arrow, to_table
+from cmc_spark.engine.checks import Check, run_checks
+from cmc_spark.engine.columns import id_text
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import terms_from_arrow, terms_to_arrow, to_table
-from cmc_spark.stages.checks import Check, run_checks
-from cmc_spark.stages.columns import id_text
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.prepare.entries import hashed_draw, value_of
-from cmc_spark.stages.score.pairs import map_forecasts
+from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
 
 MAX_AUDIT = 1_000_000
@@ -35,15 +34,17 @@ def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     repeated = Check(F.col("count") > 1, "a cell that is listed twice", "Keep one rating of each.")
     run_checks(copies, what, [repeated], ["user", "item"])
 
-    def record(forecast: Terms) -> list[pa.Array]:
-        return list(terms_to_arrow({name: forecast[name].astype(float) for name in KEPT}).values())
+    def record(forecast: PairForecast) -> list[pa.Array]:
+        return list(
+            to_arrow({name: getattr(forecast, name).astype(float) for name in KEPT}).values()
+        )
 
     estimate = pa.list_(pa.float64()) if state.labels else pa.float64()
     fields = [pa.field(name, estimate if name == "estimate" else pa.float64()) for name in KEPT]
     value = value_of(cells, settings.rating_col, state.labels)
     joined, recorded = map_forecasts(state, cells, settings, record, fields, value)
     scored = joined.select(recorded.alias("one"), hashed_draw(cells, settings).alias("draw"))
-    audit = terms_from_arrow(to_table(scored.select("one.*", "draw")).sort_by("draw"))
-    facts = state.evidence.facts | {"audit": left_out(counts, len(audit["draw"]), what)}
+    audit = AuditCells.of(from_arrow(to_table(scored.select("one.*", "draw")).sort_by("draw")))
+    facts = state.evidence.facts | {"audit": left_out(counts, len(audit.draw), what)}
     evidence = replace(state.evidence, facts=facts, audit=audit)
     return replace(state, evidence=evidence, predictor=audited(state.predictor, audit, settings))

@@ -1,24 +1,24 @@
 """Judging a model on ratings that it did not see."""
 
 import logging
+from operator import itemgetter
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.conformal import metrics
-from cmc_spark.core.diagnostics import realised
+from cmc_spark.core.conformal.forecast import Interval
+from cmc_spark.core.diagnostics import metrics, realised
 from cmc_spark.core.diagnostics.estimates import CURVE_LEVELS
-from cmc_spark.core.matrix.cells import Terms
 from cmc_spark.core.settings import Settings, level_suffix
+from cmc_spark.engine.arrow import from_arrow, to_table
+from cmc_spark.engine.columns import find, id_text, is_infinite
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import terms_from_arrow, to_table
-from cmc_spark.stages.columns import find, id_text, is_infinite
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.prepare.entries import time_of, value_of
-from cmc_spark.stages.score.pairs import map_forecasts
+from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
 
 logger = logging.getLogger("cmc_spark")
@@ -30,7 +30,7 @@ LEAST_EPOCH = 1e8
 
 
 def _times(truth: DataFrame, settings: Settings) -> tuple[Column, bool]:
-    """Each rating's day, or a counter in at most 1,000 steps; and whether it is the day."""
+    """Return each rating's day, or a counter in at most 1,000 steps, and whether it is a day."""
     nothing, name = F.lit(None).cast("double"), settings.timestamp_col
     if name.lower() not in map(str.lower, truth.columns):
         return nothing, False
@@ -49,31 +49,32 @@ def _times(truth: DataFrame, settings: Settings) -> tuple[Column, bool]:
 
 def _sums(
     state: State, cells: DataFrame, settings: Settings, truth_from: str, time: Column
-) -> Terms:
+) -> realised.Totals:
     predictor, labels, levels = state.predictor, state.labels, settings.confidence
     others = [level for level in CURVE_LEVELS if level not in levels]
     names = ["cold_share", "squared_error"]
     names += [name + level_suffix(level) for level in levels for name in realised.PER_LEVEL]
     names += ["coverage" + level_suffix(level) for level in others]
 
-    def judge(forecast: Terms) -> list[pa.Array]:
-        value, point = forecast["value"], predictor.point(forecast, settings)
+    def judge(forecast: PairForecast) -> list[pa.Array]:
+        value, point = forecast.value, predictor.point(forecast, settings)
         # The odds turn a sample of observed cells into one of missing cells.
-        weight = forecast["odds"] if truth_from == "observed" else np.ones(len(value))
+        weight = forecast.odds if truth_from == "observed" else np.ones(len(value))
         undefined = np.full(len(value), np.inf)
         error = undefined if labels else (point - value) ** 2
         if labels and not isinstance(labels[0], str):
             known = np.append(labels, np.inf)
             error = (known[point] - known[value.astype(int)]) ** 2
-        figures = [weight, forecast["known_user"], forecast["cold"], error]
+        figures = [weight, forecast.known_user, forecast.cold, error]
         for level in levels:
             region = predictor.region(forecast, level, settings)
-            score = undefined if labels else metrics.interval_score(region, value, level)
-            size = metrics.size(region)
-            figures += [metrics.covers(region, value), size, score, np.isinf(size)]
-        figures += [
-            metrics.covers(predictor.region(forecast, one, settings), value) for one in others
-        ]
+            score = (
+                metrics.interval_score(region, value, level)
+                if isinstance(region, Interval)
+                else undefined
+            )
+            figures += [region.covers(value), region.size, score, np.isinf(region.size)]
+        figures += [predictor.region(forecast, one, settings).covers(value) for one in others]
         return [pa.array(figure.astype(float)) for figure in figures]
 
     fields = [pa.field(name, pa.float64()) for name in ("weight", "known_user", *names)]
@@ -87,7 +88,11 @@ def _sums(
         for key, term in ((name, weight * F.col(name)), (f"{name}_weight", weight)):
             sums[key] = F.coalesce(F.sum(term), F.lit(0.0))
     grouped = figures.select("judged.*", "cluster", "time").groupBy("cluster", "time", "known_user")
-    return terms_from_arrow(to_table(grouped.agg(*(one.alias(k) for k, one in sums.items()))))
+    found = from_arrow(to_table(grouped.agg(*(one.alias(k) for k, one in sums.items()))))
+    found |= {name: np.column_stack([found[name], found[f"{name}_weight"]]) for name in names}
+    for figure in realised.PER_LEVEL:
+        found[figure] = np.stack([found[one] for one in names if one.startswith(figure)], axis=1)
+    return realised.Totals.of(found)
 
 
 def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str) -> dict:
@@ -96,21 +101,15 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
     cells, settings, counts = unobserved(state, truth, settings, "The truth")
     time, is_calendar = _times(truth, settings)
     sums, first = _sums(state, cells, settings, truth_from, time), settings.confidence[0]
-    used = left_out(counts, int(sums["cells"].sum()), "The truth")
-    by_level = [realised.at_level(sums, level) for level in settings.confidence]
+    used = left_out(counts, int(sums.cells.sum()), "The truth")
+    levels = list(enumerate(dict.fromkeys((*settings.confidence, *CURVE_LEVELS))))
+    by_level = [realised.at_level(sums, one, n) for n, one in levels[: len(settings.confidence)]]
     if state.labels:
         by_level = [one | {"mean_set_size": one["mean_length"]} for one in by_level]
-    cold_share = realised.mean(sums, "cold_share")
+    cold_share = realised.mean(sums.cold_share)
     if advice := unknown_id_advice(state, cells, settings, cold_share):
         logger.warning(advice)
-    curve = [
-        {
-            "confidence": level,
-            "coverage": realised.mean(sums, "coverage" + level_suffix(level)),
-            "coverage_interval": realised.coverage_interval(sums, "coverage" + level_suffix(level)),
-        }
-        for level in sorted({*settings.confidence, *CURVE_LEVELS})
-    ]
+    curve = [realised.at_level(sums, one, n, ("coverage",)) for n, one in levels]
     return by_level[0] | {
         "rmse": realised.rmse(sums),
         "cold_share": cold_share,
@@ -121,6 +120,6 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
             "user": realised.by_user(sums, first),
             "period": realised.by_period(sums, first, is_calendar),
         },
-        "curve": curve,
+        "curve": sorted(curve, key=itemgetter("confidence")),
         "warnings": [{"code": "unknown-ids", "message": advice}] if advice else [],
     }

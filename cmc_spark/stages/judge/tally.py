@@ -7,20 +7,22 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.settings import Settings
-from cmc_spark.stages.columns import find, is_infinite, named
+from cmc_spark.engine.columns import find, is_infinite, named
 
 EXAMPLES = 12
 
 
 def _plain(value: Any) -> Any:
-    """For JSON, which has no infinity, dates or decimals."""
+    """Convert a value for JSON, which has no infinity, dates or decimals."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, int | list) else str(value)
 
 
 def examples(intervals: DataFrame, settings: Settings, n_rows: int) -> list[dict]:
-    """A few rows at the first confidence level, drawn so that they are not all of one user."""
+    """Return a few rows at the first confidence level, drawn so that they are not all of one
+    user.
+    """
     suffix = settings.level_suffixes[settings.confidence[0]]
     regions = ["labels"] if settings.score == "categorical" else ["lower", "upper"]
     names = {

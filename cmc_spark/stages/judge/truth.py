@@ -6,9 +6,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.checks import id_checks, run_checks
+from cmc_spark.engine.columns import find, is_missing
 from cmc_spark.errors import InputError
-from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.columns import find, is_missing
 from cmc_spark.stages.prepare.entries import rating_checks, without_unrated_values
 from cmc_spark.stages.score.pairs import with_found_ids
 from cmc_spark.stages.state import State

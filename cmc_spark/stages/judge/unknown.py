@@ -4,14 +4,17 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.settings import Settings
-from cmc_spark.stages.columns import find, id_text
+from cmc_spark.engine.columns import find, id_text
 from cmc_spark.stages.state import State
 
 
 def unknown_id_advice(
     state: State, cells: DataFrame, settings: Settings, cold_share: float | None
 ) -> str | None:
-    """A warning if most cells have one. Such cells are cold, which spares most calls the joins."""
+    """Return a warning if most cells have one.
+
+    Such cells are cold, which spares most calls the joins.
+    """
     if (cold_share or 0) <= 0.5:
         return None
     names = settings.user_col, settings.item_col

@@ -7,9 +7,9 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.groups import COUNT_GROUPS
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.checks import id_checks, run_checks
+from cmc_spark.engine.columns import find, id_text, id_value, named, position_among
 from cmc_spark.errors import InputError, suggestion
-from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.columns import find, id_text, id_value, named, position_among
 
 MAX_GROUPS = 1_000
 
@@ -75,7 +75,7 @@ def read_catalogues(given: dict[str, DataFrame], settings: Settings) -> Catalogu
 def with_common_id_type(
     entries: DataFrame, side: str, catalogue: DataFrame
 ) -> tuple[DataFrame, DataFrame]:
-    """The ratings' id type if it can hold the catalogue's ids unchanged, and otherwise text."""
+    """Give both tables the ratings' id type if that changes no id, and otherwise text."""
     kind, text = entries.schema[side].dataType, F.col("id").cast("string")
     if catalogue.schema["id"].dataType == kind:
         return entries, catalogue

@@ -7,10 +7,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError
-from cmc_spark.stages.checks import Check, id_checks, run_checks
-from cmc_spark.stages.columns import (
+from cmc_spark.engine.checks import Check, id_checks, run_checks
+from cmc_spark.engine.columns import (
     find,
+    hidden,
     id_text,
     id_value,
     is_infinite,
@@ -20,6 +20,7 @@ from cmc_spark.stages.columns import (
     position_among,
     quoted,
 )
+from cmc_spark.errors import InputError
 
 MAX_LABELS = 64
 # Squares of larger values overflow a double once they are summed.
@@ -47,7 +48,7 @@ def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
 def without_unrated_values(
     frame: DataFrame, settings: Settings, what: str = "The input"
 ) -> DataFrame:
-    """The frame with its ratings empty where they are among --missing-values."""
+    """Return the frame with its ratings empty where they are among --missing-values."""
     if not settings.unrated_values:
         return frame
     name = find(frame, settings.rating_col, "rating_col", what)
@@ -59,7 +60,7 @@ def without_unrated_values(
 
 
 def hashed_draw(frame: DataFrame, settings: Settings) -> Column:
-    """A uniform number in [0, 1) that depends only on the seed and the two ids' canonical text."""
+    """Return a draw on [0, 1) that depends only on the seed and the ids' canonical text."""
     ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)
     bits = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
     return bits.cast("double") / float(2**53)
@@ -104,7 +105,7 @@ def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
 
 
 def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
-    """What the caller's own settings promise of the rows."""
+    """Return checks of what the caller's own settings promise of the rows."""
     checks, rated = [], ~is_missing(frame, settings.rating_col)
     if settings.declared_range and settings.score != "categorical":
         (low, high), value = settings.declared_range, number(frame, settings.rating_col)
@@ -175,7 +176,7 @@ def training_labels(ratings: DataFrame, found: Profile) -> list:
 
 
 def value_of(frame: DataFrame, name: str, labels: list) -> Column:
-    """A rating as core takes it: a number, or a label's position (-1 if unknown)."""
+    """Return a rating as core takes it: a number, or a label's position (-1 if unknown)."""
     if not labels:
         return number(frame, name)
     label = _label(frame, name, isinstance(labels[0], str))
@@ -183,9 +184,9 @@ def value_of(frame: DataFrame, name: str, labels: list) -> Column:
 
 
 def select_entries(
-    ratings: DataFrame, settings: Settings, labels: list, given: dict[str, str]
+    ratings: DataFrame, settings: Settings, labels: list, given: tuple[str, ...] = ()
 ) -> DataFrame:
-    """user, item, value (null if empty), draw, and whichever optional columns apply."""
+    """Select user, item, value (null if empty), draw, and the optional columns that apply."""
     columns = {
         "user": id_value(ratings, settings.user_col),
         "item": id_value(ratings, settings.item_col),
@@ -196,5 +197,5 @@ def select_entries(
         columns["weight"] = number(ratings, settings.weight_col)
     if settings.duplicates == "latest":
         columns["time"] = F.coalesce(time_of(ratings, settings.timestamp_col), F.lit(0))
-    columns |= {name: named(source) for name, source in given.items()}
+    columns |= {name: named(hidden(name)) for name in given}
     return ratings.select(*(column.alias(name) for name, column in columns.items()))

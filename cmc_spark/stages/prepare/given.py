@@ -8,9 +8,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError
-from cmc_spark.stages.checks import Check, run_checks
-from cmc_spark.stages.columns import (
+from cmc_spark.engine.checks import Check, run_checks
+from cmc_spark.engine.columns import (
     find,
     hidden,
     id_text,
@@ -20,6 +19,7 @@ from cmc_spark.stages.columns import (
     named,
     number,
 )
+from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.entries import is_training
 
 
@@ -53,7 +53,7 @@ def _probability_check(probability: Column) -> Check:
 
 
 def probability_table(table: DataFrame, settings: Settings) -> tuple[DataFrame, float]:
-    """The checked table, and the largest odds in it."""
+    """Return the checked table, and the largest odds in it."""
     what = "The table of probabilities"
     keyed = _keyed(table, settings, what, {"probability": "probability"})
     check = _probability_check(F.col("probability"))
@@ -131,7 +131,10 @@ class Sources:
 def with_given_values(
     ratings: DataFrame, settings: Settings, sources: Sources, predictions: DataFrame | None
 ) -> tuple[DataFrame, Sources]:
-    """The ratings with given values on their calibration part. Fits the base model, if any."""
+    """Return the ratings with given values on their calibration part.
+
+    Fits the base model, if any.
+    """
     is_rated = ~is_missing(ratings, settings.rating_col)
     is_held = ~is_training(ratings, settings) & is_rated
     held = ratings.where(is_held)

@@ -10,12 +10,13 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import WholeColumns
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.engine.arrow import Batches, to_numpy, to_table, whole
+from cmc_spark.engine.sharded_columns import Shard
+from cmc_spark.engine.transport import encode, inboxes
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import Batches, to_numpy, to_table, whole
-from cmc_spark.stages.sharded_columns import Shard
-from cmc_spark.stages.transport import encode, inboxes
 
 # Of the methods that need whole columns.
 MAX_WHOLE_COLUMNS = 3_000_000
@@ -38,7 +39,7 @@ def _renumbered(encoded: pa.DictionaryArray, order: Array) -> tuple[pa.Array, Ar
 
 
 def by_text(ids: pa.ChunkedArray) -> tuple[pa.Array, Array]:
-    """The distinct ids, and where each given one stands among them."""
+    """Return the distinct ids, and where each given one stands among them."""
     encoded = whole(ids).dictionary_encode()
     return _renumbered(encoded, to_numpy(pc.sort_indices(encoded.dictionary.cast(pa.string()))))
 
@@ -52,7 +53,7 @@ def largest_by(position: Array, values: Array, size: int) -> Array:
 def whole_columns(
     entries: DataFrame, side: str, catalogue: DataFrame | None, is_grouped: bool, reason: str
 ) -> tuple[pa.Array, WholeColumns]:
-    """An id is listed by a catalogue or by an empty rating."""
+    """Number the columns on the driver. A catalogue or an empty rating lists an id."""
     ids = entries.select(side, F.lit(0), F.col("value").isNull()).toDF("id", "group", "listed")
     ids = ids if catalogue is None else ids.unionByName(catalogue.withColumn("listed", F.lit(True)))
     distinct = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in ("group", "listed")))
@@ -63,13 +64,13 @@ def whole_columns(
             f"the shorter one in every task. Do without that, or leave out rarely rated {side}s."
         )
     table = table.take(pc.sort_indices(table["id"].cast(pa.string())))
-    terms = {
+    parameters = {
         "_index": np.arange(table.num_rows, dtype=np.int32),
         "_key": hashed(whole(table["id"])),
         "_listed": to_numpy(table["listed"]),
     }
     groups = {"group": to_numpy(table["group"])} if is_grouped else {}
-    return whole(table["id"]), WholeColumns(terms | groups)
+    return whole(table["id"]), WholeColumns(parameters | groups)
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,12 @@ class LocalColumns:
     """The columns that one block has, shard by shard."""
 
     ids: pa.Array
-    terms: Terms
+    parameters: Parameters
     shard_ends: list[int]
 
     @classmethod
     def of(cls, table: pa.Table, n_shards: int) -> tuple["LocalColumns", Array]:
-        """With each entry's position among them."""
+        """Return a block's columns, and each entry's position among them."""
         encoded = whole(table["column"]).dictionary_encode()
         keys = hashed(encoded.dictionary)
         shard = (keys % np.uint64(n_shards)).astype(np.int16)
@@ -92,12 +93,14 @@ class LocalColumns:
         given = {"_listed": table["value"].is_null()}
         if "column_group" in table.schema.names:
             given["group"] = table["column_group"].fill_null(0)
-        terms = {name: largest_by(column, to_numpy(one), len(ids)) for name, one in given.items()}
+        parameters = {
+            name: largest_by(column, to_numpy(one), len(ids)) for name, one in given.items()
+        }
         ends = np.cumsum(np.bincount(shard, minlength=n_shards)).tolist()
-        return cls(ids, terms | {"_key": keys[order]}, ends), column
+        return cls(ids, parameters | {"_key": keys[order]}, ends), column
 
     def messages(self, block: int) -> Iterator[pa.RecordBatch]:
-        table = pa.table({"id": self.ids} | self.terms)
+        table = pa.table({"id": self.ids} | self.parameters)
         for shard, stop in enumerate(self.shard_ends):
             start = self.shard_ends[shard - 1] if shard else 0
             yield from encode(shard, table.take(np.arange(start, stop)), block)
@@ -111,12 +114,12 @@ def build_shards(n_shards: int, batches: Batches) -> Iterator[pa.RecordBatch]:
         keys[to_numpy(encoded.indices)] = to_numpy(table["_key"])
         order = np.argsort(keys)
         ids, position = _renumbered(encoded, order)
-        terms = {
+        parameters = {
             name: largest_by(position, to_numpy(table[name]), len(ids))
             for name in table.drop_columns(["id", "_key"]).schema.names
         }
         index = (np.arange(len(ids)) * n_shards + number).astype(np.int32)
         parts = np.split(position, np.cumsum([one.num_rows for one in inbox.values()])[:-1])
-        terms |= {"_index": index, "_key": keys[order]}
-        yield from encode(number, Shard(number, terms, dict(zip(inbox, parts, strict=True))))
+        parameters |= {"_index": index, "_key": keys[order]}
+        yield from encode(number, Shard(number, parameters, dict(zip(inbox, parts, strict=True))))
         yield from encode(number, ids, IDS)

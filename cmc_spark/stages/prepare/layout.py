@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
+from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError
-from cmc_spark.stages import runtime
 
 BLOCK_SIZE = 4_000_000
 # A matrix up to this size is one block, which the driver fits without a job per sweep.
@@ -21,7 +22,7 @@ MAX_IDS = 2_100_000_000
 
 @dataclass(frozen=True)
 class Layout:
-    users_are_rows: bool
+    orientation: Orientation
     n_blocks: int
     n_shards: int  # 0 for whole columns
     cores: int
@@ -33,7 +34,7 @@ def is_local(size: int, settings: Settings) -> bool:
 
 
 def block_count(size: int, cores: int) -> int:
-    """Whole waves of tasks, so that no core idles."""
+    """Return a number of blocks that makes whole waves of tasks, so that no core idles."""
     busy = max(min(cores, size // LEAST_BLOCK_SIZE), 2)
     return busy * -(-size // (busy * BLOCK_SIZE))
 
@@ -52,19 +53,19 @@ def _needs_whole(spark: SparkSession, settings: Settings) -> str:
 def choose_layout(
     spark: SparkSession, n_entries: int, n_users: int, n_items: int, settings: Settings
 ) -> Layout:
-    """The numbers of ids are estimates."""
+    """Choose how to spread a matrix, from estimates of its numbers of ids."""
     size, needs_whole = max(n_entries, n_users, n_items), _needs_whole(spark, settings)
     is_long = min(n_users, n_items) > WHOLE_COLUMNS and not needs_whole
     # The margin keeps a near-square matrix from turning with the error of the two estimates.
-    users_are_rows = n_items <= 1.3 * n_users
+    orientation = Orientation(n_items <= 1.3 * n_users)
     # The tables of a local fit travel in every plan, which Connect cannot afford for long sides.
     if is_local(size, settings) and not (is_long and runtime.is_connect(spark)):
-        return Layout(users_are_rows, 1, 0, 1, needs_whole)
+        return Layout(orientation, 1, 0, 1, needs_whole)
     cores = runtime.parallelism(spark)
     n_blocks = settings.num_blocks or block_count(size, cores)
     if not is_long:
-        return Layout(users_are_rows, n_blocks, 0, cores, needs_whole)
+        return Layout(orientation, n_blocks, 0, cores, needs_whole)
     if n_items > MAX_IDS:
         raise InputError(f"The matrix has over {MAX_IDS:,} items. Leave out rarely rated ones.")
     busy = min(cores, n_blocks)
-    return Layout(True, n_blocks, busy * -(-n_items // (busy * SHARD_SIZE)), cores, "")
+    return Layout(Orientation(), n_blocks, busy * -(-n_items // (busy * SHARD_SIZE)), cores, "")

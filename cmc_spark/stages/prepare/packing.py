@@ -15,14 +15,19 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
 
 from cmc_spark.core.matrix.block import CELL_BASE, Block, pack
-from cmc_spark.core.matrix.cells import Array, members
+from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.columns import Columns
-from cmc_spark.core.matrix.duplicates import resolve_duplicates
+from cmc_spark.core.matrix.duplicates import Duplicates, resolve_duplicates
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array, Entries
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine import caching, runtime
+from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy, to_table
+from cmc_spark.engine.sharded_columns import ShardedColumns
+from cmc_spark.engine.spark_blocks import SparkBlocks
+from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes
 from cmc_spark.errors import InputError, counted
-from cmc_spark.stages import caching, runtime
-from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy, to_table
 from cmc_spark.stages.prepare.catalogues import Catalogues, with_common_id_type
 from cmc_spark.stages.prepare.entries import Profile
 from cmc_spark.stages.prepare.indexing import (
@@ -34,9 +39,6 @@ from cmc_spark.stages.prepare.indexing import (
     whole_columns,
 )
 from cmc_spark.stages.prepare.layout import Layout, choose_layout
-from cmc_spark.stages.sharded_columns import ShardedColumns
-from cmc_spark.stages.spark_blocks import SparkBlocks
-from cmc_spark.stages.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes
 
 BATCHES_PER_PARCEL = 100
 
@@ -74,18 +76,19 @@ def pack_table(
         table, row, column = table.filter(is_rated), row[is_rated], column[is_rated]
     if column.min(initial=0) < 0:
         raise InputError("The input changed while it was read. Save or cache it, and fit on that.")
-    entries = terms_from_arrow(table, skip=("row", "column", "group", "column_group"))
-    entries |= {"row": row, "column": column, "training": entries["draw"] < settings.training_share}
-    block = pack(entries, rows, shard_ends, number)
+    arrays = from_arrow(table, skip=("row", "column", "group", "column_group"))
+    entries = Entries(row, column, **arrays)
+    block = pack(entries, rows, shard_ends, settings.training_share, number)
     cells = block.rated_cells()
     repeated = cells[1:][np.diff(cells) == 0]
     if not len(repeated):
         return block
     example_row, example_column = divmod(int(repeated[0]), CELL_BASE)
     example = str(block.rows["id"][example_row]), str(column_ids[example_column])
-    notes = {"merged": len(repeated), "cells": len(np.unique(repeated)), "example": example}
+    duplicates = Duplicates(len(repeated), len(np.unique(repeated)), example)
     entries = resolve_duplicates(entries, len(column_ids), settings.duplicates)
-    return replace(pack(entries, rows, shard_ends, number), notes=notes)
+    block = pack(entries, rows, shard_ends, settings.training_share, number)
+    return replace(block, duplicates=duplicates)
 
 
 def _whole_block(column_ids: pa.Array, settings: Settings, table: pa.Table, number: int) -> Block:
@@ -94,7 +97,7 @@ def _whole_block(column_ids: pa.Array, settings: Settings, table: pa.Table, numb
 
 
 def _post(batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Spark shuffles a few large parcels much faster than it does their rows."""
+    """Send entries to their blocks in large parcels, which Spark shuffles far faster than rows."""
     task, waiting = TaskContext.get(), (batch for batch in batches if batch.num_rows)
     assert task is not None
     parcels = iter(lambda: list(islice(waiting, BATCHES_PER_PARCEL)), [])
@@ -137,16 +140,18 @@ def _packed_chunks(entries: DataFrame, to_blocks: Addresses, function: Callable)
     return caching.working(delivered.mapInArrow(function, CHUNKS))
 
 
-def count_merged(notes: list[dict], settings: Settings, users_are_rows: bool) -> int:
-    notes = [note for note in notes if note]
-    if notes and settings.duplicates == "error":
-        user, item = notes[0]["example"][:: 1 if users_are_rows else -1]
+def count_merged(
+    by_block: list[Duplicates | None], settings: Settings, orientation: Orientation
+) -> int:
+    found = [one for one in by_block if one]
+    if found and settings.duplicates == "error":
+        user, item = orientation.from_matrix(*found[0].example)
         raise InputError(
-            f"The input has {counted(sum(note['cells'] for note in notes), 'duplicate cell')}, "
+            f"The input has {counted(sum(one.cells for one in found), 'duplicate cell')}, "
             f"for example ({settings.user_col}={user!r}, {settings.item_col}={item!r}). Resolve "
             "them with --duplicates mean, or --duplicates latest and a timestamp column."
         )
-    return sum(note["merged"] for note in notes)
+    return sum(one.extra_ratings for one in found)
 
 
 def _with_listed(
@@ -168,7 +173,7 @@ def pack_entries(
         sizes[side] = max(sizes[side], frames[side].count())
     n_entries = profile.n_ratings + profile.n_empty
     layout = choose_layout(spark, n_entries, sizes["user"], sizes["item"], settings)
-    row_side, column_side = ("user", "item") if layout.users_are_rows else ("item", "user")
+    row_side, column_side = layout.orientation.to_matrix("user", "item")
     row_type, column_type = (
         to_arrow_type(entries.schema[side].dataType) for side in (row_side, column_side)
     )
@@ -201,7 +206,7 @@ def pack_entries(
             blocks = SparkBlocks(chunks, tasks, cache=chunks)
             cached.callback(blocks.release)
     n_merged = count_merged(
-        blocks.gather(lambda block: block.notes), settings, layout.users_are_rows
+        blocks.gather(lambda block: block.duplicates), settings, layout.orientation
     )
     return Packed(blocks, columns, layout, row_type, column_ids, shard_ids, n_merged)
 

@@ -1,1 +1,1 @@
-"""Intervals for given pairs, for all missing cells, and for each user's best."""
+"""Intervals for given pairs and for all missing cells."""

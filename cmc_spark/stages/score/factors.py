@@ -8,12 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.completion.models import LowRank
-from cmc_spark.core.conformal.linear import Linear
+from cmc_spark.core.ranking.linear import Linear
+from cmc_spark.engine.arrow import Batches, from_arrow, to_arrow
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import Batches, terms_from_arrow, terms_to_arrow
 from cmc_spark.stages.score.grid import id_type
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_TERMS
+from cmc_spark.stages.tables import NOT_PARAMETERS
 
 
 def factor_table(state: State, side: str) -> DataFrame:
@@ -23,14 +23,14 @@ def factor_table(state: State, side: str) -> DataFrame:
             f"This model has no {side} factors: it predicts labels, or takes another model's "
             "predictions. Use transform, or fit with --score absolute and no base."
         )
-    is_rows = (side == "user") == tables.users_are_rows
+    is_rows = tables.orientation.is_rows(side)
     table = tables.rows.drop("rated", "held") if is_rows else tables.column_frame()
     schema = pa.schema({"id": id_type(table), "features": pa.list_(pa.float32())})
 
     def convert(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in (batch for batch in batches if batch.num_rows):
-            vectors = Linear.of(predictor, terms_from_arrow(batch, NOT_TERMS), is_rows).vectors
-            features = terms_to_arrow({"features": vectors.astype(np.float32)})["features"]
+            vectors = Linear.of(predictor, from_arrow(batch, NOT_PARAMETERS), is_rows).vectors
+            features = to_arrow({"features": vectors.astype(np.float32)})["features"]
             yield pa.record_batch([batch.column("id"), features], schema=schema)
 
     return table.mapInArrow(convert, from_arrow_schema(schema))

@@ -11,25 +11,26 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
-from cmc_spark.stages import runtime
-from cmc_spark.stages.arrow import (
+from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import (
     Batches,
     batches_of,
-    terms_from_arrow,
+    from_arrow,
     to_frame,
     to_numpy,
     to_table,
     whole,
 )
-from cmc_spark.stages.checks import id_checks, run_checks
-from cmc_spark.stages.columns import id_value, is_table
+from cmc_spark.engine.checks import id_checks, run_checks
+from cmc_spark.engine.columns import id_value, is_table
+from cmc_spark.engine.transport import CHUNKS, Addresses, encode, inboxes
 from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.prepare.catalogues import id_column, with_common_id_type
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_TERMS, Tables
-from cmc_spark.stages.transport import CHUNKS, Addresses, encode, inboxes
+from cmc_spark.stages.tables import NOT_PARAMETERS, Tables
 
 Ids = DataFrame | Iterable | None
 CELLS_PER_TASK = 50_000_000
@@ -38,26 +39,26 @@ TILE_SIDE = 200_000
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Some columns, as a task needs them."""
+class ColumnSlice:
+    """Some columns with their parameters, held in memory as a task needs them."""
 
     ids: pa.Array
     index: pa.Array  # the model's; -1 for an id that it never saw
-    terms: Terms
+    parameters: Parameters
 
     @classmethod
-    def of(cls, table: pa.Table) -> "Piece":
-        return cls(whole(table["id"]), whole(table["index"]), terms_from_arrow(table, NOT_TERMS))
+    def of(cls, table: pa.Table) -> "ColumnSlice":
+        return cls(whole(table["id"]), whole(table["index"]), from_arrow(table, NOT_PARAMETERS))
 
     def observed(self, batch: pa.RecordBatch) -> tuple[Array, Array]:
-        """A batch of rows' observed cells among these columns, by row."""
+        """Return the row and the column of a batch's observed cells among these columns."""
         rated = batch.column("rated")
         column = to_numpy(pc.index_in(rated.flatten(), self.index).fill_null(-1))
         row = np.repeat(np.arange(len(rated), dtype=np.int32), to_numpy(rated.value_lengths()))
         return row[column >= 0], column[column >= 0]
 
 
-Scorer = Callable[[pa.RecordBatch, Piece], Iterable[pa.RecordBatch]]
+Scorer = Callable[[pa.RecordBatch, ColumnSlice], Iterable[pa.RecordBatch]]
 
 
 def _posted(frame: DataFrame, parts: int, sender: int, tiles_of: Callable) -> DataFrame:
@@ -72,9 +73,9 @@ def _posted(frame: DataFrame, parts: int, sender: int, tiles_of: Callable) -> Da
 
 
 @dataclass(frozen=True)
-class Selection:
+class Subgrid:
     rows: DataFrame
-    columns: Piece | DataFrame
+    columns: ColumnSlice | DataFrame
     n_rows: int
     n_columns: int
     id_fields: list[pa.Field]  # user, item
@@ -84,13 +85,13 @@ class Selection:
     def n_cells(self) -> int:
         return self.n_rows * self.n_columns
 
-    def among(self, columns: Piece) -> "Selection":
+    def among(self, columns: ColumnSlice) -> "Subgrid":
         return replace(self, columns=columns, n_columns=len(columns.ids))
 
     def map(self, score: Scorer, schema: pa.Schema, is_pruned: bool = False) -> DataFrame:
-        """Every batch of rows meets every piece of the columns."""
+        """Score every batch of rows against every slice of the columns."""
         columns, cores = self.columns, runtime.parallelism(self.rows.sparkSession)
-        if not isinstance(columns, Piece):
+        if not isinstance(columns, ColumnSlice):
             return self._tiled(columns, score, schema, cores)
 
         def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -113,7 +114,7 @@ class Selection:
         def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
             for _, inbox in inboxes(batches):
                 if len(inbox) == 2:
-                    piece = Piece.of(inbox[1].sort_by("index"))
+                    piece = ColumnSlice.of(inbox[1].sort_by("index"))
                     for batch in batches_of(inbox[0], 0, inbox[0].num_rows, 10_000):
                         yield from score(batch, piece)
 
@@ -136,8 +137,8 @@ def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> Dat
     return ids.select(id_value(ids, name).alias("id")).distinct()
 
 
-def with_zero_terms(tables: Tables, known: DataFrame) -> list[Column]:
-    """A table's columns after an outer join. An id that the fit never saw has all-zero terms."""
+def with_zero_parameters(tables: Tables, known: DataFrame) -> list[Column]:
+    """Fill a table's columns after an outer join: an unseen id has all-zero parameters."""
     zeros = {
         name: F.array_repeat(F.lit(0.0), width) if width else F.lit(0)
         for name, width in tables.widths(known).items()
@@ -149,38 +150,40 @@ def _chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
     known, wanted = with_common_id_type(known, "id", wanted)
     # Spark can broadcast a short list for this join, but not for the outer one.
     known = known.join(wanted, "id", "left_semi")
-    return wanted.join(known, "id", "left").select("id", *with_zero_terms(tables, known))
+    return wanted.join(known, "id", "left").select("id", *with_zero_parameters(tables, known))
 
 
-def _columns(tables: Tables, wanted: DataFrame | None, size: int) -> tuple[Piece | DataFrame, int]:
+def _columns(
+    tables: Tables, wanted: DataFrame | None, size: int
+) -> tuple[ColumnSlice | DataFrame, int]:
     if wanted is None:
         if tables.long_columns is not None:
             return tables.long_columns, size
         index = pa.array(np.arange(len(tables.column_ids), dtype=np.int32))
-        return Piece(tables.column_ids, index, tables.columns), len(index)
+        return ColumnSlice(tables.column_ids, index, tables.columns), len(index)
     chosen, size = _chosen(tables, tables.column_frame(), wanted), wanted.count()
     if size > layout.WHOLE_COLUMNS:
         return chosen, size
-    return Piece.of(to_table(chosen).sort_by("id")), size
+    return ColumnSlice.of(to_table(chosen).sort_by("id")), size
 
 
-def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Selection:
+def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
     tables, spark = state.tables, state.tables.rows.sparkSession
     wanted = _wanted(spark, users, "user", settings), _wanted(spark, items, "item", settings)
-    wanted_rows, wanted_columns = tables.sides(*wanted)
-    n_rows, n_columns = tables.sides(state.sizes["users"], state.sizes["items"])
+    wanted_rows, wanted_columns = tables.orientation.to_matrix(*wanted)
+    n_rows, n_columns = tables.orientation.to_matrix(state.sizes["users"], state.sizes["items"])
     rows, (columns, n_columns) = (
         tables.rows.drop("held"),
         _columns(tables, wanted_columns, n_columns),
     )
     if wanted_rows is not None:
         rows, n_rows = _chosen(tables, rows, wanted_rows), wanted_rows.count()
-    types = tables.sides(
-        id_type(rows), columns.ids.type if isinstance(columns, Piece) else id_type(columns)
+    types = tables.orientation.from_matrix(
+        id_type(rows), columns.ids.type if isinstance(columns, ColumnSlice) else id_type(columns)
     )
     fields = [pa.field(settings.user_col, types[0]), pa.field(settings.item_col, types[1])]
     even_tasks = tables.even_tasks if wanted_rows is None else 0
-    return Selection(rows, columns, n_rows, n_columns, fields, even_tasks)
+    return Subgrid(rows, columns, n_rows, n_columns, fields, even_tasks)
 
 
 def id_type(table: DataFrame) -> pa.DataType:

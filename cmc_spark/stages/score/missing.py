@@ -11,18 +11,19 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.matrix.block import generator
-from cmc_spark.core.matrix.cells import Array, Grid, Terms, select
+from cmc_spark.core.matrix.cells import Grid, select
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy
+from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import InputError
-from cmc_spark.stages.arrow import Batches, terms_from_arrow, to_numpy
-from cmc_spark.stages.columns import hidden
 from cmc_spark.stages.prepare.given import Sources
-from cmc_spark.stages.score.grid import Ids, Piece, Selection, id_type, select_grid
+from cmc_spark.stages.score.grid import ColumnSlice, Ids, Subgrid, id_type, select_grid
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.score.pairs import score_pairs
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_TERMS
+from cmc_spark.stages.tables import NOT_PARAMETERS
 
 MAX_SAMPLE = 1_000_000
 # Cells per matrix product: few enough for the temporaries to stay in a core's cache.
@@ -40,14 +41,14 @@ def refuse_too_many(n_cells: int, settings: Settings) -> None:
 
 def _stream(
     state: State,
-    grid: Selection,
+    grid: Subgrid,
     score: Callable[[Grid, Array], list[pa.Array]],
     fields: list[pa.Field],
 ) -> DataFrame:
-    order, schema = 1 if state.tables.users_are_rows else -1, pa.schema([*grid.id_fields, *fields])
+    orientation, schema = state.tables.orientation, pa.schema([*grid.id_fields, *fields])
 
-    def stream(batch: pa.RecordBatch, columns: Piece) -> Iterator[pa.RecordBatch]:
-        width, rows = len(columns.ids), terms_from_arrow(batch, NOT_TERMS)
+    def stream(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
+        width, rows = len(columns.ids), from_arrow(batch, NOT_PARAMETERS)
         step, (seen_row, seen_column) = max(TILE_CELLS // width, 1), columns.observed(batch)
         column = np.tile(np.arange(width, dtype=np.int32), step)
         starts = np.searchsorted(seen_row, np.arange(batch.num_rows + 1))
@@ -61,23 +62,18 @@ def _stream(
                 batch.column("id").take(np.repeat(np.arange(start, part.stop), counts)),
                 columns.ids.take(column[: is_missing.size][is_missing.ravel()]),
             ]
-            scored = score(Grid(select(rows, part), columns.terms), is_missing)
-            yield pa.record_batch([*ids[::order], *scored], schema=schema)
+            scored = score(Grid(select(rows, part), columns.parameters), is_missing)
+            yield pa.record_batch([*orientation.from_matrix(*ids), *scored], schema=schema)
 
     return grid.map(stream, schema)
 
 
-def _at(outputs: Terms, is_missing: Array) -> Terms:
-    flat = is_missing.ravel()
-    return {name: one.reshape(len(flat), *one.shape[2:])[flat] for name, one in outputs.items()}
-
-
-def list_missing(state: State, settings: Settings, grid: Selection | None = None) -> DataFrame:
+def list_missing(state: State, settings: Settings, grid: Subgrid | None = None) -> DataFrame:
     return _stream(state, grid or select_grid(state, settings, None, None), lambda *_: [], [])
 
 
-def checked_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Selection:
-    """The cells to list, if the model can score them and they are not too many."""
+def checked_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
+    """Return the cells to list, if the model can score them and they are not too many."""
     if state.sources.from_cells:
         raise InputError(
             "This model puts intervals on predictions made elsewhere, so it cannot list cells. "
@@ -97,20 +93,20 @@ def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> D
 
     def score(cells: Grid, is_missing: Array) -> list[pa.Array]:
         outputs = predictor.outputs(predictor.forecast(cells), settings)
-        return output_arrays(_at(outputs, is_missing), labels)
+        return output_arrays(outputs, labels, is_missing)
 
     return _stream(state, grid, score, output_fields(settings, labels))
 
 
 def sample_missing(state: State, settings: Settings, size: int, seed: int) -> DataFrame:
-    """Missing cells drawn uniformly without replacement, at a cost that follows the ratings."""
+    """Draw missing cells uniformly without replacement, at a cost that follows the ratings."""
     n_missing = state.sizes["missing_cells"]
     if not 1 <= size <= min(n_missing, MAX_SAMPLE):
         raise InputError(
             f"The sample's size must be from 1 to {min(n_missing, MAX_SAMPLE):,}; got {size:,}. "
             f"The matrix has {n_missing:,} missing cells."
         )
-    tables, dictionary = state.tables, state.tables.column_frame(with_terms=False)
+    tables, dictionary = state.tables, state.tables.column_frame(with_parameters=False)
     # Long columns' indexes have gaps, which the join drops.
     width = dictionary.agg(F.max("index")).head(1)[0][0] + 1
     schema = pa.schema({"row": id_type(tables.rows), "index": pa.int64(), "key": pa.float64()})
@@ -135,11 +131,13 @@ def sample_missing(state: State, settings: Settings, size: int, seed: int) -> Da
     rows = rows.repartition(state.sizes["ratings"] // 4_000_000 + 1, "id")
     drawn = rows.sortWithinPartitions("id").mapInArrow(draw, from_arrow_schema(schema))
     cells = drawn.join(dictionary, "index", "inner").orderBy("key").limit(size)
-    return cells.select(*tables.sides("row", "id")).toDF(settings.user_col, settings.item_col)
+    return cells.select(*tables.orientation.from_matrix("row", "id")).toDF(
+        settings.user_col, settings.item_col
+    )
 
 
 def with_largest_known_odds(state: State, settings: Settings) -> State:
-    """One-shot needs the largest odds, which an expression gives only by visiting every cell."""
+    """Find the largest odds for one-shot, which an expression gives only cell by cell."""
     if settings.quantile != "one-shot" or np.isfinite(state.predictor.propensity.largest_odds):
         return state
     refuse_too_many(state.sizes["missing_cells"], settings)

@@ -3,9 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from cmc_spark.core.matrix.cells import Terms
+from cmc_spark.core.conformal.predictor import Outputs
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
-from cmc_spark.stages.arrow import lists
+from cmc_spark.engine.arrow import lists
 
 
 def output_fields(settings: Settings, labels: list) -> list[pa.Field]:
@@ -19,11 +20,14 @@ def output_fields(settings: Settings, labels: list) -> list[pa.Field]:
     return [pa.field(settings.prediction_col, kind), *bounds, pa.field("cold", pa.bool_())]
 
 
-def output_arrays(outputs: Terms, labels: list) -> list[pa.Array]:
-    """`Predictor.outputs` of listed cells, with labels in place of their positions."""
+def output_arrays(outputs: Outputs, labels: list, kept: Array | None = None) -> list[pa.Array]:
+    """Return the output columns of listed cells, or of those that a mask keeps of a grid."""
+    bounds = [one for region in outputs.regions for one in vars(region).values()]
+    columns = [outputs.prediction, *bounds, outputs.cold]
+    if kept is not None:
+        columns = [one.reshape(kept.size, *one.shape[2:])[kept.ravel()] for one in columns]
     if not labels:
-        return [pa.array(values) for values in outputs.values()]
-    known = pa.array(labels)
-    prediction, *masks, cold = outputs.values()
+        return [pa.array(values) for values in columns]
+    known, (prediction, *masks, cold) = pa.array(labels), columns
     sets = [lists(mask.sum(axis=1), known.take(np.nonzero(mask)[1])) for mask in masks]
     return [known.take(prediction), *sets, pa.array(cold)]

@@ -1,7 +1,7 @@
 """Scoring given pairs: a join with each table that is long, and a lookup in a short one."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -12,13 +12,19 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.conformal.predictor import flatten
-from cmc_spark.core.matrix.cells import Cells, Terms, select, with_unseen
+from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
+from cmc_spark.core.matrix.cells import Cells, Parameters, select, with_unseen
+from cmc_spark.core.matrix.records import Array, Given
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.columns import find, hidden, id_text, named
 from cmc_spark.errors import InputError
-from cmc_spark.stages.columns import find, hidden, id_text, named
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.state import State
+
+
+@dataclass(frozen=True)
+class PairForecast(RatedForecast):
+    known_user: Array
 
 
 def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
@@ -29,7 +35,7 @@ def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
     )
 
 
-def _joined_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
+def _joined_parameters(vectors: pd.Series, widths: dict[str, int | None]) -> Parameters:
     starts = [0, *accumulate(1 if width is None else width for width in widths.values())]
     matrix, is_seen = np.zeros((len(vectors), starts[-1])), vectors.notna().to_numpy()
     if is_seen.any():
@@ -40,10 +46,10 @@ def _joined_terms(vectors: pd.Series, widths: dict[str, int | None]) -> Terms:
     }
 
 
-def _with_terms(
+def _with_parameters(
     cells: DataFrame, ids: Column, table: DataFrame, widths: dict, name: str
 ) -> DataFrame:
-    """With the id's terms as one vector, which is null for an unknown id."""
+    """Join each cell to its id's parameters, as one vector that is null for an unknown id."""
     parts = [F.col(n) if width else F.array(F.col(n).cast("double")) for n, width in widths.items()]
     vectors = table.select(F.col("id").cast("string"), F.concat(*parts)).toDF(hidden("id"), name)
     return cells.join(vectors, ids == F.col(hidden("id")), "left").drop(hidden("id"))
@@ -53,38 +59,41 @@ def map_forecasts(
     state: State,
     cells: DataFrame,
     settings: Settings,
-    function: Callable[[Terms], list[pa.Array]],
+    function: Callable[[PairForecast], list[pa.Array]],
     fields: list[pa.Field],
     value: Column | None = None,
 ) -> tuple[DataFrame, Column]:
-    """The joined cells, and a struct of what `function` makes of their forecasts and values."""
+    """Return the joined cells, and a struct of what `function` makes of their forecasts."""
     tables, predictor, names = state.tables, state.predictor, state.sources.names
     row, column = (id_text(cells, name) for name in tables.id_names(settings))
     widths, column_widths = tables.widths(tables.rows), None
-    joined = _with_terms(
+    joined = _with_parameters(
         state.sources.attach(cells, settings), row, tables.rows, widths, hidden("row")
     )
     if (long := tables.long_columns) is not None:
         column_widths = tables.widths(long)
-        joined = _with_terms(joined, column, long, column_widths, hidden("column"))
+        joined = _with_parameters(joined, column, long, column_widths, hidden("column"))
         column = F.col(hidden("column"))
     columns, column_texts = with_unseen(tables.columns), tables.column_ids.cast(pa.string())
 
-    users_are_rows = tables.users_are_rows
+    users_are_rows = tables.orientation.is_rows("user")
 
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         index = pd.Index(column_texts.to_pandas())
         for of_rows, of_columns, values, *given in batches:
             is_known = of_rows.notna() if users_are_rows else index.get_indexer(of_columns) >= 0
             cells = Cells(
-                _joined_terms(of_rows, widths),
-                _joined_terms(of_columns, column_widths)
+                _joined_parameters(of_rows, widths),
+                _joined_parameters(of_columns, column_widths)
                 if column_widths
                 else select(columns, index.get_indexer(of_columns)),
-                {name: one.to_numpy(float) for name, one in zip(names, given, strict=True)},
+                Given.of({k: one.to_numpy(float) for k, one in zip(names, given, strict=True)}),
             )
-            forecast = flatten(predictor.forecast(cells)) | {"value": values.to_numpy(float)}
-            forecast["known_user"] = np.asarray(is_known)
+            forecast = PairForecast(
+                **vars(predictor.forecast(cells).filled()),
+                value=values.to_numpy(float),
+                known_user=np.asarray(is_known),
+            )
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 
     pandas_udf: Any = F.pandas_udf
@@ -105,7 +114,7 @@ def score_pairs(state: State, pairs: DataFrame, settings: Settings) -> DataFrame
             f"The input already has a column {taken[0]!r}, which the output needs. Rename it."
         )
 
-    def outputs(forecast: Terms) -> list[pa.Array]:
+    def outputs(forecast: Forecast) -> list[pa.Array]:
         return output_arrays(predictor.outputs(forecast, settings), labels)
 
     joined, result = map_forecasts(state, pairs, settings, outputs, fields)

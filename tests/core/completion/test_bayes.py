@@ -10,7 +10,7 @@ from cmc_spark.core.completion.bayes.inference import infer
 from cmc_spark.core.completion.bayes.moments import moments
 from cmc_spark.core.completion.bayes.posterior import Posterior, Prior, predict
 from cmc_spark.core.completion.bayes.priors import with_new_priors
-from cmc_spark.core.completion.terms import bayes_terms
+from cmc_spark.core.completion.parameters import bayes_parameters
 from cmc_spark.core.conformal.scales import Predictive
 from cmc_spark.core.matrix.block import Segments
 from cmc_spark.core.matrix.cells import Grid, with_unseen
@@ -77,16 +77,16 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, rank, 
 def fitted():
     rng = np.random.default_rng(0)
     blocks, census, block = training_blocks(low_rank(rng), rng.random((120, 60)) < 0.5)
-    return fit_bayes(blocks, census, Settings(max_iter=4)).fit, blocks, census, block
+    return fit_bayes(blocks, census, Settings(max_iter=4))[0], blocks, census, block
 
 
-def test_terms_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):
+def test_parameters_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):
     fit, _, _, block = fitted
-    terms, unrated = bayes_terms(fit), np.zeros(1)
-    columns = terms.columns.terms
-    grid = Grid(with_unseen(terms.rows(block, columns)), with_unseen(columns))
-    mean = terms.offset + grid.dot("factors") + grid.sum("bias")
-    scale = Predictive(terms.noise, terms.variance).of(grid, mean)
+    parameters, unrated = bayes_parameters(fit), np.zeros(1)
+    columns = parameters.columns.parameters
+    grid = Grid(with_unseen(parameters.rows(block, columns)), with_unseen(columns))
+    mean = parameters.offset + grid.dot("factors") + grid.sum("bias")
+    scale = Predictive(parameters.noise, parameters.variance).of(grid, mean)
     for rows, row in ((fit.fit_rows(block).posterior, 7), (fit.row_prior.posterior(unrated), -1)):
         for columns, column in ((fit.columns, 5), (fit.column_prior.posterior(unrated), -1)):
             (m,), (v,) = predict(rows, columns, np.array([row]), np.array([column]))
@@ -130,7 +130,7 @@ def test_finds_the_rank_in_any_unit():
     small, large = (fit_masked(one, mask, **LEARNED)[0] for one in (matrix, 1_000 * matrix - 50))
     assert small.evidence.facts["fit"]["chosen"] == large.evidence.facts["fit"]["chosen"]
     assert small.evidence.facts["fit"]["chosen"]["rank"] == small.items["factors"].shape[1] == 3
-    estimates = small.forecast_all()["estimate"], large.forecast_all()["estimate"]
+    estimates = small.forecast_all().estimate, large.forecast_all().estimate
     np.testing.assert_allclose(1_000 * estimates[0] - 50, estimates[1], atol=0.1)
 
 
@@ -151,7 +151,7 @@ def test_tells_huge_signal_from_huge_noise(name, loss):
 
 
 def error_on_missing(matrix, mask, **options):
-    estimate = fit_masked(matrix, mask, **options)[0].forecast_all()["estimate"]
+    estimate = fit_masked(matrix, mask, **options)[0].forecast_all().estimate
     return np.sqrt(np.mean((estimate - matrix)[~mask] ** 2))
 
 
@@ -168,7 +168,7 @@ def test_a_pile_of_top_ratings_does_not_pull_predictions_to_the_top():
     liking = 6.5 + rng.normal(0, 1.2, (500, 1)) + rng.normal(size=200)
     matrix = (liking + rng.normal(0, 1.8, liking.shape)).round().clip(1, 5)
     mask = rng.random(matrix.shape) < 0.2
-    estimate = fit_masked(matrix, mask, **LEARNED)[0].forecast_all()["estimate"]
+    estimate = fit_masked(matrix, mask, **LEARNED)[0].forecast_all().estimate
     assert abs((estimate - matrix)[~mask].mean()) < 0.03
 
 

@@ -48,13 +48,13 @@ def test_leverage_scale_equals_the_formula_on_a_dense_svd():
     model, _ = fit_masked(matrix, mask, scale="leverage", biases="off", method="model-based")
     forecast = model.forecast_all()
     left, _, right = np.linalg.svd(model.users["factors"] @ model.items["factors"].T)
-    noise = np.mean((forecast["estimate"] - matrix)[mask] ** 2)
+    noise = np.mean((forecast.estimate - matrix)[mask] ** 2)
     leverage = (left[:, :3] ** 2).sum(axis=1)[:, None] + (right[:3] ** 2).sum(axis=0)
-    np.testing.assert_allclose(forecast["scale"] ** 2, noise * (1 + leverage / mask.mean()))
+    np.testing.assert_allclose(forecast.scale**2, noise * (1 + leverage / mask.mean()))
 
 
 def error_of(matrix, signal, mask, **options):
-    estimate = fit_masked(matrix, mask, **options)[0].forecast_all()["estimate"]
+    estimate = fit_masked(matrix, mask, **options)[0].forecast_all().estimate
     return np.median(np.abs(estimate - signal))
 
 
@@ -65,9 +65,7 @@ def test_de_biasing_does_not_overshoot_under_skewed_sampling():
         size=(400, 1)
     )
     matrix = signal + 0.7 * rng.normal(size=signal.shape)
-    estimate = fit_masked(matrix, mask, solver="nuclear", reg_param=None)[0].forecast_all()[
-        "estimate"
-    ]
+    estimate = fit_masked(matrix, mask, solver="nuclear", reg_param=None)[0].forecast_all().estimate
     assert np.std((estimate - signal)[mask]) < 0.5 * np.std(signal[mask])
 
 

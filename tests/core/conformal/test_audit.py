@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from cmc_spark.core.completion.models import LowRank
-from cmc_spark.core.conformal.audit import audited
+from cmc_spark.core.conformal.audit import AuditCells, audited
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant
 from cmc_spark.core.conformal.scores import Absolute
@@ -17,7 +19,8 @@ def sample(size, slope=1.0, by_count=0.0, seed=0):
     cells = {"estimate": rng.normal(3, 1, size), "scale": np.ones(size), "draw": rng.random(size)}
     cells |= {name: rng.geometric(0.05, size) for name in ("row_count", "column_count")}
     mean = slope * cells["estimate"] + by_count * np.log1p(cells["row_count"])
-    return cells | {"group": np.zeros(size), "value": mean + 0.5 * rng.normal(size=size)}
+    value = mean + 0.5 * rng.normal(size=size)
+    return AuditCells(**cells, odds=np.ones(size), group=np.zeros(size), value=value)
 
 
 def test_a_real_bias_is_found_and_chance_is_shrunk_away():
@@ -31,9 +34,9 @@ def test_a_real_bias_is_found_and_chance_is_shrunk_away():
 
 def test_no_cell_both_corrects_and_calibrates():
     cells = sample(1_000, 0.6)
-    calibrates = cells["draw"] >= 0.3
+    calibrates = cells.draw >= 0.3
     first = audited(PLAIN, cells, Settings())
-    second = audited(PLAIN, cells | {"value": cells["value"] + 9 * calibrates}, Settings())
+    second = audited(PLAIN, replace(cells, value=cells.value + 9 * calibrates), Settings())
     assert first.correction == second.correction
     assert first.audit_curves[0].total == calibrates.sum()
 
@@ -41,3 +44,10 @@ def test_no_cell_both_corrects_and_calibrates():
 def test_a_small_sample_only_calibrates():
     small = audited(PLAIN, sample(60, 0.6), Settings())
     assert small.correction is None and small.audit_curves[0].total == 60
+
+
+def test_the_widths_are_those_of_the_corrected_predictions():
+    cells = sample(5_000, slope=0.3)
+    predictor = audited(PLAIN, cells, Settings())
+    # What the correction leaves is normal noise of spread 0.5.
+    assert predictor.threshold(cells, 0.9, Settings()) == pytest.approx(0.5 * 1.645, rel=0.05)

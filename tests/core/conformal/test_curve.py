@@ -53,7 +53,7 @@ def test_fitted_thresholds_equal_brute_force(quantile):
     tests = odds[~mask] if quantile == "exact" else np.full((~mask).sum(), odds.max())
     found = np.broadcast_to(model.predictor.threshold(forecast, 0.8, settings), mask.shape)[~mask]
     assert found[:40].tolist() == [
-        brute_quantile(held["score"], held["odds"], one, 0.8) for one in tests[:40]
+        brute_quantile(held.score, held.odds, one, 0.8) for one in tests[:40]
     ]
 
 

@@ -10,7 +10,6 @@ def test_the_interval_holds_the_true_coverage_19_times_in_20(likeness):
     for _ in range(400):
         sizes = rng.integers(20, 60, 128)
         hits = rng.binomial(sizes, rng.beta(0.9 * likeness, 0.1 * likeness, 128))
-        sums = {"hits": hits, "hits_weight": sizes, "squared_weight": sizes}
-        low, high = coverage_interval(sums | {"cluster": np.arange(128)}, "hits")
+        low, high = coverage_interval(np.column_stack([hits, sizes]), np.arange(128), sizes)
         holds.append(low < 0.9 < high)
     assert 0.92 < np.mean(holds) < 0.99

@@ -93,6 +93,6 @@ def test_the_estimated_coverage_is_measured_and_not_the_nominal_level():
     model, settings = fit_masked(matrix, mask)
     guarded = replace(settings, sensitivity=3.0)
     region = model.predictor.region(model.forecast_all(), 0.9, guarded)
-    true = ((region["lower"] <= matrix) & (matrix <= region["upper"]))[~mask].mean()
+    true = region.covers(matrix)[~mask].mean()
     estimate = summarise(model.predictor, model.evidence, guarded)["estimate"]
     assert true > 0.95 and estimate["coverage"] == pytest.approx(true, abs=0.01)

@@ -25,8 +25,8 @@ def test_silent_on_ordinary_values(name):
     assert suspected_unrated(ORDINARY[name].astype(float)) is None
 
 
-def test_silent_on_jester(shared):
-    values = pd.read_csv(shared / "data" / "jester" / "ratings.csv", index_col=0).to_numpy()
+def test_silent_on_jester(data):
+    values = pd.read_csv(data / "jester" / "ratings.csv", index_col=0).to_numpy()
     assert suspected_unrated(values[~np.isnan(values)]) is None
 
 

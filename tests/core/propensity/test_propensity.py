@@ -11,7 +11,7 @@ from cmc_spark.core.settings import Settings
 
 
 def grid_of(fit, block):
-    return Grid(fit.rows(block), fit.columns(local_census(block).columns.terms))
+    return Grid(fit.rows(block), fit.columns(local_census(block).columns.parameters))
 
 
 def probabilities_of(fit, block):
@@ -58,6 +58,4 @@ def test_largest_odds_bound_every_cell(propensity):
     matrix = low_rank(rng)
     mask = rng.random(matrix.shape) < skewed_probabilities(rng, matrix.shape)
     model, _ = fit_masked(matrix, mask, propensity=propensity)
-    assert model.forecast_all()["odds"].max() <= model.predictor.propensity.largest_odds * (
-        1 + 1e-9
-    )
+    assert model.forecast_all().odds.max() <= model.predictor.propensity.largest_odds * (1 + 1e-9)

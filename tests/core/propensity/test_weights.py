@@ -3,10 +3,11 @@ from itertools import product
 import numpy as np
 import pytest
 
-from cmc_spark.core.conformal import metrics
+from cmc_spark.core.diagnostics import metrics
 from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.census import local_census
+from cmc_spark.core.matrix.records import Entries
 from cmc_spark.core.propensity.weights import stands_for_missing
 from cmc_spark.core.settings import Settings
 
@@ -30,11 +31,12 @@ def test_expected_weight_of_every_cell_is_its_chance_of_being_missing(rows, colu
         in_matrix = np.outer(rows | state.any(axis=1), columns | state.any(axis=0))
         missing += chance * ((state == 0) & in_matrix)
         row, column = np.nonzero(state)
-        entries = {"row": row, "column": column, "value": p[state > 0]}
-        entries["training"] = state[state > 0] == 1
-        block = pack(entries, {"id": np.arange(2), "listed": rows}, 3)
-        stands = stands_for_missing(block, local_census(block).columns.terms | {"_listed": columns})
-        cell = block.rows["id"][block.calibration["row"]], block.calibration["column"]
+        entries = Entries(row, column, p[state > 0], draw=state[state > 0] - 1)
+        block = pack(entries, {"id": np.arange(2), "listed": rows}, 3, q)
+        stands = stands_for_missing(
+            block, local_census(block).columns.parameters | {"_listed": columns}
+        )
+        cell = block.rows["id"][block.calibration.row], block.calibration.column
         weight[cell] += chance * stands * (1 - p[cell]) / p[cell]
     np.testing.assert_allclose(weight, (1 - q) * missing)
 
@@ -52,5 +54,5 @@ def test_cold_cells_weigh_what_they_are_on_a_long_tail(is_listed):
     model = fit_local(user, item, rng.normal(size=len(user)), shape, settings, is_listed=is_listed)
     sample = model.evidence.sample
     warm = np.mean(model.users["count"] > 0) * np.mean(model.items["count"] > 0)
-    cold_weight = metrics.weighted_mean(sample["cold"].astype(float), sample["odds"])
+    cold_weight = metrics.weighted_mean(sample.cold.astype(float), sample.odds)
     assert cold_weight == pytest.approx(1 - warm, rel=0.2)

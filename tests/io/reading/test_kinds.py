@@ -2,17 +2,19 @@
 
 import json
 import shutil
+import tarfile
 from contextlib import ExitStack
 
 import pandas as pd
 import pytest
 from matrices import QUICK_FLAGS, assert_same, in_order
+from samples import SAMPLES, TABLE, folder, parquet, text
 
 from cmc_spark import InputError
 from cmc_spark.cli.config import load_config
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import read_ratings
-from cmc_spark.stages.columns import id_text, number
+from cmc_spark.engine.columns import id_text, number
 from cmc_spark.stages.prepare.entries import without_unrated_values
 
 ROWS = pd.DataFrame({"user": ["1", "é"], "item": ["007", "x"], "rating": [3.5, 4.0]})
@@ -34,42 +36,45 @@ def entries(spark):
     return read
 
 
-@pytest.fixture(scope="module")
-def cases(shared):
-    listed = pd.read_csv(shared / "files" / "cases.tsv", sep="\t", keep_default_na=False)
-    return [(shared / "files" / case.file, case) for case in listed.itertuples()]
+@pytest.mark.parametrize("name", SAMPLES)
+def test_every_sample_reads_as_its_ratings(entries, name, tmp_path):
+    sample = SAMPLES[name]
+    sample.write(tmp_path / "input")
+    expected = sample.expected.astype({"user": str, "item": str})
+    assert_same(entries(tmp_path / "input", *sample.flags.split()), expected)
 
 
-def test_every_listed_file_reads_as_its_twin(entries, cases):
-    for path, case in cases:
-        twin = pd.read_csv(path.with_name(f"{path.stem}.twin.csv"), dtype=str, na_filter=False)
-        twin = in_order(twin.set_axis(ROWS.columns, axis=1).astype({"rating": float}))
-        pd.testing.assert_frame_equal(
-            entries(path, *case.flags.split()), twin, check_dtype=False, obj=case.file
-        )
+@pytest.mark.parametrize("name", [name for name, one in SAMPLES.items() if one.without_flags])
+def test_without_its_flags_a_sample_warns_or_is_refused(cli, name, tmp_path):
+    sample = SAMPLES[name]
+    sample.write(tmp_path / "input")
+    paths = "--input", tmp_path / "input", "--model", tmp_path / "model"
+    status, _, log = cli("fit", *paths, *QUICK_FLAGS, "--duplicates", "mean")
+    assert status == (2 if sample.without_flags == "refuse" else 0), log
+    assert sample.flags.split()[0] in log
 
 
-def test_without_its_flags_a_listed_file_warns_or_is_refused(cli, cases, tmp_path):
-    for path, case in cases:
-        if case.without_flags in ("warn", "refuse"):
-            paths = "--input", path, "--model", tmp_path / case.file
-            status, _, log = cli("fit", *paths, *QUICK_FLAGS, "--duplicates", "mean")
-            assert status == (2 if case.without_flags == "refuse" else 0), (case.file, log)
-            assert case.flags.split()[0] in log, (case.file, log)
+def archive(path):
+    with tarfile.open(path, "w:gz") as packed:
+        packed.add(__file__, "ratings.csv")
+
+
+DELTA = folder({"part.parquet": parquet(TABLE), "_delta_log/0.json": text("{}")})
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"),
+    ("write", "pattern", "cause"),
     [
-        ("delta", "Delta format.*delta-spark"),
-        ("delta/*.parquet", "Delta table"),
-        ("half.parquet", "float16"),
-        ("tarred.tar.gz", "tar archive"),
+        (DELTA, "", "Delta format.*delta-spark"),
+        (DELTA, "*.parquet", "Delta table"),
+        (parquet(TABLE.astype({"rating": "float16"})), "", "float16"),
+        (archive, "", "tar archive"),
     ],
 )
-def test_refusals_give_the_true_cause(entries, shared, name, cause):
+def test_refusals_give_the_true_cause(entries, write, pattern, cause, tmp_path):
+    write(tmp_path / "input")
     with pytest.raises(InputError, match=cause):
-        entries(shared / "files" / name)
+        entries(tmp_path / "input" / pattern)
 
 
 def test_a_hudi_folder_is_not_read_as_parquet(entries, files, tmp_path):

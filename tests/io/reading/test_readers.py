@@ -109,5 +109,5 @@ def test_formulas_stay_text_in_csv(spark, tmp_path, kind, guard):
     assert written == [guard + one for one in ["=id", *formulas]] + plain
 
 
-def test_public_files_read_without_flags(load, shared):
-    assert len(load(shared / "data" / "movielens-small" / "ratings.csv")) == 100_004
+def test_public_files_read_without_flags(load, data):
+    assert len(load(data / "movielens-small" / "ratings.csv")) == 100_004

@@ -16,7 +16,7 @@ from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.options import ReadOptions
 from cmc_spark.io.reading.text import fields, parser, tasks
 from cmc_spark.io.reading.text.detection import detect
-from cmc_spark.io.reading.text.head import MAX_LINE_BYTES, read_head
+from cmc_spark.io.reading.text.first_lines import MAX_LINE_BYTES, read_first_lines
 
 NAMES = {"user_col": "user", "item_col": "item", "rating_col": "rating"}
 WANTED = Wanted(NAMES, numbers=("rating_col",))
@@ -29,8 +29,8 @@ def parsed(tmp_path, content, wanted=WANTED, **options):
     data = content.encode() if isinstance(content, str) else content
     (tmp_path / "file").write_bytes(data)
     how = ReadOptions(**options)
-    head = read_head(LocalLocation(tmp_path / "file").info(), how.encoding)
-    dialect = detect(head, wanted, how, "file")
+    first_lines = read_first_lines(LocalLocation(tmp_path / "file").info(), how.encoding)
+    dialect = detect(first_lines, wanted, how, "file")
     batch = pa.RecordBatch.from_pydict({"file": [0], "content": [data]})
     rows = [row for part in tasks.parse_files(dialect, [batch]) for row in part.to_pylist()]
     problems = [(row["problem"], row["line"]) for row in rows if row["problem"]]

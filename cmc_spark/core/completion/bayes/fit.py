@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 
@@ -11,14 +11,15 @@ import numpy as np
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.bayes.posterior import Prior
 from cmc_spark.core.completion.bayes.priors import with_new_priors
-from cmc_spark.core.completion.bayes.sweep import MAX_PRECISION, Swept, sweep
+from cmc_spark.core.completion.bayes.sweep import MAX_PRECISION, BayesSweep, sweep
 from cmc_spark.core.factorization.model import Factorization
-from cmc_spark.core.factorization.sweep import Sweep, square_roots
+from cmc_spark.core.factorization.sweep import AlsSweep, square_roots
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Terms
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks, Sums
+from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import Columns, normal_draws
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import BAYES_SWEEPS, Settings
 
 logger = logging.getLogger("cmc_spark")
@@ -45,19 +46,13 @@ LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 3e-3
 SINGLE_PRECISION_RANGE = 1e4
 
 
-@dataclass(frozen=True)
-class Converged:
-    fit: Bayes
-    sweeps: int
-
-
 def start_rank(census: Census) -> int:
-    """About as many factors as an id has ratings. More are added if all prove useful."""
+    """Return about as many factors as an id has ratings. More are added if all are useful."""
     sides = census.rows_by_count.n_rated, census.columns_by_count.n_rated
     return int(min(np.clip(census.n_training / sum(sides), 4, 16), *sides))
 
 
-def _certain_of(bias: Array) -> Terms:
+def _certain_of(bias: Array) -> Parameters:
     size = len(bias)
     return {"_mean": bias[:, None], "_variance": np.zeros((size, 1)), "_precision": np.ones(size)}
 
@@ -78,23 +73,22 @@ def _biases_only(census: Census, settings: Settings, columns: Columns, precision
     )
 
 
-def _gram(columns: Columns, factors_of: Callable[[Terms], Array]) -> tuple[Array, int]:
-    """With the number of columns whose factors are not zero."""
+def _gram(columns: Columns, factors_of: Callable[[Parameters], Array]) -> tuple[Array, int]:
+    """Return the factors' Gram matrix, and the number of columns whose factors are not zero."""
 
-    def part(terms: Terms) -> Sums:
-        factors = factors_of(terms)
-        return {"gram": factors.T @ factors, "size": factors.any(axis=1).sum()}
+    def part(parameters: Parameters) -> tuple[Array, int]:
+        factors = factors_of(parameters)
+        return factors.T @ factors, int(factors.any(axis=1).sum())
 
-    sums = columns.total(part)
-    return sums["gram"], sums["size"]
+    return columns.total(part)
 
 
 def _with_directions(
-    fit: Bayes, directions: Callable[[Terms], Array], census: Census, variance: float
+    fit: Bayes, directions: Callable[[Parameters], Array], census: Census, variance: float
 ) -> Bayes:
-    """More factors, which span the directions and have this variance where they are not zero."""
+    """Add factors that span the directions, with this variance where they are not zero."""
 
-    def rated(columns: Terms) -> Array:
+    def rated(columns: Parameters) -> Array:
         return directions(columns) * (columns["count"] > 0)[:, None]
 
     gram, size = _gram(fit.table, rated)
@@ -104,7 +98,7 @@ def _with_directions(
     return fit.extended(lambda columns: rated(columns) @ whitening, squares)
 
 
-def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes) -> Swept:
+def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes) -> BayesSweep:
     largest = np.abs(fit.standardise(np.array(census.value_range))).max()
     is_single = (
         census.n_training > LARGE_SIZE and largest**2 * fit.precision < SINGLE_PRECISION_RANGE
@@ -121,8 +115,8 @@ def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes)
     return replace(swept, fit=replace(swept.fit, freedom=swept.freedom if is_robust else np.inf))
 
 
-def _learned(swept: Swept, settings: Settings, with_shapes: bool) -> tuple[Bayes, Array]:
-    """The new fit, and what each factor explains of an entry, in units of the noise's variance."""
+def _learned(swept: BayesSweep, settings: Settings, with_shapes: bool) -> tuple[Bayes, Array]:
+    """Return the fit with new priors, and each factor's variance over the noise's."""
     fit = replace(swept.fit, precision=swept.precision)
     if with_shapes:
         row_prior = replace(fit.row_prior, shape=swept.shapes[0])
@@ -134,53 +128,70 @@ def _learned(swept: Swept, settings: Settings, with_shapes: bool) -> tuple[Bayes
 
 def _start(census: Census, settings: Settings, given: Factorization | None) -> Bayes:
     rank, columns = settings.rank or start_rank(census), given.columns if given else census.columns
-    unbiased = columns.map(lambda terms: _certain_of(np.zeros(len(terms["count"]))))
+    unbiased = columns.map(lambda parameters: _certain_of(np.zeros(len(parameters["count"]))))
     fit = _biases_only(census, settings, unbiased, START_PRECISION)
     random = partial(normal_draws, rank, settings.seed, "factors")
     return _with_directions(fit, itemgetter("_factors") if given else random, census, 1 / rank)
 
 
+def _alive(shares: Array, before: Array) -> Array:
+    """Tell which factors stay: those that explain enough or still grow, and the strongest."""
+    is_alive = (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
+    is_alive[shares.argmax()] = True
+    return is_alive
+
+
+def _room_to_grow(census: Census, shares: Array, before: Array) -> int:
+    """Return how many factors to add: while even the weakest holds, the matrix may have more."""
+    widest = min(WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
+    is_full = shares.min() > max(0.9 * before.min(), DEAD_SHARE)
+    return max(min(len(shares), widest - len(shares)), 0) if is_full else 0
+
+
+def _grown(fit: Bayes, more: int, census: Census, weakest_share: float, seed: int) -> Bayes:
+    fresh = partial(normal_draws, more, seed, f"factors from {fit.rank}")
+    return _with_directions(fit, fresh, census, weakest_share / fit.precision)
+
+
+def _movement(before: Bayes, after: Bayes, sketch_change: Array) -> float:
+    """Return how far a sweep moved the predictions or the noise, relative to the noise."""
+    of_predictions = before.precision * np.square(sketch_change).sum()
+    return max(of_predictions, np.log(after.precision / before.precision) ** 2)
+
+
 def fit_bayes(
     blocks: Blocks[Block], census: Census, settings: Settings, start: Factorization | None = None
-) -> Converged:
-    """`start` holds column factors whose directions the fit begins with; random ones otherwise."""
-    fit = _start(census, settings, start)
+) -> tuple[Bayes, int]:
+    """Return the fit and its number of sweeps. It begins with `start`'s factors, or random ones."""
+    fit, limit = _start(census, settings, start), settings.max_iter or BAYES_SWEEPS
     tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
-    widest = min(WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
-    limit = settings.max_iter or BAYES_SWEEPS
-    freed_at, before, may_grow = min(HELD_SWEEPS, limit), None, True
-    sketch = np.zeros(1)
+    freed_at, before, may_grow, sketch = min(HELD_SWEEPS, limit), None, True, np.zeros(1)
     for number in range(1, limit + 1):
         swept = _step(blocks, census, settings, fit)
-        movement, sketch = fit.precision * np.square(swept.sketch - sketch).sum(), swept.sketch
+        sketch_change, sketch = swept.sketch - sketch, swept.sketch
         if number < freed_at:
             fit = swept.fit
             continue
         # The ids' noise levels can be told apart only once the shared one is right.
-        change = np.log(swept.precision / fit.precision)
         fit, shares = _learned(swept, settings, with_shapes=number > HELD_SWEEPS)
+        movement = _movement(swept.fit, fit, sketch_change)
         logger.debug("sweep %d: rank %d, movement %.2g", number, fit.rank, movement)
         if before is not None and settings.rank is None:
-            is_alive = (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
-            is_alive[shares.argmax()] = True
-            # While even the weakest factor holds its ground, the matrix may have more.
-            is_full = shares.min() > max(0.9 * before.min(), DEAD_SHARE)
-            if not is_alive.all():
+            may_grow &= number + 2 * HELD_SWEEPS <= limit
+            if not (is_alive := _alive(shares, before)).all():
                 fit, shares, may_grow = fit.keeping(is_alive), shares[is_alive], False
-            elif may_grow and is_full and fit.rank < widest and number + 2 * HELD_SWEEPS <= limit:
-                more = min(fit.rank, widest - fit.rank)
-                fresh = partial(normal_draws, more, settings.seed, f"factors from {fit.rank}")
-                fit = _with_directions(fit, fresh, census, shares.min() / fit.precision)
+            elif may_grow and (more := _room_to_grow(census, shares, before)):
+                fit = _grown(fit, more, census, shares.min(), settings.seed)
                 freed_at, before = number + HELD_SWEEPS, None
                 continue
-        if before is not None and max(movement, change**2) < tolerance:
+        if before is not None and movement < tolerance:
             break
         before = shares
-    return Converged(fit, number)
+    return fit, number
 
 
-def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: Sweep) -> Bayes:
-    """Uncertainties for a least-squares fit, from two sweeps that start at its leading factors."""
+def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: AlsSweep) -> Bayes:
+    """Give a least-squares fit uncertainties, by two sweeps from its leading factors."""
     plain = solved.fit
     energy, axes = np.linalg.eigh(
         _gram(plain.columns, itemgetter("_factors"))[0] / census.n_columns
@@ -189,9 +200,9 @@ def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: Sw
     # Least squares leaves both sides equally large, whereas here the rows have unit variance.
     stretch = axes[:, leading] * np.sqrt(energy[leading].clip(0))
     precision = min(1 / (solved.mean_square + 1e-300), MAX_PRECISION)
-    columns = plain.columns.map(lambda terms: _certain_of(plain.offset + terms["_bias"]))
+    columns = plain.columns.map(lambda parameters: _certain_of(plain.offset + parameters["_bias"]))
     fit = _biases_only(census, settings, columns, precision)
-    fit = fit.extended(lambda terms: terms["_factors"] @ stretch, energy[leading] ** 2)
+    fit = fit.extended(lambda parameters: parameters["_factors"] @ stretch, energy[leading] ** 2)
     for with_shapes in (False, True):
         fit = _learned(_step(blocks, census, settings, fit), settings, with_shapes)[0]
     return fit

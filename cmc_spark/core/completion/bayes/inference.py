@@ -6,7 +6,7 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.moments import triangle
 from cmc_spark.core.completion.bayes.posterior import Prior
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 # Below this, a call of LAPACK for each of many ids costs more than its arithmetic.
 LAPACK_WIDTH = 24
@@ -15,7 +15,7 @@ LAPACK_WIDTH = 24
 class Inferred(NamedTuple):
     mean: Array
     covariance: Array
-    squares: Array  # each owner's sum of expected squared residuals
+    squares: Array  # each id's sum of expected squared residuals
 
     @property
     def variance(self) -> Array:
@@ -23,7 +23,7 @@ class Inferred(NamedTuple):
 
 
 def _inverses(systems: Array) -> Array:
-    """Of positive definite matrices, which are overwritten."""
+    """Invert a stack of positive definite matrices, which may be overwritten."""
     width = len(systems)
     if width > LAPACK_WIDTH or systems.shape[2] < 16 * width:
         return np.linalg.inv(systems.transpose(2, 0, 1)).transpose(1, 2, 0)
@@ -42,7 +42,7 @@ def _inverses(systems: Array) -> Array:
 
 
 def infer(sums: Array, counts: Array, prior: Prior, precision: Array) -> Inferred:
-    """The owners' posteriors, from their `moments` and the precision of their noise."""
+    """Return the ids' posteriors, from their `moments` and the precision of their noise."""
     tightness, width = prior.inverse, len(prior.covariance)
     place, by_element = triangle(width + 1), np.ascontiguousarray(sums.T, dtype=float)
     centre, product = prior.mean(counts).T, by_element[place[-1, :-1]]
@@ -51,7 +51,7 @@ def infer(sums: Array, counts: Array, prior: Prior, precision: Array) -> Inferre
     systems += tightness[:, :, None]
     covariance = _inverses(systems)
     mean = np.einsum("ijn,jn->in", covariance, precision * product + tightness @ centre)
-    # The normal equations turn the quadratic form and the trace into terms of the prior.
+    # The normal equations turn the quadratic form and the trace into parts of the prior.
     freedom = width - tightness.ravel() @ covariance.reshape(width**2, -1)
     freedom -= np.einsum("in,in->n", mean, tightness @ (mean - centre))
     squares = by_element[-1] - np.einsum("in,in->n", mean, product) + freedom / precision

@@ -15,15 +15,16 @@ from cmc_spark.core.completion.bayes.posterior import (
     predict,
 )
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Array, Terms
-from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_terms
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_parameters
+from cmc_spark.core.matrix.records import Array
 
 REWEIGHTINGS = 2
 POSTERIOR = ("_mean", "_variance", "_precision")
 
 
 @dataclass(frozen=True)
-class Rows:
+class InferredRows:
     posterior: Posterior
     squares: Array  # each row's expected squared residuals, before its own precision
     covariance: Array  # summed over the rated rows
@@ -35,7 +36,7 @@ class Bayes:
     centre: float
     spread: float
     mean_weight: float
-    table: Columns  # with the terms of POSTERIOR
+    table: Columns  # with the parameters of POSTERIOR
     row_prior: Prior
     column_prior: Prior
     precision: float  # of the noise, before a row's and a column's own factors
@@ -50,11 +51,11 @@ class Bayes:
 
     @property
     def columns(self) -> Posterior:
-        terms = whole_terms(self.table)
-        return Posterior(terms["_mean"], terms["_variance"], terms["_precision"])
+        parameters = whole_parameters(self.table)
+        return Posterior(parameters["_mean"], parameters["_variance"], parameters["_precision"])
 
-    def at(self, columns: Terms) -> "Bayes":
-        """The fit as a task sees it."""
+    def at(self, columns: Parameters) -> "Bayes":
+        """Return the fit as a task sees it."""
         return replace(self, table=WholeColumns(columns))
 
     def standardise(self, value: Array) -> Array:
@@ -69,7 +70,7 @@ class Bayes:
     def noise_precision(self, rows: Posterior, row: Array, column: Array) -> Array:
         return self.precision * rows.precision.take(row) * self.columns.precision.take(column)
 
-    def fit_rows(self, block: Block) -> Rows:
+    def fit_rows(self, block: Block) -> InferredRows:
         value, own = self.standardise(block.value), np.ones(block.n_rows)
         given = None if block.weight is None else block.weight / self.mean_weight
         if self.freedom == np.inf:
@@ -95,7 +96,7 @@ class Bayes:
 
     def _infer_rows(
         self, block: Block, value: Array, weight: Array | None, own: Array, adapts: bool
-    ) -> Rows:
+    ) -> InferredRows:
         counts, prior, own = block.rows["count"], self.row_prior, own.copy()
         mean, variance = (np.empty((block.n_rows, self.rank + 1)) for _ in range(2))
         squares, total = np.empty(block.n_rows), np.zeros(prior.covariance.shape)
@@ -115,10 +116,10 @@ class Bayes:
             if correlations is not None:
                 correlations[run] = found.covariance[above].T
             total += found.covariance @ (counts[run] > 0)
-        return Rows(Posterior(mean, variance, own, correlations), squares, total, weight)
+        return InferredRows(Posterior(mean, variance, own, correlations), squares, total, weight)
 
     def keeping(self, factors: Array) -> "Bayes":
-        """Only the factors where the mask is true."""
+        """Return the fit with only the factors where the mask is true."""
         kept = np.append(factors, True)
 
         def cut(prior: Prior) -> Prior:
@@ -132,15 +133,15 @@ class Bayes:
             column_prior=cut(self.column_prior),
         )
 
-    def extended(self, factors_of: Callable[[Terms], Array], mean_squares: Array) -> "Bayes":
-        """With more column factors in front, and priors that are as wide as those."""
+    def extended(self, factors_of: Callable[[Parameters], Array], mean_squares: Array) -> "Bayes":
+        """Return the fit with more factors in front, and priors that are as wide as those."""
         before = ((0, 0), (len(mean_squares), 0))
 
         def grow(prior: Prior, variance: Array) -> Prior:
             covariance = block_diag(np.diag(variance), prior.covariance)
             return replace(prior, trend=np.pad(prior.trend, before), covariance=covariance)
 
-        def widen(old: Terms) -> Terms:
+        def widen(old: Parameters) -> Parameters:
             mean = np.hstack([factors_of(old), old["_mean"]])
             return {"_mean": mean, "_variance": np.pad(old["_variance"], before)}
 

@@ -10,19 +10,19 @@ from scipy import sparse
 from cmc_spark.core.completion.bayes.posterior import Posterior
 from cmc_spark.core.factorization.least_squares import BATCH_SIZE, equal_counts
 from cmc_spark.core.matrix.block import Segments
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 # For so few coordinates and entries, a call of BLAS per id costs more than its work.
 NARROW, THIN = 10, 32
 
 
-def owners_per_run(width: int) -> int:
+def ids_per_run(width: int) -> int:
     return max((2 if width <= NARROW else 4) * BATCH_SIZE // width**2, 1)
 
 
 @cache
 def triangle(width: int) -> Array:
-    """Where each element of a symmetric matrix stands in its upper triangle."""
+    """Return where each element of a symmetric matrix stands in its upper triangle."""
     first, second = np.triu_indices(width)
     place = np.zeros((width, width), int)
     place[first, second] = place[second, first] = np.arange(len(first))
@@ -32,7 +32,7 @@ def triangle(width: int) -> Array:
 class _Partners:
     """With z = (factors, 1, -bias), each partner's z and the uncertain part of its z z'."""
 
-    def __init__(self, side: Posterior, dtype: type, has_thin_owners: bool) -> None:
+    def __init__(self, side: Posterior, dtype: type, has_thin_ids: bool) -> None:
         self.width = width = side.rank + 2
         self.place, own = triangle(width), np.delete(np.arange(width), -2)
         precision: Array = side.precision.astype(dtype)[:, None]
@@ -47,14 +47,14 @@ class _Partners:
             self.unsure_at = np.append(self.unsure_at, self.place[own[above], own[beside]])
         self.unsure: Array = np.hstack(unsure, dtype=dtype)
         self.unsure *= precision
-        if has_thin_owners:
+        if has_thin_ids:
             self.linear, self.precision = self.design * root, precision[:, 0]
             self.squares = self._expected_squares()
 
     def _expected_squares(self) -> Array:
         first, second = np.triu_indices(self.width)
         squares = np.empty((len(self.design), len(first)), self.design.dtype)
-        step = owners_per_run(self.width)
+        step = ids_per_run(self.width)
         for start in range(0, len(squares), step):
             part = slice(start, start + step)
             z = self.design[part].T.copy()
@@ -75,7 +75,7 @@ class _Partners:
     def thick_sums(self, rated: sparse.csr_array, value: Array, is_weighted: bool) -> Array:
         width, counts = self.width, np.diff(rated.indptr)
         full = np.zeros((len(counts), width, width), self.design.dtype)
-        for owners, entries, _ in equal_counts(counts, width):
+        for ids, entries, _ in equal_counts(counts, width):
             # An id that rated nearly everything is summed in parts.
             for start in range(entries.start, entries.stop, BATCH_SIZE):
                 part = slice(start, min(start + BATCH_SIZE, entries.stop))
@@ -83,8 +83,8 @@ class _Partners:
                 z[:, -1] += z[:, -2] * value[part]
                 if is_weighted:
                     z *= np.sqrt(rated.data[part, None])
-                z = z.reshape(owners.stop - owners.start, -1, width)
-                full[owners] += z.transpose(0, 2, 1) @ z
+                z = z.reshape(ids.stop - ids.start, -1, width)
+                full[ids] += z.transpose(0, 2, 1) @ z
         upper = np.ravel_multi_index(np.triu_indices(width), (width, width))
         sums = full.reshape(len(full), -1).take(upper, axis=1)
         sums[:, self.unsure_at] += rated @ self.unsure
@@ -94,18 +94,18 @@ class _Partners:
 def moments(
     segments: Segments, side: Posterior, value: Array, weight: Array | None, dtype: type
 ) -> Iterator[tuple[slice, Array]]:
-    """For runs of owners, the expected weighted sum of z z' over each one's entries.
+    """Yield, for runs of ids, the expected weighted sum of z z' over each one's entries.
 
     z = (the partner's factors, 1, value - the partner's bias). The sums are upper triangles, and
     add up across blocks.
     """
     counts, width = segments.counts, side.rank + 2
     is_thin = counts < THIN
-    # The partners' squares pay only where the thin owners have more entries than that.
+    # The partners' squares pay only where the thin ids have more entries than that.
     is_thin &= width <= NARROW and 2 * counts[is_thin].sum() > len(side.mean)
     partners, ends = _Partners(side, dtype, bool(is_thin.any())), np.append(0, np.cumsum(counts))
     starts = np.union1d(
-        np.arange(0, len(counts), owners_per_run(width)), np.flatnonzero(np.diff(is_thin)) + 1
+        np.arange(0, len(counts), ids_per_run(width)), np.flatnonzero(np.diff(is_thin)) + 1
     )
     for first, last in pairwise([*starts.tolist(), len(counts)]):
         span = slice(ends[first], ends[last])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 SHAPES = np.geomspace(0.5, 256, 19)
 FREEDOMS = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 30])
@@ -12,7 +12,9 @@ IDS_PER_BLOCK = 20_000
 
 
 def shape_evidence(counts: Array, squares: Array) -> Array:
-    """Each Gamma shape's marginal log-likelihood, from ids' standardised squared residuals."""
+    """Return each Gamma shape's marginal log-likelihood, from ids' standardised squared
+    residuals.
+    """
     rated = np.flatnonzero(counts)
     stride = len(rated) // IDS_PER_BLOCK + 1
     half, sums = counts[rated[::stride]] / 2, squares[rated[::stride]] / 2
@@ -31,13 +33,13 @@ def size_histogram(residuals: Array) -> Array:
 
 
 def student_log_density(squares: Array, freedom: Array | float) -> Array:
-    """Of standardised values with these squares."""
+    """Return the Student log-density of standardised values with these squares."""
     constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
     return constant - (freedom + 1) / 2 * np.log1p(squares / freedom)
 
 
 def fit_student(histogram: Array) -> tuple[float, float]:
-    """The likeliest degrees of freedom, and the squared scale that goes with them."""
+    """Return the likeliest degrees of freedom, and the squared scale that goes with them."""
     squares, share = SIZE_EDGES[:-1] * SIZE_EDGES[1:], histogram / histogram.sum()
     freedom = FREEDOMS[:, None]
     scale = np.full(freedom.shape, squares[np.searchsorted(np.cumsum(share), 0.5)])

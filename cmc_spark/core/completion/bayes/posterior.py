@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import Array, products_at
+from cmc_spark.core.matrix.cells import products_at
+from cmc_spark.core.matrix.records import Array
 
 MIN_VARIANCE = 1e-12
 
@@ -43,11 +44,11 @@ class Prior:
         return covariates(counts) @ self.trend
 
     def precision(self, counts: Array, squares: Array) -> Array:
-        """The posterior mean, given the id's sum of standardised squared residuals."""
+        """Return an id's expected noise precision, given its standardised squared residuals."""
         return (1 + counts / (2 * self.shape)) / (1 + squares / (2 * self.shape))
 
     def posterior(self, counts: Array) -> Posterior:
-        """Of ids with these counts, before their values are seen."""
+        """Return the posterior of ids with these counts, before their values are seen."""
         variance = np.tile(np.diag(self.covariance), (len(counts), 1))
         return Posterior(self.mean(counts), variance, np.ones(len(counts)))
 
@@ -57,12 +58,12 @@ def covariates(counts: Array) -> Array:
 
 
 def mean_vectors(side: Posterior, is_rows: bool) -> Array:
-    """A row's and a column's have the cell's mean as their dot product; the biases come last."""
+    """Return vectors such that a row's times a column's is the cell's mean; biases last."""
     return np.insert(side.mean, side.rank + is_rows, 1, axis=1)
 
 
 def variance_vectors(side: Posterior, is_rows: bool) -> Array:
-    """The same for the cell's variance: var(u) E[v^2] + u^2 var(v) + both biases' variances."""
+    """Return vectors for a cell's variance: var(u) E[v^2] + u^2 var(v) + the biases'."""
     squares, variance = side.mean[:, :-1] ** 2, side.variance[:, :-1]
     bias, ones = side.variance[:, -1], np.ones(len(squares))
     if is_rows:
@@ -71,7 +72,7 @@ def variance_vectors(side: Posterior, is_rows: bool) -> Array:
 
 
 def predict(rows: Posterior, columns: Posterior, row: Array, column: Array) -> tuple[Array, Array]:
-    """The cells' posterior means and variances."""
+    """Return the cells' posterior means and variances."""
     mean, variance = (
         products_at(vectors(rows, True), vectors(columns, False), row, column)
         for vectors in (mean_vectors, variance_vectors)

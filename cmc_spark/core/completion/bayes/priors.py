@@ -6,7 +6,7 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.bayes.posterior import MIN_VARIANCE, Prior, covariates
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
 
 
 def population(mean: Array, covariance: Array, counts: Array) -> Array:
@@ -31,7 +31,7 @@ def _likeliest(old: Prior, moments: Array, has_biases: bool) -> Prior:
 
 
 def _mean_factors(moments: Array) -> Array:
-    """Of the side's entries, which is how the other side meets it."""
+    """Return the side's mean factors over its entries, which is how the other meets them."""
     return moments[2, 3:-1] / moments[0, 2]
 
 

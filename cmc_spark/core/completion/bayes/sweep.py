@@ -2,22 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cmc_spark.core.completion.bayes import noise
 from cmc_spark.core.completion.bayes.inference import infer
-from cmc_spark.core.completion.bayes.model import POSTERIOR, Bayes, Rows
-from cmc_spark.core.completion.bayes.moments import moments, owners_per_run
+from cmc_spark.core.completion.bayes.model import POSTERIOR, Bayes, InferredRows
+from cmc_spark.core.completion.bayes.moments import ids_per_run, moments
 from cmc_spark.core.completion.bayes.posterior import (
     Posterior,
     predict,
 )
 from cmc_spark.core.completion.bayes.priors import population
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Array, Terms
-from cmc_spark.core.matrix.collection import Blocks, Sums
-from cmc_spark.core.matrix.columns import Exchange, Pieces
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import ColumnSums, Exchange
+from cmc_spark.core.matrix.records import Array
 
 RESIDUALS_PER_BLOCK = 30_000
 SKETCH_SIZE = 1_024
@@ -26,7 +28,7 @@ MAX_PRECISION = 1e9
 
 
 @dataclass(frozen=True)
-class Swept:
+class BayesSweep:
     """The fit with new columns, and what the sweep found for its noise and priors."""
 
     fit: Bayes
@@ -37,13 +39,32 @@ class Swept:
     sketch: Array  # of some entries' predictions; its squared change is their mean squared change
 
 
-def _column_moments(fit: Bayes, block: Block, rows: Rows) -> Pieces:
+class _RowSums(NamedTuple):
+    population: Array
+    shape_evidence: Array
+    precision: float
+    weight: float
+    residual_sizes: Array
+    sketch: Array
+    sketched: int
+
+
+class _ColumnSums(NamedTuple):
+    population: Array
+    shape_evidence: Array
+    precision: float
+    entry_moments: Array
+    squares: float
+
+
+def _column_moments(fit: Bayes, block: Block, rows: InferredRows) -> ColumnSums:
     value = fit.standardise(block.value.take(block.by_column))
     weight = None if rows.weight is None else rows.weight.take(block.by_column)
     return moments(block.column_segments(), fit.message(rows.posterior), value, weight, fit.dtype)
 
 
-def _sampled_residuals(fit: Bayes, block: Block, rows: Posterior) -> Sums:
+def _sampled_residuals(fit: Bayes, block: Block, rows: Posterior) -> tuple[Array, Array, int]:
+    """Return a histogram of some residuals, a sketch of their predictions, and their number."""
     stride = len(block.value) // RESIDUALS_PER_BLOCK + 1
     row, column = block.row()[::stride], block.column[::stride]
     cell = np.arange(len(row))
@@ -54,32 +75,29 @@ def _sampled_residuals(fit: Bayes, block: Block, rows: Posterior) -> Sums:
     if block.weight is not None:
         precision *= block.weight[::stride] / fit.mean_weight
     signs = generator(0, "sketch", block.number).choice([-1.0, 1.0], len(mean))
-    return {
-        "sizes": stride * noise.size_histogram(np.sqrt(squares * precision)),
-        "sketch": np.bincount(cell % SKETCH_SIZE, signs * mean, SKETCH_SIZE),
-        "sketched": len(mean),
-    }
+    sizes = stride * noise.size_histogram(np.sqrt(squares * precision))
+    return sizes, np.bincount(cell % SKETCH_SIZE, signs * mean, SKETCH_SIZE), len(mean)
 
 
-def _block_sums(fit: Bayes, block: Block, columns: Terms) -> tuple[Pieces, Sums]:
+def _block_sums(fit: Bayes, block: Block, columns: Parameters) -> tuple[ColumnSums, _RowSums]:
     fit = fit.at(columns)
     rows, counts = fit.fit_rows(block), block.rows["count"]
-    return _column_moments(fit, block, rows), {
-        "rows": population(rows.posterior.mean, rows.covariance, counts),
-        "row_shapes": noise.shape_evidence(counts, fit.precision * rows.squares),
-        **_sampled_residuals(fit, block, rows.posterior),
-        "row_precision": rows.posterior.precision[counts > 0].sum(),
+    return _column_moments(fit, block, rows), _RowSums(
+        population(rows.posterior.mean, rows.covariance, counts),
+        noise.shape_evidence(counts, fit.precision * rows.squares),
+        rows.posterior.precision[counts > 0].sum(),
         # Student weights average 1 at the optimum, which their sum reaches sooner than the count.
-        "weight": len(block.value) if rows.weight is None else rows.weight.sum(),
-    }
+        len(block.value) if rows.weight is None else rows.weight.sum(),
+        *_sampled_residuals(fit, block, rows.posterior),
+    )
 
 
-def _infer_columns(fit: Bayes, columns: Terms, sums: Array) -> tuple[Terms, Sums]:
+def _infer_columns(fit: Bayes, columns: Parameters, sums: Array) -> tuple[Parameters, _ColumnSums]:
     prior, counts = fit.column_prior, columns["count"]
     mean, variance = (np.empty((len(counts), fit.rank + 1)) for _ in range(2))
     squares, total = np.empty(len(counts)), np.zeros(prior.covariance.shape)
     precision = fit.precision * fit.weight_of(columns["_precision"])
-    step = owners_per_run(fit.rank + 2)
+    step = ids_per_run(fit.rank + 2)
     for start in range(0, len(counts), step):
         run = slice(start, start + step)
         found = infer(sums[run], counts[run], prior, precision[run])
@@ -87,31 +105,31 @@ def _infer_columns(fit: Bayes, columns: Terms, sums: Array) -> tuple[Terms, Sums
         total += found.covariance @ (counts[run] > 0)
     own = prior.precision(counts, fit.precision * squares)
     affine = np.column_stack([mean, np.ones(len(mean))])
-    return {"_mean": mean, "_variance": variance, "_precision": own}, {
-        "columns": population(mean, total, counts),
-        "entries": (affine.T * counts) @ affine,
-        "column_shapes": noise.shape_evidence(counts, fit.precision * squares),
-        "column_precision": own[counts > 0].sum(),
-        "squares": fit.weight_of(own) @ squares,
-    }
+    return {"_mean": mean, "_variance": variance, "_precision": own}, _ColumnSums(
+        population(mean, total, counts),
+        noise.shape_evidence(counts, fit.precision * squares),
+        own[counts > 0].sum(),
+        (affine.T * counts) @ affine,
+        float(fit.weight_of(own) @ squares),
+    )
 
 
-def sweep(blocks: Blocks[Block], fit: Bayes) -> Swept:
+def sweep(blocks: Blocks[Block], fit: Bayes) -> BayesSweep:
     width = (fit.rank + 2) * (fit.rank + 3) // 2
     send, receive = partial(_block_sums, fit), partial(_infer_columns, fit)
-    table, sums = fit.table.exchange(blocks, Exchange(send, receive, width, POSTERIOR, fit.dtype))
+    step = Exchange(send, receive, width, POSTERIOR, fit.dtype)
+    table, rows, columns = fit.table.exchange(blocks, step)
     # The ids' own precisions average 1, so their means move into the shared one.
-    row_level = sums["row_precision"] / sums["rows"][0, 0]
-    column_level = sums["column_precision"] / sums["columns"][0, 0]
-    precision = sums["weight"] / (sums["squares"] + 1e-300)
+    row_level, column_level = (one.precision / one.population[0, 0] for one in (rows, columns))
+    precision = rows.weight / (columns.squares + 1e-300)
     precision *= row_level * column_level if fit.weighs_ids else 1
     table = table.map(lambda new: {"_precision": new["_precision"] / column_level})
-    shapes = [noise.likeliest_shape(sums[name]) for name in ("row_shapes", "column_shapes")]
-    return Swept(
+    shapes = [noise.likeliest_shape(one.shape_evidence) for one in (rows, columns)]
+    return BayesSweep(
         fit=replace(fit, table=table),
         precision=float(min(precision, MAX_PRECISION)),
-        freedom=noise.fit_student(sums["sizes"])[0],
+        freedom=noise.fit_student(rows.residual_sizes)[0],
         shapes=(shapes[0], shapes[1]),
-        populations=(sums["rows"], sums["columns"], sums["entries"]),
-        sketch=sums["sketch"] / np.sqrt(sums["sketched"]),
+        populations=(rows.population, columns.population, columns.entry_moments),
+        sketch=rows.sketch / np.sqrt(rows.sketched),
     )

@@ -9,14 +9,14 @@ from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from cmc_spark.engine import caching
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io.files import FileInfo
 from cmc_spark.io.reading.partitions import FILE, file_key
 from cmc_spark.io.reading.text import fields, objects, parser, tasks
 from cmc_spark.io.reading.text.detection import BLOCK_HEADING
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.head import compression
-from cmc_spark.stages import caching
+from cmc_spark.io.reading.text.first_lines import compression
 
 logger = logging.getLogger("cmc_spark")
 
@@ -61,7 +61,7 @@ def _needs_whole_files(files: list[FileInfo], dialect: Dialect) -> bool:
 
 
 def _headings_in_force(source: DataFrame) -> dict[tuple[int, int], str]:
-    """For each split, the last "item:" of the splits before it."""
+    """Return, for each split, the last "item:" of the splits before it."""
     heading = F.regexp_extract(F.col("content").cast("string"), BLOCK_HEADING, 1)
     numbered = source.select(
         "file", "start", heading.alias("id"), F.monotonically_increasing_id().alias("n")
@@ -82,7 +82,7 @@ def _headings_in_force(source: DataFrame) -> dict[tuple[int, int], str]:
 def _parse(
     spark: SparkSession, files: list[FileInfo], dialect: Dialect, whole: bool, cached: ExitStack
 ) -> tuple[DataFrame, dict[str, Row]]:
-    """The parsed rows, and each kind of fault with its count and an example."""
+    """Return the parsed rows, and each kind of fault with its count and an example."""
     source = _source(spark, files, whole).drop("path")
     headings = _headings_in_force(source) if dialect.layout == "blocks" and not whole else {}
     parse = (
@@ -114,7 +114,7 @@ def _refusal(spark: SparkSession, files: list[FileInfo], found: dict[str, Row]) 
 def read_delimited(
     spark: SparkSession, files: list[FileInfo], dialect: Dialect, cached: ExitStack
 ) -> DataFrame:
-    """Text columns field_0, field_1 and so on, and FILE. Plain files are split across tasks."""
+    """Return text columns field_0, field_1 and so on, and FILE. Tasks split plain files."""
     largest, whole = max(files, key=lambda one: one.size), _needs_whole_files(files, dialect)
     fits_whole, faults = largest.size <= MAX_WHOLE_BYTES, []
     if whole and not fits_whole:

@@ -11,7 +11,7 @@ from cmc_spark.io.reading.options import DELIMITER_NAMES, ReadOptions
 from cmc_spark.io.reading.text import headers, objects
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import FieldError, Splitter, without_trailing_blanks
-from cmc_spark.io.reading.text.head import Head
+from cmc_spark.io.reading.text.first_lines import FirstLines
 from cmc_spark.io.reading.text.sampling import (
     Rows,
     decimal_mark,
@@ -58,8 +58,10 @@ def _with_roles(dialect: Dialect, wanted: Wanted, what: str) -> Dialect:
     )
 
 
-def _item_blocks(head: Head, lines: list[str], wanted: Wanted, what: str) -> Dialect | None:
-    """The Netflix Prize's: "item:", and under it lines of user[,rating][,date]."""
+def _item_blocks(
+    first_lines: FirstLines, lines: list[str], wanted: Wanted, what: str
+) -> Dialect | None:
+    """Recognise the Netflix Prize layout: "item:", then lines of user[,rating][,date]."""
     rows = [line.split(",") for line in lines if not re.match(BLOCK_HEADING, line)]
     if not (re.match(BLOCK_HEADING, lines[0]) and rows and "item_col" in wanted.names):
         return None
@@ -71,11 +73,13 @@ def _item_blocks(head: Head, lines: list[str], wanted: Wanted, what: str) -> Dia
     if width == 2 and not is_number(rows[0][-1].strip()):
         roles[-1] = "timestamp_col"
     names = [wanted.names.get(role, role.removesuffix("_col")) for role in roles]
-    return _with_roles(Dialect(head.encoding, Splitter(","), names, layout="blocks"), wanted, what)
+    return _with_roles(
+        Dialect(first_lines.encoding, Splitter(","), names, layout="blocks"), wanted, what
+    )
 
 
 def _delimited(
-    head: Head, lines: list[str], wanted: Wanted, options: ReadOptions, what: str
+    first_lines: FirstLines, lines: list[str], wanted: Wanted, options: ReadOptions, what: str
 ) -> tuple[Dialect, Rows]:
     given = options.delimiter and DELIMITER_NAMES.get(options.delimiter, options.delimiter)
     delimiter = given or find_delimiter(lines, wanted, options.quotes)
@@ -89,7 +93,7 @@ def _delimited(
         top = _TOPS[options.layout](rows, wanted, options, what)
     at = top.header_at
     dialect = Dialect(
-        head.encoding,
+        first_lines.encoding,
         splitter,
         _checked_names(top.names, options, what),
         title_lines=at or 0,
@@ -106,18 +110,18 @@ def _delimited(
     return replace(dialect, numbers=tuple(values) if wanted.numbers else ()), top.data(rows)
 
 
-def _lines(head: Head, options: ReadOptions, what: str) -> list[str]:
-    if not (lines := head.lines[options.skip_lines or 0 :]):
+def _lines(first_lines: FirstLines, options: ReadOptions, what: str) -> list[str]:
+    if not (lines := first_lines.lines[options.skip_lines or 0 :]):
         raise InputError(f"{what} is empty: it has no lines to read. Check the path.")
     return lines
 
 
-def detect(head: Head, wanted: Wanted, options: ReadOptions, what: str) -> Dialect:
-    lines = _lines(head, options, what)
+def detect(first_lines: FirstLines, wanted: Wanted, options: ReadOptions, what: str) -> Dialect:
+    lines = _lines(first_lines, options, what)
     data: Rows = []
     is_plain = options.layout == "long" and not options.columns and options.header != "yes"
-    if not (is_plain and (dialect := _item_blocks(head, lines, wanted, what))):
-        dialect, data = _delimited(head, lines, wanted, options, what)
+    if not (is_plain and (dialect := _item_blocks(first_lines, lines, wanted, what))):
+        dialect, data = _delimited(first_lines, lines, wanted, options, what)
     decimal = options.decimal
     if decimal == "auto":
         values = [row[n] for row in data if len(row) >= len(dialect.names) for n in dialect.numbers]
@@ -127,10 +131,10 @@ def detect(head: Head, wanted: Wanted, options: ReadOptions, what: str) -> Diale
 
 
 def detect_objects(
-    head: Head, is_array: bool, wanted: Wanted, options: ReadOptions, what: str
+    first_lines: FirstLines, is_array: bool, wanted: Wanted, options: ReadOptions, what: str
 ) -> Dialect:
-    """The columns of JSON are the keys in its sample."""
-    lines = _lines(head, options, what)
+    """Return the dialect of JSON, whose columns are the keys in its sample."""
+    lines = _lines(first_lines, options, what)
     names: dict[str, None] = {}
     for line in lines:
         with suppress(FieldError):
@@ -141,5 +145,5 @@ def detect_objects(
             "rating: on a line each, or in one array."
         )
     titles = options.skip_lines or 0
-    dialect = Dialect(head.encoding, Splitter(","), list(names), titles, layout="json")
+    dialect = Dialect(first_lines.encoding, Splitter(","), list(names), titles, layout="json")
     return _with_roles(replace(dialect, is_array=is_array), wanted, what)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from cmc_spark.io.reading.text.head import MAX_LINE_BYTES
+from cmc_spark.io.reading.text.first_lines import MAX_LINE_BYTES
 
 SPACES = " "  # as a delimiter, any run of blanks
 QUOTES = ("rfc4180", "backslash", "none")
@@ -35,7 +35,7 @@ def _rfc_fields(line: str, delimiter: str) -> list[str]:
 
 
 def _escaped_fields(line: str, delimiter: str) -> list[str]:
-    """A backslash before anything but a quote, a delimiter or itself is text, as in Spark's CSV."""
+    """Split as Spark's CSV does: a backslash escapes only a quote, a delimiter or itself."""
     mark, fields, position = re.escape(delimiter), [], 0
     bare = re.compile(rf"(?:\\.|[^{mark}])*", re.S)
     while position <= len(line):
@@ -59,7 +59,7 @@ class Splitter:
 
     @property
     def marks(self) -> str:
-        """A line without these characters splits at every delimiter."""
+        """Return the characters without which a line splits at every delimiter."""
         return {"rfc4180": '"', "backslash": '"\\', "none": ""}[self.quotes]
 
     def split(self, line: str) -> list[str]:
@@ -75,7 +75,7 @@ class Splitter:
         return [field.replace(_STAND_IN, delimiter) for field in fields]
 
     def trimmed(self, line: str) -> list[str]:
-        """The fields without padding; none where the quotes are wrong."""
+        """Return the fields without padding; none where the quotes are wrong."""
         try:
             return [field.strip() for field in self.split(line)]
         except FieldError:

@@ -35,7 +35,7 @@ class Top:
 
 
 def _named_by(rows: Rows, at: int) -> Top:
-    """R writes no name for its column of row labels."""
+    """Name the fields by a header line, allowing for R's, which omits the row labels' name."""
     header, data = without_trailing_blanks(rows[at]), rows[at + 1 :]
     is_short = any(len(without_trailing_blanks(row)) > len(header) for row in data)
     lacks_corner = is_short and usual_width(data)[0] == len(header) + 1
@@ -59,7 +59,7 @@ def _ambiguous(first: list[str], wanted: Wanted, what: str) -> InputError:
 
 
 def _is_header(rows: Rows, wanted: Wanted, what: str) -> bool:
-    """Whether the first row names the columns, though not all by names that are known."""
+    """Tell whether the first row names the columns, though not all by names that are known."""
     first, rest = rows[0], [row for row in rows[1:] if len(row) == len(rows[0])]
     pairs = list(zip(first, zip(*rest, strict=True), strict=False))
     if _counts_from_zero(first[first[:1] == [""] :]):
@@ -93,7 +93,7 @@ def _long_header(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) ->
 
 
 def _by_position(rows: Rows, wanted: Wanted, what: str) -> list[str]:
-    """The wanted names in their usual order, unless the rows tell against that."""
+    """Return the wanted names in their usual order, unless the rows tell against that."""
     width, usual = usual_width(rows)[0], list(wanted.names.values())
     if width > MAX_UNNAMED_COLUMNS:
         raise InputError(

@@ -9,22 +9,22 @@ import scipy.io
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.engine.arrow import to_frame
+from cmc_spark.engine.checks import Check, run_checks
+from cmc_spark.engine.columns import number
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo
 from cmc_spark.io.reading.partitions import FILE
 from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import SPACES, Splitter
-from cmc_spark.io.reading.text.head import Head, first_bytes
-from cmc_spark.stages.arrow import to_frame
-from cmc_spark.stages.checks import Check, run_checks
-from cmc_spark.stages.columns import number
+from cmc_spark.io.reading.text.first_lines import FirstLines, first_bytes
 
 MAX_ARRAY_BYTES = 64 * 2**20
 
 
 def _dense(spark: SparkSession, file: FileInfo) -> DataFrame:
-    """The array form gives no positions, so one reader must count through it."""
+    """Read the array form, which gives no positions, so that one reader must count through it."""
     data, path = first_bytes(file, MAX_ARRAY_BYTES), file.location.shown
     if len(data) == MAX_ARRAY_BYTES:
         raise InputError(f"{path} is over {MAX_ARRAY_BYTES:,} bytes. Save it in coordinate form.")
@@ -41,26 +41,29 @@ def _position(name: str) -> Column:
 
 
 def read_matrix_market(
-    spark: SparkSession, files: list[FileInfo], head: Head, cached: ExitStack
+    spark: SparkSession, files: list[FileInfo], first_lines: FirstLines, cached: ExitStack
 ) -> tuple[DataFrame, tuple[int, int]]:
-    """Row, column and value, and the declared shape."""
-    path, banner = files[0].location.shown, head.lines[0].lower().split()
+    """Return a frame of row, column and value, and the declared shape."""
+    path, banner = files[0].location.shown, first_lines.lines[0].lower().split()
     is_real = banner[3:] in (["real", "general"], ["integer", "general"], ["double", "general"])
     if len(files) > 1 or not is_real:
         raise InputError(
-            f"{path} begins {head.lines[0]!r:.100}. Give one Matrix Market file that is real or "
-            "integer, and general: mirrored entries would show a fit its calibration ratings."
+            f"{path} begins {first_lines.lines[0]!r:.100}. Give one Matrix Market file that is "
+            "real or integer, and general: mirrored entries would show a fit its "
+            "calibration ratings."
         )
-    comments = next((n for n, line in enumerate(head.lines) if line.lstrip()[0] != "%"), 0)
-    sizes, is_dense = head.lines[comments].split(), banner[2] == "array"
+    comments = next((n for n, line in enumerate(first_lines.lines) if line.lstrip()[0] != "%"), 0)
+    sizes, is_dense = first_lines.lines[comments].split(), banner[2] == "array"
     if len(sizes) != 3 - is_dense or not all(size.isdecimal() for size in sizes):
-        raise InputError(f"{path} has {head.lines[comments]!r:.100} for its sizes. Correct it.")
+        raise InputError(
+            f"{path} has {first_lines.lines[comments]!r:.100} for its sizes. Correct it."
+        )
     shape = int(sizes[0]), int(sizes[1])
     if is_dense:
         return _dense(spark, files[0]), shape
 
     names = ["row", "column", "value"]
-    dialect = Dialect(head.encoding, Splitter(SPACES), names, comments + 1, numbers=(2,))
+    dialect = Dialect(first_lines.encoding, Splitter(SPACES), names, comments + 1, numbers=(2,))
     entries = read_delimited(spark, files, dialect, cached).drop(FILE).toDF(*names)
     is_inside = _position("row").between(1, shape[0]) & _position("column").between(1, shape[1])
     problem = f"a position outside its {shape[0]:,} x {shape[1]:,} matrix"

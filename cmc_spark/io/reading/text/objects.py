@@ -23,7 +23,7 @@ def parse_object(line: str) -> dict:
 
 
 def object_fields(line: str, names: list[str]) -> list[str]:
-    """The named values as text."""
+    """Return the named values as text."""
     if not line.strip() or re.match(COMMENT, line):
         return []
     values = [*map(parse_object(line).get, names)]
@@ -36,7 +36,10 @@ def object_fields(line: str, names: list[str]) -> list[str]:
 
 
 def array_elements(text: str) -> Iterator[str]:
-    """The text of each element. Whatever is left over comes last, for the parser to refuse."""
+    """Return the text of each element.
+
+    Whatever is left over comes last, for the parser to refuse.
+    """
     decoder, position = json.JSONDecoder(), text.find("[") + 1
     while between := _BETWEEN.match(text, position):
         try:

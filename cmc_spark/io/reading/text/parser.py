@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cmc_spark.core.matrix.cells import Array
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.engine.arrow import to_numpy
+from cmc_spark.engine.columns import MISSING_WORDS, NUMBER
 from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.detection import BLOCK_HEADING
@@ -19,10 +21,8 @@ from cmc_spark.io.reading.text.fields import (
     Splitter,
     without_trailing_blanks,
 )
-from cmc_spark.io.reading.text.head import MAX_LINE_BYTES
+from cmc_spark.io.reading.text.first_lines import MAX_LINE_BYTES
 from cmc_spark.io.reading.text.sampling import is_number
-from cmc_spark.stages.arrow import to_numpy
-from cmc_spark.stages.columns import MISSING_WORDS, NUMBER
 
 UNDECODABLE = "bytes that are not valid in its encoding"
 TOO_LONG = f"more than {MAX_LINE_BYTES:,} bytes"
@@ -37,7 +37,7 @@ SHOWN_CHARACTERS = 200
 
 
 def parsed_schema(dialect: Dialect) -> pa.Schema:
-    """The fields (row, column and value if wide), then what is known of a malformed line."""
+    """Return the fields (row, column and value if wide), then what is known of a malformed line."""
     width = 3 if dialect.is_matrix else len(dialect.names)
     texts = [*(f"field_{n}" for n in range(width)), "problem", "line"]
     return pa.schema([*((name, pa.string()) for name in texts), ("file", pa.int64())])
@@ -129,7 +129,9 @@ class FileParser:
         return sum(all(row[n] and is_number(row[n]) for n in dialect.numbers) for row in whole) > 1
 
     def _refuse_open_ids(self, lines: pa.Array, columns: list[pa.Array]) -> None:
-        """Where quoting is the custom, such an id is as likely damaged as plain text."""
+        """Refuse ids with an unclosed quote, where quoting is the custom and they may be
+        damaged.
+        """
         splitter = self.dialect.splitter
         if (
             self.dialect.is_quoting_guessed
@@ -141,7 +143,7 @@ class FileParser:
                 self._without(lines, to_numpy(is_open), OPEN_QUOTE)
 
     def _under_headings(self, lines: pa.Array) -> pa.Array:
-        """The other lines, each with its heading's id as a first field."""
+        """Return the other lines, each with its heading's id as a first field."""
         lines = lines.filter(pc.not_equal(pc.utf8_trim_whitespace(lines), ""))
         is_heading = to_numpy(pc.match_substring_regex(lines, BLOCK_HEADING))
         found = pc.replace_substring_regex(lines.filter(is_heading), BLOCK_HEADING, "\\1")

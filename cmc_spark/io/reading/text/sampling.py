@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 
+from cmc_spark.engine.columns import MISSING_WORDS
 from cmc_spark.errors import InputError
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.text.fields import QUOTES, SPACES, Splitter
-from cmc_spark.stages.columns import MISSING_WORDS
 
 DELIMITERS = ("\t", "::", ";", "|", ",")
 MAX_TITLE_LINES = 50
@@ -24,13 +24,15 @@ def rows_of(lines: list[str], splitter: Splitter) -> Rows:
 
 
 def usual_width(rows: Rows) -> tuple[int, float]:
-    """The commonest number of fields, the larger on a tie, and the share of rows that have it."""
+    """Return the commonest number of fields, the larger on a tie, and the share of rows that have
+    it.
+    """
     count, width = max((n, width) for width, n in Counter(map(len, rows)).items())
     return width, count / len(rows)
 
 
 def quotings(lines: list[str], delimiter: str) -> list[str]:
-    """The possible ones, the likeliest first: it leaves the fewest odd rows, and the most rows."""
+    """Return the possible quotings, first the one with the fewest odd rows and the most rows."""
     if not any(mark in line for line in lines for mark in '"\\'):
         return list(QUOTES)
     unquoted = rows_of(lines, Splitter(delimiter, "none"))

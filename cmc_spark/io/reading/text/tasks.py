@@ -9,17 +9,17 @@ from itertools import islice, pairwise
 import numpy as np
 import pyarrow as pa
 
+from cmc_spark.engine.arrow import Batches, to_numpy
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.head import LINE_BREAK, compression, encoding_of
+from cmc_spark.io.reading.text.first_lines import LINE_BREAK, compression, encoding_of
 from cmc_spark.io.reading.text.parser import DAMAGED, UNDECODABLE, FileParser
-from cmc_spark.stages.arrow import Batches, to_numpy
 
 
 def parse_lines(
     dialect: Dialect, headings: dict[tuple[int, int], str], batches: Batches
 ) -> Iterator[pa.RecordBatch]:
-    """Batches hold "file", the "start" of the split, and "content".
+    """Parse batches that hold "file", the "start" of the split, and "content".
 
     `headings` has the "item:" that is in force where a split starts.
     """
@@ -48,7 +48,7 @@ def _whole_text(parser: FileParser, data: bytes) -> str:
 
 
 def parse_files(dialect: Dialect, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Like `parse_lines`, where "content" is a whole file."""
+    """Parse batches as `parse_lines` does, where "content" is a whole file."""
     for batch in batches:
         for file, data in zip(batch.column("file"), batch.column("content"), strict=True):
             parser = FileParser(dialect, file.as_py(), 0, None)

@@ -1,0 +1,192 @@
+"""Scoring a block's calibration entries, and the bounded samples that diagnostics rest on."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.conformal.audit import AuditCells
+from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
+from cmc_spark.core.conformal.groups import CountGroups
+from cmc_spark.core.conformal.predictor import forecast_pairs
+from cmc_spark.core.matrix.block import CELL_BASE, Block, contains, generator
+from cmc_spark.core.matrix.cells import Parameters, concatenate, select
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks, add_up
+from cmc_spark.core.matrix.columns import uniform_draws
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array, Pairs
+from cmc_spark.core.propensity.weights import stands_for_missing
+from cmc_spark.core.training.training import TrainingFit
+
+CALIBRATION_SAMPLE = 100_000
+PROBE_SIZE, PROBED_COLUMNS = 50_000, 10_000
+
+
+@dataclass(frozen=True)
+class CalibrationPoints(RatedForecast):
+    """A block's calibration entries that have a weight."""
+
+    score: Array
+    row: Array
+    column: Array  # the model's index
+    inside: Array  # whether the value lies within the training range
+
+
+@dataclass(frozen=True)
+class Probe(Forecast):
+    """Forecasts with the quartiles of their ids' counts."""
+
+    row_bin: Array
+    column_bin: Array
+
+
+@dataclass(frozen=True)
+class Sample(Probe, RatedForecast):
+    score: Array
+
+
+@dataclass(frozen=True)
+class ScoredBlock:
+    rows: Parameters
+    rated: Array  # every observed cell as row x CELL_BASE + the column's index, sorted
+    points: CalibrationPoints
+    sample: Sample
+    probe: Probe | None
+    classes: Array  # count, odds, squared odds and missing cells, by both ids' quartiles
+    columns: Parameters  # of no column: only their names and shapes
+
+    def emptied(self) -> "ScoredBlock":
+        none = np.zeros(0, int)
+        return replace(self, rows=select(self.rows, none), rated=none, points=self.points[none])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What diagnostics need, small enough to keep with the model."""
+
+    sample: Sample  # of the calibration entries
+    probe: Probe | None  # of missing cells drawn uniformly, unless they need given values
+    facts: dict  # as JSON, for the summary
+    audit: AuditCells | None = None
+
+
+def count_groups(census: Census) -> dict[str, CountGroups]:
+    return {side: CountGroups.quartiles(census, side == "row") for side in ("row", "column")}
+
+
+def _probed_columns(fitted: TrainingFit, census: Census, seed: int) -> Parameters:
+    """Draw columns uniformly, since a block may know only those that it has entries of."""
+    share = PROBED_COLUMNS / census.n_columns
+
+    def draw(columns: Parameters) -> list[Parameters]:
+        parameters = fitted.kept(columns) | {name: columns[name] for name in ("_index", "_key")}
+        return [select(parameters, uniform_draws(columns, seed, "probe") < share)]
+
+    drawn = concatenate(fitted.columns.total(draw))
+    return select(drawn, np.argsort(drawn["_key"]))
+
+
+def _probe_cells(block: Block, census: Census, index: Array, rated: Array, seed: int) -> Pairs:
+    size, everywhere = block.n_rows * len(index), census.n_rows * len(index)
+    if everywhere <= PROBE_SIZE:
+        cells = np.arange(size)
+    else:
+        draws = round(PROBE_SIZE * size / everywhere)
+        cells = generator(seed, "probe", block.number).integers(size, size=draws)
+    row, column = np.divmod(cells, len(index))
+    return Pairs(row, column)[~contains(rated, row * CELL_BASE + index[column])]
+
+
+def _observed_by_class(block: Block, row_bin: Array, column_bin: Array) -> Array:
+    parts = (block.row(), block.column), (block.calibration.row, block.calibration.column)
+    trained, held = (
+        np.bincount(4 * row_bin.take(row) + column_bin.take(column), minlength=16)
+        for row, column in parts
+    )
+    return trained + held
+
+
+def score_block(
+    fitted: TrainingFit,
+    census: Census,
+    probed: Parameters,
+    seed: int,
+    block: Block,
+    columns: Parameters,
+) -> ScoredBlock:
+    rows, predictor = fitted.kept(fitted.rows(block, columns)), fitted.predictor
+    held = block.calibration[stands_for_missing(block, columns)]
+    groups, rated = count_groups(census), block.rated_cells(columns["_index"])
+    row_bin = groups["row"].of_counts(rows["count"])
+
+    def binned(pairs: Pairs, among: Parameters) -> Probe:
+        forecast = forecast_pairs(predictor, rows, fitted.kept(among), pairs)
+        column_bin = groups["column"].of_counts(forecast.column_count)
+        return Probe(**vars(forecast), row_bin=row_bin[pairs.row], column_bin=column_bin)
+
+    forecast, probe = binned(held, columns), None
+    scored = Sample(
+        **vars(forecast), value=held.value, score=predictor.scores(forecast, held.value)
+    )
+    share = CALIBRATION_SAMPLE / max(census.n_calibration, 1)
+    sampled = generator(seed, "sample", block.number).random(len(held.value)) < share
+    if held.prediction is None and held.probability is None:
+        probe = binned(_probe_cells(block, census, probed["_index"], rated, seed), probed)
+
+    observed = _observed_by_class(block, row_bin, groups["column"].of_counts(columns["count"]))
+    ids = census.columns_by_count
+    by_bin = np.bincount(groups["column"].of_counts(ids.counts), ids.sizes, 4)
+    cells = np.outer(np.bincount(row_bin, minlength=4), by_bin).ravel()
+    joint = 4 * scored.row_bin + scored.column_bin
+    moments = [np.bincount(joint, scored.odds**power, 16) for power in range(3)]
+    parts = scored.estimate, scored.scale, scored.odds, scored.group, held.value, scored.score
+    column, inside = columns["_index"].take(held.column), predictor.in_training_range(held.value)
+    points = CalibrationPoints(*parts, held.row, column, inside)
+    classes = np.stack([*moments, cells - observed]).reshape(4, 4, 4)
+    example = select(fitted.kept(columns), np.zeros(0, int))
+    return ScoredBlock(rows, rated, points, scored[sampled], probe, classes, example)
+
+
+def score_blocks(
+    blocks: Blocks[Block], fitted: TrainingFit, census: Census, seed: int
+) -> Blocks[ScoredBlock]:
+    score = partial(score_block, fitted, census, _probed_columns(fitted, census, seed), seed)
+    return fitted.columns.visit(blocks, score).kept()
+
+
+def digest(block: ScoredBlock) -> tuple[ScoredBlock, float]:
+    """Return the part of a block that the driver can hold, and the block's largest odds."""
+    return block.emptied(), float(block.points.odds.max(initial=0))
+
+
+def gather_evidence(
+    digests: list[tuple[ScoredBlock, float]], census: Census, orientation: Orientation
+) -> Evidence:
+    blocks, largest = zip(*digests, strict=True)
+    classes, groups = add_up(one.classes for one in blocks), count_groups(census)
+    sums = {"row": classes.sum(axis=2), "column": classes.sum(axis=1)}
+    sides = orientation.from_matrix("row", "column")
+    sizes = {"row": census.n_rows, "column": census.n_columns}
+    keys = ("held_out", "odds", "squared_odds", "missing")
+    by_user = classes.transpose(0, *orientation.from_matrix(1, 2))
+    facts = {
+        "classes": dict(zip(keys, by_user.tolist(), strict=True)),
+        "data": {
+            "users": sizes[sides[0]],
+            "items": sizes[sides[1]],
+            "ratings": census.n_training + census.n_calibration,
+            "training": census.n_training,
+            "calibration": census.n_calibration,
+            "missing_cells": census.n_missing,
+            "suspected_unrated": census.suspected_unrated and list(census.suspected_unrated),
+        },
+        "largest_odds": max(largest),
+        "bins": {
+            name: {"side": side, "names": groups[side].names}
+            | dict(zip(keys, sums[side].tolist(), strict=True))
+            for name, side in zip(("user_activity", "item_popularity"), sides, strict=True)
+        },
+    }
+    samples, probes = [one.sample for one in blocks], [one.probe for one in blocks if one.probe]
+    return Evidence(Sample.joined(samples), Probe.joined(probes) if probes else None, facts)

@@ -1,0 +1,150 @@
+"""Fitting the completion and its scale, for values and for labels."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
+from cmc_spark.core.completion.parameters import MEAN_PARAMETERS, VARIANCE_PARAMETERS, RowParameters
+from cmc_spark.core.completion.solve import solve
+from cmc_spark.core.completion.trials import choose_units, side_of
+from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
+from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import Columns, whole_parameters
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.leverage import fit_leverage
+from cmc_spark.core.training.newcomers import describe_solvers, describe_units
+from cmc_spark.core.training.problem import Problem
+
+logger = logging.getLogger("cmc_spark")
+
+
+@dataclass(frozen=True)
+class CompletionFit:
+    completion: Completion
+    scale: Scale
+    columns: Columns
+    rows: RowParameters
+    record: dict  # what was chosen and tried, for the summary
+    units: Units = field(default_factory=SharedUnits)
+    knee: float | None = None  # of the logarithm, where the fit is of logarithms
+    unused: tuple[str, ...] = ()  # parameters that scoring does not need
+    newcomers: dict | None = None  # how further users are inferred, where they can be
+
+
+def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    scale = "leverage" if settings.is_model_based else settings.scale
+    scale = scale if settings.score == "absolute" else "constant"
+    blocks, census = problem.blocks, problem.census
+    with stopwatch.stage("complete"):
+        fit, chosen = solve(blocks, census, settings, problem.starter, scale == "adaptive")
+    model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
+    with stopwatch.stage("scale"):
+        if scale == "leverage":
+            return CompletionFit(
+                model, *fit_leverage(blocks, census, fit), record, unused=VARIANCE_PARAMETERS
+            )
+    newcomers = None if settings.solver == "nuclear" else describe_solvers(fit)
+    if scale == "adaptive":
+        return CompletionFit(
+            model,
+            Predictive(fit.noise, fit.variance),
+            fit.columns,
+            fit.rows,
+            record,
+            newcomers=newcomers,
+        )
+    return CompletionFit(
+        model,
+        Constant(),
+        fit.columns,
+        fit.rows,
+        record,
+        unused=VARIANCE_PARAMETERS,
+        newcomers=newcomers,
+    )
+
+
+def _converted(
+    problem: Problem, blocks: Blocks[Block], columns: Columns, cached: ExitStack
+) -> Problem:
+    blocks = blocks.kept()
+    cached.callback(blocks.release)
+    census = take_census(blocks, problem.census.n_blocks, columns)
+    return replace(problem, blocks=blocks, census=census)
+
+
+def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    with ExitStack() as cached:
+        with stopwatch.stage("tune"):
+            choice = choose_units(problem.blocks, problem.census, settings, problem.orientation)
+            side = side_of(choice.units, problem.orientation)
+            change = fit_units(problem.blocks, problem.census, side, choice.log_values)
+            if change.changes_values:
+                # A change of units smears a pile of equal values, but leaves it as lopsided.
+                pile, blocks = (
+                    problem.census.pile,
+                    change.columns.visit(problem.blocks, change.convert),
+                )
+                problem = _converted(problem, blocks, change.columns, cached)
+                problem = replace(problem, census=replace(problem.census, pile=pile))
+        if not stopwatch.quiet:
+            logger.info(
+                "units: %s, %s", choice.units, "logarithms" if choice.log_values else "no logarithm"
+            )
+        fit = _low_rank(problem, settings, stopwatch)
+    chosen = fit.record["chosen"] | {"units": choice.units, "log_values": choice.log_values}
+    return replace(
+        fit,
+        rows=lambda block, columns: (
+            fit.rows(change.convert(block, columns), columns) | change.rows(block)
+        ),
+        record={"chosen": chosen, "tried": choice.tried},
+        units=change.units,
+        knee=change.knee,
+        newcomers=fit.newcomers
+        and fit.newcomers | {"units": describe_units(change, choice.units == "per-user")},
+    )
+
+
+def _indicator(label: int, block: Block) -> Block:
+    return replace(block, value=(block.value == label).astype(float))
+
+
+def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    """Fit each label's indicator. The summary describes the fit of the commonest label."""
+    settings, fits, shares = replace(settings, loss="squared"), [], []
+    for label in range(len(problem.labels)):
+        with ExitStack() as cached:
+            blocks = problem.blocks.map(partial(_indicator, label))
+            one = _converted(problem, blocks, problem.census.columns, cached)
+            ones = one.blocks.total(lambda block: block.value.sum())
+            shares.append(float(ones / one.census.n_training))
+            one = replace(one, census=replace(one.census, centre=shares[-1]))
+            fits.append(_low_rank(one, settings, stopwatch))
+
+    def by_label(parts: list[Parameters]) -> Parameters:
+        return {
+            f"{name}_{k}": part[name] for k, part in enumerate(parts) for name in MEAN_PARAMETERS
+        }
+
+    columns = [whole_parameters(fit.columns) for fit in fits]
+
+    def row_parameters(block: Block, _: Parameters) -> Parameters:
+        return by_label([fit.rows(_indicator(k, block), columns[k]) for k, fit in enumerate(fits)])
+
+    return CompletionFit(
+        LabelProbabilities([vars(fit.completion)["offset"] for fit in fits]),
+        Constant(),
+        problem.census.columns.map(lambda _: by_label(columns)),
+        row_parameters,
+        fits[int(np.argmax(shares))].record,
+    )

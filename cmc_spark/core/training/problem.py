@@ -1,0 +1,26 @@
+"""What a fit is given."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cmc_spark.core.completion.solve import Starter
+from cmc_spark.core.conformal.groups import Groups
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.orientation import Orientation
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A packed matrix, and what its source knows besides."""
+
+    blocks: Blocks[Block]
+    census: Census
+    orientation: Orientation = field(default_factory=Orientation)
+    labels: list = field(default_factory=list)
+    catalogue_groups: Groups | None = None
+    given: tuple[str, ...] = ()  # which of "prediction" and "scale" come from another model
+    largest_known_odds: float = np.inf
+    starter: Starter | None = None  # MLlib, where there is a Spark

@@ -1,0 +1,118 @@
+"""Everything that is learned from the training entries: completion, scale and propensity."""
+
+from dataclasses import asdict, dataclass
+
+from cmc_spark.core.completion.models import GivenPrediction
+from cmc_spark.core.completion.parameters import RowParameters
+from cmc_spark.core.conformal.groups import COUNT_GROUPS, CountGroups, Groups, Ungrouped
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.scales import Constant, GivenScale
+from cmc_spark.core.conformal.scores import Absolute, Categorical, Logarithmic, Poisson, Score
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.columns import Columns
+from cmc_spark.core.matrix.split import affordable_share
+from cmc_spark.core.propensity.logistic import fit_logistic, fit_uniform
+from cmc_spark.core.propensity.models import Known, PropensityFit, known_worth
+from cmc_spark.core.propensity.one_bit import fit_one_bit
+from cmc_spark.core.settings import TRAIN_FRACTION, Settings
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.completing import CompletionFit, complete_labels, complete_values
+from cmc_spark.core.training.problem import Problem
+
+
+@dataclass(frozen=True)
+class TrainingFit:
+    predictor: Predictor  # without curves
+    columns: Columns
+    rows: RowParameters
+    record: dict  # what was chosen, for the summary
+    unused: tuple[str, ...]
+    newcomers: dict | None
+
+    def kept(self, parameters: Parameters) -> Parameters:
+        """Return the parameters that scoring needs, without those that served only the fit."""
+        return {k: one for k, one in parameters.items() if k[0] != "_" and k not in self.unused}
+
+
+def training_share(problem: Problem, settings: Settings) -> float:
+    """Return the share to train on. If it is open, the least training part alone decides."""
+    # A group needs its own ample part, and another model has been fitted on the least one.
+    is_fixed = settings.group_by or "prediction" in problem.given or settings.is_model_based
+    if settings.train_fraction is not None or is_fixed:
+        return settings.train_fraction or TRAIN_FRACTION
+    if settings.propensity == "known":
+        worth = known_worth(problem.blocks, TRAIN_FRACTION)
+    else:
+        fit = fit_uniform if settings.propensity == "uniform" else fit_logistic
+        worth = fit(problem.census, TRAIN_FRACTION).effective_ratings
+    return affordable_share(worth, TRAIN_FRACTION)
+
+
+def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
+    if settings.propensity == "known":
+        return PropensityFit(Known(problem.largest_known_odds))
+    if settings.propensity == "one-bit":
+        return fit_one_bit(problem.blocks, problem.census, settings)
+    fit = fit_logistic if settings.propensity == "logistic" else fit_uniform
+    return fit(problem.census, settings.training_share)
+
+
+def _score(problem: Problem, settings: Settings, knee: float | None) -> Score:
+    if settings.score == "categorical":
+        return Categorical(problem.labels)
+    if settings.score == "poisson":
+        # A least-squares rate can fall to zero or below, where every count but 0 is impossible.
+        return Poisson(min_rate=0.05 * min(problem.census.spread, 1.0))
+    return Absolute() if knee is None else Logarithmic(knee)
+
+
+def _groups(problem: Problem, settings: Settings) -> Groups:
+    if settings.group_by in COUNT_GROUPS:
+        on_rows = problem.orientation.is_rows(COUNT_GROUPS[settings.group_by])
+        return CountGroups.quartiles(problem.census, on_rows)
+    return problem.catalogue_groups or Ungrouped()
+
+
+def _complete(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    if "prediction" in problem.given:
+        scale = GivenScale() if "scale" in problem.given else Constant()
+        model = GivenPrediction(problem.census.centre)
+        record: dict = {"chosen": None, "tried": []}
+        return CompletionFit(model, scale, problem.census.columns, lambda *_: {}, record)
+    complete = complete_labels if settings.score == "categorical" else complete_values
+    return complete(problem, settings, stopwatch)
+
+
+def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
+    fit, census = _complete(problem, settings, stopwatch), problem.census
+    with stopwatch.stage("propensity"):
+        propensity = fit_propensity(problem, settings)
+    has_range = settings.score != "categorical" and not settings.is_model_based
+    predictor = Predictor(
+        fit.completion,
+        fit.scale,
+        propensity.model,
+        _score(problem, settings, fit.knee),
+        _groups(problem, settings),
+        fit.units,
+        training_range=census.value_range if has_range else None,
+    )
+
+    def row_parameters(block: Block, columns: Parameters) -> Parameters:
+        attached = {name: term for name, term in block.rows.items() if name != "listed"}
+        return attached | fit.rows(block, columns) | propensity.rows(block)
+
+    logits = propensity.by_count and asdict(
+        problem.orientation.from_matrix(*propensity.by_count)[0]
+    )
+    weighing = {"logits": logits, "training_share": settings.training_share}
+    newcomers = fit.newcomers and fit.newcomers | weighing
+    return TrainingFit(
+        predictor,
+        fit.columns.map(propensity.columns),
+        row_parameters,
+        fit.record,
+        fit.unused,
+        newcomers,
+    )

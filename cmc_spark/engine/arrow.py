@@ -1,0 +1,83 @@
+"""Moving bounded tables between the driver and Spark, whatever the session's Arrow settings."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.records import Array
+
+Batches = Iterable[pa.RecordBatch]
+
+
+def batches_of(
+    table: pa.Table, start: int, stop: int, size: int = 100_000
+) -> Iterator[pa.RecordBatch]:
+    """Yield copies of a run of rows, since Spark can misread a list column that is a slice."""
+    for first in range(start, stop, size):
+        yield from table.take(np.arange(first, min(first + size, stop))).to_batches()
+
+
+def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """Return a DataFrame that carries the table in its plan, so it needs no cache."""
+
+    def emit(seed: Batches) -> Iterator[pa.RecordBatch]:
+        for _ in seed:
+            yield from batches_of(table, 0, table.num_rows)
+
+    return spark.range(0, 1, 1, 1).mapInArrow(emit, from_arrow_schema(table.schema))
+
+
+def to_table(frame: DataFrame) -> pa.Table:
+    """Collect a frame whose size the caller has bounded."""
+
+    def serialise(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            sink = pa.BufferOutputStream()
+            with pa.ipc.new_stream(sink, batch.schema) as stream:
+                stream.write_batch(batch)
+            yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], names=["stream"])
+
+    schema = to_arrow_schema(frame.schema)
+    streams = frame.mapInArrow(serialise, "stream binary").collect()
+    parts = [pa.ipc.open_stream(row.stream).read_all().cast(schema) for row in streams]
+    return pa.concat_tables([schema.empty_table(), *parts]).combine_chunks()
+
+
+def whole(column: Any) -> pa.Array:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def to_numpy(column: Any) -> Array:
+    return whole(column).to_numpy(zero_copy_only=False)
+
+
+def lists(lengths: Array, values: Any) -> pa.Array:
+    return pa.ListArray.from_arrays(np.append(0, np.cumsum(lengths)).astype(np.int32), values)
+
+
+def to_arrow(parameters: Parameters) -> dict[str, pa.Array]:
+    return {
+        name: lists(np.full(len(values), values.shape[1]), values.ravel())
+        if values.ndim == 2
+        else pa.array(values)
+        for name, values in parameters.items()
+    }
+
+
+def from_arrow(table: Any, skip: tuple[str, ...] = ()) -> Parameters:
+    parameters = {}
+    for name in table.schema.names:
+        if name in skip:
+            continue
+        column = whole(table.column(name))
+        if pa.types.is_list(column.type):
+            width = len(column[0]) if len(column) else 1
+            parameters[name] = to_numpy(column.flatten()).reshape(len(column), width)
+        else:
+            parameters[name] = to_numpy(column)
+    return parameters

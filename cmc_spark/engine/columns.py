@@ -1,0 +1,100 @@
+"""Finding the caller's columns, and reading ids and numbers alike with ANSI mode on or off."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from cmc_spark.core.declarations import spelled
+from cmc_spark.errors import InputError, suggestion
+
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "\\n")
+NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+
+
+def is_table(value: object) -> bool:
+    # Spark 3.5's Connect DataFrame is no subclass of the classic one, and a Column has every
+    # attribute.
+    return hasattr(type(value), "sparkSession")
+
+
+def quoted(name: str) -> str:
+    """Return a column's name as an identifier, so that dots and backticks stay text."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def named(name: str) -> Column:
+    return F.col(quoted(name))
+
+
+def position_among(values: list, column: Column) -> Column:
+    """Return the column's position among the values from 1, and 0 for another or a null."""
+    # Spark 3.5's own wrapper takes only a literal to look for.
+    position = F.call_function("array_position", F.array(*map(F.lit, values)), column)
+    return F.coalesce(position, F.lit(0))
+
+
+def hidden(name: str) -> str:
+    """Return a name for a working column that sits beside the caller's own."""
+    return f"_cmc_{name}"
+
+
+def find(frame: DataFrame, name: str, option: str | None = None, what: str = "The input") -> str:
+    """Return the frame's own spelling of a column, found in any letter case as Spark would."""
+    matches = [column for column in frame.columns if column.lower() == name.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
+    listed = ", ".join(f"{column!r:.60}" for column in frame.columns[:20])
+    remedy = f" Name the right one with {spelled(option)}." if option else ""
+    raise InputError(
+        f"{what} has no column {name!r}; its columns are {listed}."
+        f"{suggestion(name, frame.columns)}{remedy}"
+    )
+
+
+def id_value(frame: DataFrame, name: str) -> Column:
+    """Return an id in the type that the dictionary keeps; null where there is none."""
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.FractionalType) and getattr(kind, "scale", 1) > 0:
+        # pandas turns integers into floats, which are exact up to 2^53.
+        whole = F.expr(f"try_cast({quoted(name)} AS BIGINT)")
+        return F.when((whole == column) & whole.between(-(2**53), 2**53), whole)
+    if isinstance(kind, T.StringType | T.NullType):
+        return F.when(column != "", column.cast("string"))
+    if isinstance(kind, T.NumericType | T.DateType):
+        return column
+    raise InputError(
+        f"Column {name!r} has type {kind.simpleString()}, but ids must be integers, text or dates. "
+        "Cast it to one of these."
+    )
+
+
+def id_text(frame: DataFrame, name: str) -> Column:
+    """Return an id's canonical text, by which 7 and "7" are the same id and "007" is another."""
+    return id_value(frame, name).cast("string")
+
+
+def is_missing(frame: DataFrame, name: str) -> Column:
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.StringType):
+        return column.isNull() | F.lower(F.trim(column)).isin(*MISSING_WORDS)
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        return column.isNull() | F.isnan(column)
+    return column.isNull()
+
+
+def number(frame: DataFrame, name: str) -> Column:
+    """Return a double; null where the value is missing or is no number."""
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.StringType):
+        return F.when(F.trim(column).rlike(NUMBER), F.expr(f"try_cast({quoted(name)} AS DOUBLE)"))
+    if not isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
+        raise InputError(
+            f"Column {name!r} has type {kind.simpleString()}, but must hold numbers. Cast it."
+        )
+    return F.when(~is_missing(frame, name), column.cast("double"))
+
+
+def is_infinite(value: Column) -> Column:
+    return F.abs(value) == float("inf")

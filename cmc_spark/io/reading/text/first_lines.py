@@ -1,0 +1,90 @@
+"""The start of a file, decompressed and decoded."""
+
+import bz2
+import codecs
+import re
+import zlib
+from dataclasses import dataclass
+
+from cmc_spark.errors import InputError
+from cmc_spark.io.files import FileInfo
+
+SAMPLE_BYTES = 2**18
+SAMPLE_LINES = 2_000
+MAX_LINE_BYTES = 4 * 2**20
+LINE_BREAK = re.compile(r"\r\n|\n|\r")
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def compression(data: bytes) -> str | None:
+    """Return the file extension by which Spark would know to decompress these bytes."""
+    if data.startswith(b"\x1f\x8b"):
+        return ".gz"
+    return ".bz2" if re.match(rb"BZh\d1AY&SY", data) else None
+
+
+def first_bytes(file: FileInfo, size: int) -> bytes:
+    data = file.location.read(size)
+    try:
+        if compression(data) == ".gz":
+            return zlib.decompressobj(wbits=31).decompress(data, size)
+        if compression(data) == ".bz2":
+            # A block must be whole before it gives any text.
+            return bz2.BZ2Decompressor().decompress(file.location.read(size + 2**20), size)
+    except (zlib.error, OSError) as error:
+        raise InputError(f"{file.location.shown} is damaged: {error}. Copy it again.") from error
+    return data
+
+
+def encoding_of(data: bytes, declared: str | None) -> str:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if data[offset:200:2].count(0) > 0.7 * len(data[offset:200:2]):
+            return name
+    # Accented text in a legacy encoding is practically never valid UTF-8 as well.
+    is_utf8 = not data.isascii() and "\ufffd" not in data.decode("utf-8", "replace")[:-1]
+    return "utf-8" if declared is None or is_utf8 else codecs.lookup(declared).name
+
+
+@dataclass(frozen=True)
+class FirstLines:
+    encoding: str
+    lines: list[str]  # without the blank ones
+
+
+def read_start(file: FileInfo, declared_encoding: str | None) -> tuple[str, str]:
+    """Return the encoding and the first text, which may end anywhere."""
+    data = first_bytes(file, SAMPLE_BYTES)
+    encoding = encoding_of(data, declared_encoding)
+    return encoding, data.decode(encoding, "replace").lstrip("\ufeff")
+
+
+def read_first_lines(file: FileInfo, declared_encoding: str | None) -> FirstLines:
+    for size in (SAMPLE_BYTES, 3 * MAX_LINE_BYTES):
+        data = first_bytes(file, size)
+        encoding = encoding_of(data, declared_encoding)
+        lines = LINE_BREAK.split(data.decode(encoding, "replace").lstrip("\ufeff"))
+        is_cut = len(data) == size
+        if not is_cut or len(lines) > 10:
+            break
+    if max(map(len, lines)) > MAX_LINE_BYTES:
+        raise InputError(
+            f"{file.location.shown} has a line longer than {MAX_LINE_BYTES:,} bytes, the limit. "
+            "Check that it is delimited text, or give it as Parquet with a row per rating."
+        )
+    if "\0" in lines[0] or "\0" in "".join(lines[1:5]):
+        raise InputError(
+            f"{file.location.shown} is not text, Parquet or ORC. Save it as one of these, or name "
+            "its --encoding."
+        )
+    whole = lines[:-1] if is_cut else lines
+    return FirstLines(encoding, [line for line in whole if line.strip()][:SAMPLE_LINES])

@@ -1,0 +1,133 @@
+"""A whole fit on Spark: from a DataFrame of ratings to a model's state."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from cmc_spark.core.algorithm import conformalize
+from cmc_spark.core.conformal.groups import CatalogueGroups
+from cmc_spark.core.diagnostics.warnings import unrated_advice
+from cmc_spark.core.matrix.census import Census, take_census
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.problem import Problem
+from cmc_spark.engine import caching
+from cmc_spark.engine.columns import is_table
+from cmc_spark.errors import InputError
+from cmc_spark.stages.fit import mllib
+from cmc_spark.stages.fit.curve import calibration_curves
+from cmc_spark.stages.judge.audit import with_audit
+from cmc_spark.stages.prepare import entries, given
+from cmc_spark.stages.prepare.catalogues import Catalogues, read_catalogues
+from cmc_spark.stages.prepare.layout import Layout, is_local
+from cmc_spark.stages.prepare.packing import Packed, pack_entries
+from cmc_spark.stages.score.missing import with_largest_known_odds
+from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import build_tables
+
+
+@dataclass(frozen=True)
+class FitInputs:
+    """What a fit is given beside the ratings and the settings."""
+
+    catalogues: dict[str, DataFrame]  # by side
+    probabilities: Any
+    base: Any
+    predictions: DataFrame | None
+    audit_sample: DataFrame | None
+    check_size: Callable[[Census], None]  # may refuse the matrix before anything is learned
+
+
+def fit_ratings(
+    ratings: DataFrame, inputs: FitInputs, settings: Settings
+) -> tuple[State, Settings, caching.Lease]:
+    """Return the state, the settings with what was left unset, and the lease on cached tables."""
+    spark, stopwatch = ratings.sparkSession, Stopwatch()
+    with ExitStack() as cached:
+        with stopwatch.stage("validate"):
+            ratings = entries.without_unrated_values(ratings, settings)
+            profile = entries.profile(ratings, settings)
+            settings, labels = profile.settings, entries.training_labels(ratings, profile)
+            _require_cache(ratings, profile, inputs)
+            catalogues = read_catalogues(inputs.catalogues, settings)
+            sources, odds = _sources(inputs, settings)
+        with stopwatch.stage("split and pack"):
+            ratings, sources = given.with_given_values(
+                ratings, settings, sources, inputs.predictions
+            )
+            selected = entries.select_entries(ratings, settings, labels, sources.names)
+            packed = pack_entries(selected, profile, catalogues, cached)
+            problem = _problem(packed, catalogues, settings, inputs)
+        starter = partial(mllib.fit_column_factors, spark, settings.seed)
+        problem = replace(
+            problem, labels=labels, given=sources.names, largest_known_odds=odds, starter=starter
+        )
+        curves = partial(calibration_curves, spark)
+        fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
+        with stopwatch.stage("tables"):
+            tables = build_tables(spark, packed, fit)
+    fit.evidence.facts["data"].update(
+        empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
+    )
+    state, lease = _leased(State(fit.predictor, tables, fit.evidence, sources), packed.layout)
+    state = with_largest_known_odds(state, fit.settings)
+    if inputs.audit_sample is not None:
+        with stopwatch.stage("audit"):
+            state = with_audit(state, inputs.audit_sample, fit.settings)
+    return state, fit.settings, lease
+
+
+def _require_cache(ratings: DataFrame, profile: entries.Profile, inputs: FitInputs) -> None:
+    is_large = not is_local(profile.n_ratings + profile.n_empty, profile.settings)
+    if is_large or profile.settings.solver == "mllib" or is_table(inputs.probabilities):
+        caching.require(ratings.sparkSession)
+
+
+def _sources(inputs: FitInputs, settings: Settings) -> tuple[given.Sources, float]:
+    """Return where given values come from, and the largest known odds."""
+    probabilities, base, largest_odds = inputs.probabilities, inputs.base, float("inf")
+    if (probabilities is None) == (settings.propensity == "known"):
+        raise InputError(
+            "--propensity known and the probabilities (--probabilities or --probability-expr) "
+            "go together: give both or neither."
+        )
+    is_outside = base is not None or inputs.predictions is not None
+    if base is not None and inputs.predictions is not None:
+        raise InputError("Give a base model or predictions, not both.")
+    if is_outside and (settings.score == "categorical" or settings.is_model_based):
+        raise InputError(
+            "Another model's predictions take neither --score categorical nor --method "
+            "model-based. Leave those out."
+        )
+    if is_outside and settings.changes_units:
+        raise InputError(
+            "Another model's predictions keep their units. Leave out --units and --log-values."
+        )
+    if is_table(probabilities):
+        probabilities, largest_odds = given.probability_table(probabilities, settings)
+    return given.Sources(probabilities, base), largest_odds
+
+
+def _problem(
+    packed: Packed, catalogues: Catalogues, settings: Settings, inputs: FitInputs
+) -> Problem:
+    census = take_census(packed.blocks, packed.layout.n_blocks, packed.columns)
+    if not census.n_missing and (advice := unrated_advice(census.suspected_unrated, settings)):
+        raise InputError(f"No cell of the matrix is missing. {advice}")
+    inputs.check_size(census)
+    orientation, side = packed.layout.orientation, catalogues.grouped_side
+    groups = CatalogueGroups(orientation.is_rows(side), catalogues.group_values) if side else None
+    return Problem(packed.blocks, census, orientation, catalogue_groups=groups)
+
+
+def _leased(state: State, layout: Layout) -> tuple[State, caching.Lease]:
+    frames = (state.tables.rows, state.tables.long_columns) if layout.n_blocks > 1 else ()
+    kept = [frame for frame in frames if frame is not None]
+    if is_table(state.sources.probabilities):
+        kept.append(caching.keep(state.sources.probabilities))
+        state = replace(state, sources=replace(state.sources, probabilities=kept[-1]))
+    return state, caching.SharedTables(kept).lease()

@@ -1,0 +1,1 @@
+"""Top-k lists, and the calibration of their intervals."""

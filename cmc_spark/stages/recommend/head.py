@@ -1,0 +1,65 @@
+"""The most promising part of a long catalogue, and a ceiling on what the rest can offer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.collection import add_up
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.ranking.linear import Linear
+from cmc_spark.core.ranking.ranking import Ceiling, typical_norm
+from cmc_spark.engine.arrow import Batches, from_arrow, to_table
+from cmc_spark.engine.transport import CHUNKS, encode, fetch
+from cmc_spark.stages.prepare import layout
+from cmc_spark.stages.score.grid import ColumnSlice
+from cmc_spark.stages.state import State
+from cmc_spark.stages.tables import NOT_PARAMETERS
+
+SAMPLE_SIZE = 20_000
+
+
+@dataclass(frozen=True)
+class Head:
+    columns: ColumnSlice
+    rest: Ceiling
+
+    def settles(self, predictor: Predictor, rows: Parameters, floor: Array) -> Array:
+        """Tell whether each row's list from the head is its list from all columns."""
+        side = Linear.of(predictor, rows, True)
+        return self.rest.over(side.bias, side.norms) <= floor
+
+
+def _sampled(table: DataFrame, size: int) -> Parameters:
+    drawn = table.where(F.pmod(F.xxhash64("id"), F.lit(size // SAMPLE_SIZE + 1)) == 0)
+    return from_arrow(to_table(drawn.drop(*NOT_PARAMETERS)))
+
+
+def head_of(state: State) -> Head:
+    if "head" not in state.found:
+        state.found["head"] = _find_head(state)
+    return state.found["head"]
+
+
+def _find_head(state: State) -> Head:
+    predictor, rows, columns = state.predictor, state.tables.rows, state.tables.long_columns
+    assert columns is not None
+    typical = typical_norm(Linear.of(predictor, _sampled(rows, state.sizes["users"]), True))
+    sample = Linear.of(predictor, _sampled(columns, state.sizes["items"]), False)
+    share = min(layout.WHOLE_COLUMNS / state.sizes["items"], 1) / 2
+    least = np.quantile(sample.bias + typical * sample.norms, 1 - share)
+
+    def divide(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in (batch for batch in batches if batch.num_rows):
+            side = Linear.of(predictor, from_arrow(batch, NOT_PARAMETERS), False)
+            is_head = side.bias + typical * (norms := side.norms) > least
+            rest = Ceiling.of(side.bias[~is_head], norms[~is_head], typical)
+            yield from encode(batch["index"][0].as_py(), ([batch.filter(is_head)], rest))
+
+    head, rest = add_up(fetch(columns.mapInArrow(divide, CHUNKS)))
+    return Head(ColumnSlice.of(pa.Table.from_batches(head).sort_by("index")), rest)

@@ -1,0 +1,22 @@
+import numpy as np
+from matrices import brute_quantile
+
+from cmc_spark.core.completion.models import LowRank
+from cmc_spark.core.conformal.forecast import RatedForecast
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.scales import Constant
+from cmc_spark.core.conformal.scores import Absolute
+from cmc_spark.core.propensity.models import Uniform
+from cmc_spark.core.ranking.selection import selected_outputs
+from cmc_spark.core.settings import Settings
+
+
+def test_the_selected_entries_keep_their_odds_as_weights():
+    rng, settings = np.random.default_rng(0), Settings(confidence=(0.8,))
+    odds = rng.lognormal(0, 1, 200)
+    value = odds * rng.normal(size=200)
+    entries = RatedForecast(np.zeros(200), np.ones(200), odds, np.zeros(200, int), value)
+    ordinary = Predictor(LowRank(0.0), Constant(), Uniform(1.0), Absolute())
+    outputs = selected_outputs(ordinary, ordinary.calibrated_on(entries), entries[:5], settings)
+    expected = [brute_quantile(np.abs(value), odds, one, 0.8) for one in odds[:5]]
+    np.testing.assert_allclose(outputs.regions[0].upper, expected)

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from matrices import fit_masked, low_rank, training_blocks
+
+from cmc_spark.core.local import fit_local
+from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.records import Entries
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.newcomers import Newcomers
+
+
+def test_the_error_of_thinly_rated_items_is_not_taken_for_a_new_users_noise():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=3_000) + rng.uniform(0.4, 0.9, (120, 1)) * rng.normal(
+        size=(120, 3_000)
+    )
+    mask = rng.random(matrix.shape) < 0.04
+    settings = Settings(solver="native", rank=1, units="shared", log_values="off")
+    model = fit_local(*np.nonzero(mask[:80]), matrix[:80][mask[:80]], (80, 3_000), settings)
+    row, column = np.nonzero(mask[80:])
+    entries = Entries(row, column, matrix[80:][mask[80:]])
+    block = pack(entries, {"id": np.arange(40)}, 3_000)
+    newcomers = Newcomers(model.evidence.facts["newcomers"], model.orientation)
+    found = newcomers.parameters(block, model.items, np.zeros(40, bool))
+    assert found["log_noise"].mean() == pytest.approx(model.users["log_noise"].mean(), abs=0.2)
+
+
+def test_a_new_user_has_the_propensity_of_fitted_users_who_rated_as_much():
+    rng = np.random.default_rng(0)
+    mask = rng.random((600, 300)) < rng.uniform(0.05, 0.5, (600, 1))
+    matrix = low_rank(rng, mask.shape)
+    model = fit_masked(matrix, mask, train_fraction=0.5)[0]
+    block = training_blocks(matrix, mask)[2]
+    newcomers = Newcomers(model.evidence.facts["newcomers"], model.orientation)
+    found = newcomers.parameters(block, model.items, np.zeros(600, bool))
+    assert found["logit"].mean() == pytest.approx(model.users["logit"].mean(), abs=0.05)
