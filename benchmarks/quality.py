@@ -26,6 +26,7 @@ SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")
 WEATHER = ("weather_uniform", "weather_adversarial", "weather_skewed")
 RATINGS = ("movielens", "lectures", "jester", "jester_skewed", "tastes", "coat", "long_tail")
 TABLES = ("wine", "gdp")
+LOPSIDED = ("likes", "five_stars", "threes", "typos", "large_biases")
 # These are judged on held-out observed cells.
 UNIFORM = ("movielens", "lectures", "jester", *TABLES)
 SOLVERS = ("mllib", "native")
@@ -139,6 +140,7 @@ def activity_groups(spark: SparkSession, seed: int) -> Rows:
 SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
     "ratings": with_both_solvers(*RATINGS),
     "peer": tuned_als,
+    "lopsided": partial(fitted_cases, [(case, {}) for case in LOPSIDED]),
     "tables": with_both_solvers(*TABLES, *WEATHER),
     "paper": with_both_solvers(*SIMULATED, "k5_adversarial"),
     "large": with_both_solvers("long_tail_5m"),

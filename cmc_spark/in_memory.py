@@ -11,14 +11,18 @@ from scipy import sparse
 from cmc_spark.core.conformal.groups import COUNT_GROUPS
 from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.local import fit_local
+from cmc_spark.core.matrix.census import MAX_MAGNITUDE
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.errors import InputError, counted, suggestion
+from cmc_spark.io.reading.names import USUAL, plain
 
 logger = logging.getLogger("cmc_spark")
 
 # The results are dense, and about eight such arrays exist at once.
 MAX_CELLS = 100_000_000
+# A wider table is a matrix, whatever its columns are called.
+MAX_LIST_COLUMNS = 8
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,37 @@ def _settings(options: dict[str, Any]) -> Settings:
     return settings
 
 
+def _lists_cells(table: pd.DataFrame) -> bool:
+    """Tell whether a table has a row per rating, by its names or by two columns of repeated ids."""
+    names = {plain(str(name)) for name in table.columns}
+    if names & USUAL["user_col"] and names & USUAL["item_col"] and len(names) <= MAX_LIST_COLUMNS:
+        return True
+    if table.shape[1] not in (3, 4) or len(table) < 20 or table.isna().any(axis=None):
+        return False
+    ids = table.iloc[:, :2].apply(pd.to_numeric, errors="coerce")
+    return bool(
+        (ids % 1 == 0).all(axis=None)
+        and ids.apply(pd.Series.duplicated).any().all()
+        and not ids.duplicated().any()
+    )
+
+
+def _refuse_other_tables(matrix: Any) -> None:
+    table = matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame(np.asarray(matrix))
+    if _lists_cells(table):
+        raise InputError(
+            "This looks like a table with a row per rating, but complete() takes a row per user "
+            "and "
+            "a column per item. Pivot it, as by table.pivot(index='user', columns='item', "
+            "values='rating'), or use ConformalMatrixCompletion."
+        )
+    for name, kind in table.dtypes.items():
+        if kind.kind in "mMc":
+            raise InputError(
+                f"Column {name!r} holds {kind}, which is no rating. Drop it, or make it the index."
+            )
+
+
 def _entries(matrix: Any) -> tuple[Array, Array, Array]:
     if sparse.issparse(matrix):
         stored = sparse.coo_array(matrix)
@@ -72,10 +107,12 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
             )
         rated = ~np.isnan(stored.data.astype(float))
         return stored.row[rated], stored.col[rated], stored.data[rated].astype(float)
+    _refuse_other_tables(matrix)
     try:
-        if isinstance(matrix, pd.DataFrame):
-            matrix = matrix.to_numpy(float, na_value=np.nan)
-        dense: Array = np.ma.asarray(matrix, float).filled(np.nan)
+        values = np.ma.asarray(matrix.to_numpy() if isinstance(matrix, pd.DataFrame) else matrix)
+        if values.dtype == object:
+            values = np.ma.where(pd.isna(values.data), np.nan, values)
+        dense: Array = np.ma.filled(values.astype(float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The matrix must hold numbers, and NaN where missing: {error}") from None
     user, item = np.nonzero(~np.isnan(dense))
@@ -88,7 +125,7 @@ def _check_values(user: Array, item: Array, value: Array, settings: Settings) ->
     low, high = settings.declared_range or (-np.inf, np.inf)
     steps = (value - low) / settings.rating_step if settings.rating_step else np.zeros(len(value))
     problems = {
-        "infinite": np.isinf(value),
+        f"infinite or beyond {MAX_MAGNITUDE:g}": np.abs(value) > MAX_MAGNITUDE,
         "outside ratingRange": (value < low) | (value > high),
         "between the steps of ratingStep": np.abs(steps - np.round(steps)) > 1e-4,
         "not a count": (settings.score == "poisson") & ((value < 0) | (value != np.round(value))),

@@ -23,8 +23,8 @@ from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
 from cmc_spark.stages.judge.unknown import unknown_id_advice
-from cmc_spark.stages.recommend.recommending import nested, recommend
-from cmc_spark.stages.recommend.top_k import TopKRequest
+from cmc_spark.stages.recommend.recommending import recommend
+from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score import missing
 from cmc_spark.stages.score.factors import factor_table
 from cmc_spark.stages.score.grid import Ids
@@ -132,11 +132,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
-        best, figures = recommend(state, settings, request, ids)
+        best, figures = recommend(state, settings, request, ids, self.getNestedRecommendations())
         self._top_k = settings, figures
         for warning in figures["warnings"]:
             logger.warning(warning["message"])
-        return nested(best, request, settings) if self.getNestedRecommendations() else best
+        return best
 
     def recommendForAllUsers(self, numItems: int, rankBy: str = "prediction") -> DataFrame:
         """List each user's best unrated items, with intervals that hold among cells so chosen.

@@ -141,3 +141,23 @@ def test_own_units_and_logarithms_save_and_the_range_can_be_lifted(cli, files, h
     lifted = "--output", tmp_path.with_name("lifted"), "--rating-range", "none"
     assert cli("predict", "--model", tmp_path, *lifted)[0] == 0
     assert pd.read_parquet(lifted[1] / "intervals")["upper"].max() > clipped["upper"].max()
+
+
+def test_held_out_ratings_of_unknown_ids_stand_for_no_missing_cell(model, hidden):
+    strangers = hidden.selectExpr("user + 500 AS user", "item", "rating + 99 AS rating")
+    alone, beside = (model.evaluate(one, "observed") for one in (hidden, hidden.union(strangers)))
+    assert beside["coverage"] == pytest.approx(alone["coverage"])
+    assert beside["unweighted_cells"] == alone["cells"]
+
+
+@pytest.mark.parametrize("params", [{}, {"regParam": 0.1, "numBlocks": 2}])
+def test_biases_alone_score_rank_save_and_take_users(params, ratings, hidden, tmp_path):
+    ConformalMatrixCompletion(rank=0, maxIter=2, **params).fit(ratings).save(
+        str(tmp_path / "model")
+    )
+    model = ConformalMatrixCompletionModel.load(str(tmp_path / "model")).withUsers(
+        hidden.where("user = 1")
+    )
+    best = model.setTopKIntervals("ordinary").recommendForUserSubset([1, 999], 2).drop("position")
+    assert_same(best, model.transform(best.select("user", "item")))
+    assert model.rank == 0 and len(model.userFactors.head().features) == 2

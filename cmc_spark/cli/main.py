@@ -21,7 +21,7 @@ from cmc_spark.cli.session import is_submitted, spark_session
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.engine import runtime
 from cmc_spark.engine.shipping import ship_package
-from cmc_spark.errors import GateError, InputError
+from cmc_spark.errors import IS_COMMAND_LINE, GateError, InputError
 
 logger = logging.getLogger("cmc_spark")
 
@@ -67,6 +67,15 @@ def _stopping_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+@contextmanager
+def _speaking_in_flags() -> Iterator[None]:
+    token = IS_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        IS_COMMAND_LINE.reset(token)
+
+
 def _run(arguments: list[str], console: Console) -> None:
     config = load_config(arguments)
     for value in (*astuple(config.job), *config.job.spark_conf):
@@ -90,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     listed, console = list(sys.argv[1:] if arguments is None else arguments), Console()
     for argument in listed:
         console.redactor.learn_text(argument)
-    with console.attached(), _stopping_cleanly(), warnings.catch_warnings():
+    with console.attached(), _stopping_cleanly(), _speaking_in_flags(), warnings.catch_warnings():
         if "--verbose" not in listed:
             warnings.filterwarnings("ignore", module="pyspark")
         try:

@@ -20,7 +20,7 @@ from cmc_spark.io.catalog import is_table_path
 
 _DEFAULTS = {
     "spark.app.name": "cmc-spark",
-    # pandas writes nanosecond times, which Spark otherwise refuses.
+    # A catalog table may hold pandas' nanosecond times, which Spark otherwise refuses.
     "spark.sql.legacy.parquet.nanosAsLong": "true",
     "spark.ui.showConsoleProgress": "false",
 }

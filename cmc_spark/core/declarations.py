@@ -6,7 +6,7 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Real
 from typing import Any
 
-from cmc_spark.errors import InputError
+from cmc_spark.errors import CHOICES, InputError
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Option:
     def _refusal(self, name: str, value: Any) -> InputError:
         plain = {str: "text", bool: "true or false", int: "a whole number", float: "a number"}
         listed = f"one of {', '.join(self.choices)}" if self.choices else plain[self.kind]
-        return InputError(f"{spelled(name)} must be {self.rule or listed}; got {value!r}.")
+        return InputError(f"{flag(name)} must be {self.rule or listed}; got {value!r}.")
 
 
 def option(default: Any, kind: type, doc: str, **details: Any) -> Any:
@@ -58,6 +58,7 @@ def option(default: Any, kind: type, doc: str, **details: Any) -> Any:
 
 def choice(doc: str, *choices: str) -> Any:
     """Return an option with named values, of which the first is the default."""
+    CHOICES.update(choices)
     return option(choices[0], str, doc, choices=choices)
 
 
@@ -94,8 +95,3 @@ def camel_case(name: str) -> str:
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def spelled(name: str) -> str:
-    """Return an option's name for a message, which may be read in a notebook or a terminal."""
-    return f"{flag(name)} ({camel_case(name)})" if "_" in name else flag(name)

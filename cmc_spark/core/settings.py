@@ -44,7 +44,7 @@ class Settings:
 
     solver: str = choice("how the matrix is completed", "mllib", "native", "nuclear")
     rank: int | None = option(
-        None, int, "number of factors; unset: learned", **between(1, MAX_RANK)
+        None, int, "number of factors, 0 for biases alone; unset: learned", **between(0, MAX_RANK)
     )
     reg_param: float | None = option(
         None,
@@ -115,7 +115,11 @@ class Settings:
     )
     rating_step: float | None = option(None, float, "gap between possible ratings", **POSITIVE)
     top_k_intervals: str = choice(
-        "calibrate top-k intervals for the cells so chosen", "selected", "ordinary"
+        "calibrate for the k best (selected), a longer list where they have too few ratings "
+        "(auto), or all missing cells",
+        "auto",
+        "selected",
+        "ordinary",
     )
     audit_correction: str = choice("let an audit sample correct the predictions too", "on", "off")
     max_cells: int = option(
@@ -182,13 +186,17 @@ class Settings:
         return self.units in ("per-item", "per-user") or self.log_values == "on"
 
     @property
+    def is_bayesian(self) -> bool:
+        """Tell whether the Bayesian model is fitted, for the predictions or to find the rank."""
+        return self.solver != "nuclear" and None in (self.rank, self.reg_param)
+
+    @property
     def chooses_units(self) -> bool:
         """Tell whether `auto` is decided by trials.
 
         Plain ALS and the paper's methods keep the units.
         """
-        is_bayesian = self.solver != "nuclear" and None in (self.rank, self.reg_param)
-        return is_bayesian and self.score == "absolute" and not self.is_model_based
+        return self.is_bayesian and self.score == "absolute" and not self.is_model_based
 
     @property
     def is_least_squares(self) -> bool:

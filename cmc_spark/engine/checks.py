@@ -22,8 +22,8 @@ def id_checks(frame: DataFrame, *names: str) -> list[Check]:
     return [
         Check(
             id_value(frame, name).isNull(),
-            f"an id in {name!r} that is null, empty or not a whole number",
-            "Fill in or remove those rows.",
+            f"an id in {name!r} that is null, empty, a fraction, or a float too large to be exact",
+            "Fill in or remove those rows. Keep long ids as text or integers.",
         )
         for name in names
     ]

@@ -4,11 +4,15 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.core.declarations import spelled
-from cmc_spark.errors import InputError, suggestion
+from cmc_spark.core.declarations import flag
+from cmc_spark.errors import InputError, either, suggestion
 
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "\\n")
 NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+
+
+# Printable UTF-8, in hexadecimal.
+_UTF8_TEXT = "^(?:[2-7].|[cd].[89ab].|e.(?:[89ab].){2}|f[0-4](?:[89ab].){3})*+$"
 
 
 def is_table(value: object) -> bool:
@@ -46,11 +50,23 @@ def find(frame: DataFrame, name: str, option: str | None = None, what: str = "Th
     if matches:
         raise InputError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
     listed = ", ".join(f"{column!r:.60}" for column in frame.columns[:20])
-    remedy = f" Name the right one with {spelled(option)}." if option else ""
+    remedy = f" Name the right one with {flag(option)}." if option else ""
     raise InputError(
         f"{what} has no column {name!r}; its columns are {listed}."
         f"{suggestion(name, frame.columns)}{remedy}"
     )
+
+
+def uuid_text(column: Column) -> Column:
+    """Return 16 bytes as a UUID is written, and any other number of them in hexadecimal."""
+    parts = "^(.{8})(.{4})(.{4})(.{4})(.{12})$"
+    return F.regexp_replace(F.lower(F.hex(column)), parts, "$1-$2-$3-$4-$5")
+
+
+def _binary_id(column: Column) -> Column:
+    """Return the text that the bytes spell, and otherwise their UUID or their hexadecimal form."""
+    is_text = F.lower(F.hex(column)).rlike(_UTF8_TEXT)
+    return F.when(is_text, column.cast("string")).otherwise(uuid_text(column))
 
 
 def id_value(frame: DataFrame, name: str) -> Column:
@@ -64,9 +80,14 @@ def id_value(frame: DataFrame, name: str) -> Column:
         return F.when(column != "", column.cast("string"))
     if isinstance(kind, T.NumericType | T.DateType):
         return column
+    if isinstance(kind, T.TimestampType | T.TimestampNTZType):
+        # A time at midnight is the same id as its date.
+        return F.regexp_replace(column.cast("string"), " 00:00:00$", "")
+    if isinstance(kind, T.BinaryType):
+        return F.when(F.length(column) > 0, _binary_id(column))
     raise InputError(
-        f"Column {name!r} has type {kind.simpleString()}, but ids must be integers, text or dates. "
-        "Cast it to one of these."
+        f"Column {name!r} has type {kind.simpleString()}, but ids must be integers, text or times. "
+        + either("Choose another column, or save it as one of these.", "Cast it to one of these.")
     )
 
 
@@ -91,7 +112,8 @@ def number(frame: DataFrame, name: str) -> Column:
         return F.when(F.trim(column).rlike(NUMBER), F.expr(f"try_cast({quoted(name)} AS DOUBLE)"))
     if not isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
         raise InputError(
-            f"Column {name!r} has type {kind.simpleString()}, but must hold numbers. Cast it."
+            f"Column {name!r} has type {kind.simpleString()}, but must hold numbers. "
+            + either("Choose another column, or save it as numbers.", "Cast it.")
         )
     return F.when(~is_missing(frame, name), column.cast("double"))
 

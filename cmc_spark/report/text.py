@@ -1,5 +1,6 @@
 """The few lines with which a command ends."""
 
+from cmc_spark.core.diagnostics.top_k import guarantee
 from cmc_spark.errors import counted
 
 
@@ -61,7 +62,10 @@ def describe(summary: dict, place: str) -> str:
         lines.append(("Calibration", text))
     else:
         lines.append(
-            ("Calibration", f"{data['calibration']:,} ratings, worth {size:,.0f} equal ones")
+            (
+                "Calibration",
+                f"{data['calibration']:,} ratings, with an effective sample size of {size:,.0f}",
+            )
         )
     if audit and audit.get("correction"):
         lines.append(
@@ -70,9 +74,8 @@ def describe(summary: dict, place: str) -> str:
     for update in summary.get("updates", [])[-1:]:
         added, replaced = counted(update["users_added"], "user"), update["users_replaced"]
         lines.append(("Update", f"{added} added, {replaced:,} replaced"))
-    if (top := summary.get("top_k")) and top["intervals"] == "selected":
-        worth = f"{top['calibration']:,} ratings, worth {top['effective_size']:,.0f} equal ones"
-        lines.append((f"Top {top['k']}", f"calibrated on {worth}"))
+    if top := summary.get("top_k"):
+        lines.append((f"Top {top['k']}", guarantee(top)))
     if output := summary.get("output"):
         lines.append(("Intervals", counted(output["rows"], "cell")))
     for level in (output or summary["estimate"])["levels"]:

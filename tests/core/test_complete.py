@@ -102,3 +102,29 @@ def test_estimates_match_the_hidden_entries():
 def test_bad_input_is_named(matrix, options, message):
     with pytest.raises(InputError, match=message):
         complete(matrix, **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda table: table.assign(day=pd.Timestamp("2024-01-01")), "Column 'day' holds datetime"),
+        (lambda table: table.stack().dropna().reset_index(), "a row per rating"),
+        (lambda table: table.stack().dropna().reset_index().to_numpy(), "a row per rating"),
+        (lambda table: table * 1e200, "beyond 1e"),
+    ],
+)
+def test_what_is_no_matrix_of_ratings_is_refused(change, cause):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(low_rank(rng)).where(rng.random((120, 60)) < 0.5)
+    with pytest.raises(InputError, match=cause):
+        complete(change(table))
+
+
+def test_pandas_na_is_missing_in_any_column():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(low_rank(rng)).where(rng.random((120, 60)) < 0.5)
+    found, expected = (
+        complete(one, rank=1, regParam=0.1)
+        for one in (table.astype(object).where(table.notna(), pd.NA), table)
+    )
+    pd.testing.assert_frame_equal(found.upper, expected.upper)

@@ -26,7 +26,7 @@ from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 from cmc_spark.stages.judge.tally import tally
-from cmc_spark.stages.recommend.top_k import check_top_k
+from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.missing import refuse_too_many
 
 logger = logging.getLogger("cmc_spark")
@@ -107,7 +107,7 @@ def run(context: Context) -> None:
     job, pairs = context.job, None
     gates.check_usable(job, job.audit_sample is not None)
     if job.top_k:
-        check_top_k(job.top_k, job.rank_by, Settings(**context.config.settings))
+        TopKRequest(job.top_k, job.rank_by).check(Settings(**context.config.settings))
     if job.model and not is_table_path(job.output):
         logger.info("the model is saved in the output directory, not at --model")
 

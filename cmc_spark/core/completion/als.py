@@ -54,7 +54,10 @@ def fit_biases(blocks: Blocks[Block], census: Census, recipe: Recipe) -> Factori
 def fit_als(
     blocks: Blocks[Block], census: Census, recipe: Recipe, max_sweeps: int, seed: int
 ) -> AlsSweep:
-    fit = blank_fit(census, recipe).with_random_factors(recipe.rank, seed)
+    fit = blank_fit(census, recipe)
+    if not recipe.rank:
+        return refine(blocks, fit, recipe, max_sweeps)
+    fit = fit.with_random_factors(recipe.rank, seed)
     if recipe.reg_param == 0 and isinstance(fit.columns, WholeColumns):
         # Unregularised ALS is the paper's: from the singular vectors, and run to convergence.
         factors = spectral_factors(blocks, fit, generator(seed, "spectral"))

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from cmc_spark.core.completion.als import Recipe, blank_fit, fit_als, fit_biases, refine
-from cmc_spark.core.completion.bayes.fit import around, fit_bayes, start_rank
+from cmc_spark.core.completion.bayes.fit import NoiseLaw, around, fit_bayes, start_rank
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.nuclear import fit_nuclear
 from cmc_spark.core.completion.parameters import (
@@ -35,7 +35,7 @@ START_REG_PARAM, START_ITERATIONS, START_SIZE = 0.05, 2, 300_000
 
 def describe(fit: Bayes, sweeps: int, census: Census, settings: Settings) -> dict:
     """Say what a fit chose. `reg_param` is the ALS penalty that shrinks as its priors do."""
-    strength = np.sqrt(np.diag(fit.column_prior.covariance)[:-1].mean())
+    strength = np.sqrt(np.diag(fit.column_prior.covariance)[: fit.rank or 1].mean())
     typical_count = census.n_training / np.sqrt(census.n_cells)
     return {
         "model": "bayes",
@@ -43,6 +43,7 @@ def describe(fit: Bayes, sweeps: int, census: Census, settings: Settings) -> dic
         "reg_param": float(f"{1 / (fit.precision * strength * typical_count):.3g}"),
         "biases": settings.biases != "off",
         "loss": "squared" if fit.freedom == np.inf else "robust",
+        "weighs_ids": fit.weighs_ids,
         "sweeps": sweeps,
     }
 
@@ -51,52 +52,57 @@ def solve(
     blocks: Blocks[Block],
     census: Census,
     settings: Settings,
+    law: NoiseLaw,
     starter: Starter | None,
     needs_variances: bool,
 ) -> tuple[LowRankParameters, dict]:
     """Fit the low-rank model, and return its parameters with a record of what was chosen."""
-    starter = starter if settings.solver == "mllib" else None
+    starter = starter if settings.solver == "mllib" and settings.rank != 0 else None
     if settings.solver == "nuclear":
         settings = replace(settings, biases="off", loss="squared")
+        law = NoiseLaw()
     is_least_squares = settings.is_least_squares
     bayes, rank = None, settings.rank
     if rank is None or not is_least_squares:
-        bayes, sweeps = _bayes(blocks, census, settings, None if is_least_squares else starter)
+        bayes, sweeps = _bayes(blocks, census, settings, law, None if is_least_squares else starter)
         rank = bayes.rank
         if not is_least_squares:
             return bayes_parameters(bayes), describe(bayes, sweeps, census, settings)
-    is_robust = settings.loss == "robust" or (bayes is not None and bayes.freedom < np.inf)
-    settings = replace(settings, loss="robust" if is_robust else "squared")
+    settings = replace(settings, loss="robust" if law.is_robust else "squared")
     solved, chosen = _least_squares(blocks, census, settings, rank, starter)
     parameters = least_squares_parameters(solved.fit)
     if needs_variances:
         parameters = with_uncertainty(
-            parameters, bayes_parameters(bayes or around(blocks, census, settings, solved))
+            parameters, bayes_parameters(bayes or around(blocks, census, settings, law, solved))
         )
     return parameters, chosen
 
 
 def _bayes(
-    blocks: Blocks[Block], census: Census, settings: Settings, starter: Starter | None
+    blocks: Blocks[Block],
+    census: Census,
+    settings: Settings,
+    law: NoiseLaw,
+    starter: Starter | None,
 ) -> tuple[Bayes, int]:
     if starter is None:
-        return fit_bayes(blocks, census, settings)
+        return fit_bayes(blocks, census, settings, law)
     recipe = Recipe(settings.rank or start_rank(census), START_REG_PARAM, False, "robust")
     size = min(census.n_training, START_SIZE)
     start = starter(blocks, census, blank_fit(census, recipe), recipe, START_ITERATIONS, size)[0]
-    return fit_bayes(blocks, census, settings, start)
+    return fit_bayes(blocks, census, settings, law, start)
 
 
 def _least_squares(
     blocks: Blocks[Block], census: Census, settings: Settings, rank: int, starter: Starter | None
 ) -> tuple[AlsSweep, dict]:
     sweeps, seed = settings.iterations, settings.seed
-    if settings.solver == "nuclear":
+    if settings.solver == "nuclear" and rank:
         solved, penalty = fit_nuclear(blocks, census, rank, settings.reg_param, sweeps, seed)
         return solved, {"model": "nuclear"} | asdict(Recipe(rank, penalty, biases=False))
     recipe = Recipe(rank, settings.reg_param or 0.0, settings.biases != "off", settings.loss)
     chosen = {"model": "als"} | asdict(recipe)
-    if starter is None:
+    if starter is None or not rank:
         return fit_als(blocks, census, recipe, sweeps, seed), chosen
     biases = fit_biases(blocks, census, recipe)
     fit, remaining = starter(blocks, census, biases, recipe, sweeps, census.n_training)

@@ -1,42 +1,62 @@
-"""Choosing the units, by small fits that are judged on an inner part of the training entries.
+"""The inner check of the units and the noise law: small fits, judged on the inner part."""
 
-The judge is the log-density of the original values, Jacobian included, which is free of units.
-"""
-
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 import numpy as np
 
 from cmc_spark.core.completion.bayes import noise
-from cmc_spark.core.completion.bayes.fit import fit_bayes, start_rank
+from cmc_spark.core.completion.bayes.fit import ROBUST_FREEDOM, NoiseLaw, fit_bayes, start_rank
 from cmc_spark.core.completion.bayes.posterior import predict
 from cmc_spark.core.completion.solve import describe
 from cmc_spark.core.completion.units import fit_units, safe_exp, safe_log
-from cmc_spark.core.matrix.block import Block, generator, pack
+from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Cells, select
 from cmc_spark.core.matrix.census import Census, local_census
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.columns import whole_parameters
+from cmc_spark.core.matrix.inner import MIN_ENTRIES, InnerPart
 from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.matrix.sample import draw_sample
 from cmc_spark.core.settings import Settings
 
 SAMPLE_SIZE = 30_000
-MIN_ENTRIES = 200
-JUDGED_SHARE = 0.15
 TRIAL_RANK, TRIAL_SWEEPS = 8, 7
 # What each change must gain per entry, in nats: as much as intervals a tenth shorter.
 MARGIN = 0.1
 # Of the reported interval score. Fixed, since the confidence can change after the fit.
 LEVEL = 0.9
+# A lead of so many standard errors suffices to do without weights, and to add or overrule them.
+LIKELY, SURE = 1.0, 2.0
 
 
 @dataclass(frozen=True)
 class Choice:
     units: str
     log_values: bool
-    tried: list[dict] = field(default_factory=list)
+    law: NoiseLaw
+    has_factors: bool = True  # in its trial; the fit itself decides that for all entries
+
+
+@dataclass(frozen=True)
+class _Trial:
+    choice: Choice
+    log_density: float  # of the original values, Jacobian included, and so free of units
+    interval_scores: Array  # of each judged entry, like the next
+    errors: Array
+    factors_help: bool
+    record: dict
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        relative = self.errors / (np.median(np.abs(self.errors)) or 1)
+        return noise.fit_student(noise.size_histogram(relative))[0] < ROBUST_FREEDOM
+
+
+Judge = Callable[[Choice], _Trial]
 
 
 def side_of(units: str, orientation: Orientation) -> str | None:
@@ -45,23 +65,33 @@ def side_of(units: str, orientation: Orientation) -> str | None:
     return "row" if orientation.is_rows(units.removeprefix("per-")) else "column"
 
 
-def _trial(block: Block, side: str | None, logs: bool, settings: Settings) -> dict:
+def _spread_over_steps(value: Array, seen: Array, seed: int) -> Array:
+    """Jitter each value over the scale's step, or a density could grow without bound on repeats."""
+    step = np.diff(np.unique(np.append(value, seen))).min()
+    return value + step * generator(seed, "trials").uniform(-0.5, 0.5, len(value))
+
+
+def _trial(block: Block, orientation: Orientation, settings: Settings, choice: Choice) -> _Trial:
     held = block.calibration
-    original = local_census(block)
-    change = fit_units(LocalBlocks([block]), original, side, logs)
+    side = side_of(choice.units, orientation)
+    change = fit_units(LocalBlocks([block]), local_census(block), side, choice.log_values)
     columns = whole_parameters(change.columns)
     converted = change.convert(block, columns)
-    census = replace(local_census(converted), pile=original.pile)
-    settings = replace(settings, rank=min(settings.rank or start_rank(census), TRIAL_RANK))
-    fit, sweeps = fit_bayes(LocalBlocks([converted]), census, settings)
+    census = local_census(converted)
+    rank = start_rank(census) if settings.rank is None else settings.rank
+    settings = replace(
+        settings, rank=min(rank, TRIAL_RANK) * choice.has_factors, max_iter=TRIAL_SWEEPS
+    )
+    fit, sweeps = fit_bayes(LocalBlocks([converted]), census, settings, choice.law)
     rows = fit.fit_rows(converted).posterior
     mean, variance = predict(rows, fit.columns, held.row, held.column)
     variance += 1 / fit.noise_precision(rows, held.row, held.column)
+
     cells = Cells(select(change.rows(block), held.row), select(columns, held.column))
     estimate = change.units.restore(cells, fit.centre + fit.spread * mean)
     scale = change.units.stretch(cells, fit.spread * np.sqrt(variance))
 
-    value, knee = held.value, change.knee
+    value, knee = _spread_over_steps(held.value, block.value, settings.seed), change.knee
     sizes = np.abs((value if knee is None else safe_log(value, knee)) - estimate) / scale
     freedom, squared_scale = noise.fit_student(noise.size_histogram(sizes))
     stretch = scale * np.sqrt(squared_scale) * (1 if knee is None else np.hypot(value, knee))
@@ -71,50 +101,93 @@ def _trial(block: Block, side: str | None, logs: bool, settings: Settings) -> di
         value.min(), value.max()
     )
     missed_by = np.abs(value - value.clip(lower, upper))
-    return describe(fit, sweeps, census, settings) | {
-        "log_density": float(density.mean()),
-        "interval_score": float(np.mean(upper - lower + 2 / (1 - LEVEL) * missed_by)),
-    }
-
-
-def _inner_block(blocks: Blocks[Block], census: Census, seed: int) -> Block | None:
-    entries, rng = draw_sample(blocks, census, SAMPLE_SIZE, seed), generator(seed, "trials")
-    value = entries.value
-    if len(value) < MIN_ENTRIES or np.ptp(value) == 0:
-        return None
-    draw = 1 - rng.random(len(value))
-    # A density could grow without bound on repeated values, so each is spread over its step.
-    jitter = np.diff(np.unique(value)).min() * rng.uniform(-0.5, 0.5, len(value))
-    entries = replace(entries, draw=draw, value=value + jitter * (draw >= 1 - JUDGED_SHARE))
-    return pack(
-        entries,
-        {"id": np.arange(entries.row.max() + 1)},
-        entries.column.max() + 1,
-        1 - JUDGED_SHARE,
+    biases = rows.mean[held.row, -1] + fit.columns.mean[held.column, -1]
+    of_biases = change.units.restore(cells, fit.centre + fit.spread * biases)
+    target = held.value if knee is None else safe_log(held.value, knee)
+    weight = noise.student_weights((target - estimate) / scale) if choice.law.is_robust else 1.0
+    helps = (
+        np.sum(weight * (((target - of_biases) / scale) ** 2 - ((target - estimate) / scale) ** 2))
+        > 0
     )
+    interval_scores = upper - lower + 2 / (1 - LEVEL) * missed_by
+    errors = held.value - (estimate if knee is None else safe_exp(estimate, knee)).clip(
+        block.value.min(), block.value.max()
+    )
+    record = describe(fit, sweeps, census, settings) | {
+        "units": choice.units,
+        "log_values": choice.log_values,
+        "log_density": float(density.mean()),
+        "interval_score": float(interval_scores.mean()),
+        "rmse": float(np.sqrt(np.mean(errors**2))),
+    }
+    return _Trial(choice, float(density.mean()), interval_scores, errors, helps, record)
 
 
-def choose_units(
+def _lead(losses: Array, other: Array) -> float:
+    """Return by how many standard errors the first losses are lower, on the same entries."""
+    gains = (other - losses) / (np.abs(other).max() + np.abs(losses).max() + 1e-300)
+    return float(gains.mean() / (gains.std() + 1e-300) * np.sqrt(len(gains)))
+
+
+def _penalised(trial: _Trial) -> float:
+    return trial.log_density - MARGIN * ((trial.choice.units != "shared") + trial.choice.log_values)
+
+
+def _best_units(judge: Judge, candidates: list[Choice]) -> _Trial:
+    tried: list[_Trial] = []
+    for one in sorted(candidates, key=lambda one: (one.units != "shared") + one.log_values):
+        # Two changes together are worth a trial only where one alone has paid.
+        is_double = one.units != "shared" and one.log_values and len(candidates) == 6
+        if not is_double or max(tried, key=_penalised) is not tried[0]:
+            tried.append(judge(one))
+    return max(tried, key=_penalised)
+
+
+def _plain_is_better(judge: Judge, weighted: _Trial) -> _Trial | None:
+    """Return the trial without the ids' weights, if those pull predictions off the mean."""
+    # Factors that only fit noise would hide what the weights do to the biases.
+    usual = replace(weighted.choice, has_factors=weighted.factors_help)
+    plain = judge(replace(usual, law=usual.law._replace(weighs_ids=False)))
+    return plain if _lead(plain.errors**2, judge(usual).errors ** 2) > LIKELY else None
+
+
+def _robust_is_better(judge: Judge, best: _Trial, unchanged: Choice) -> _Trial | None:
+    """Return a robust trial that has a better interval score, and is not drawn to a pile."""
+    # Outliers can pass for ids with units of their own, so the unchanged ones get another chance.
+    trials = [
+        judge(replace(one, law=NoiseLaw(is_robust=True), has_factors=True))
+        for one in (best.choice, unchanged)
+    ]
+    robust = max(trials, key=_penalised)
+    is_shorter = _lead(robust.interval_scores, best.interval_scores) > SURE
+    return robust if is_shorter and _lead(best.errors**2, robust.errors**2) < SURE else None
+
+
+def choose(
     blocks: Blocks[Block], census: Census, settings: Settings, orientation: Orientation
-) -> Choice:
+) -> tuple[Choice, list[dict]]:
+    """Return what is left open by the settings as trials decide it, and the trials' figures."""
+    is_open = settings.chooses_units
     units = ("shared", "per-item", "per-user") if settings.units == "auto" else (settings.units,)
     logs = (False, True) if settings.log_values == "auto" else (settings.log_values == "on",)
-    candidates = list(product(units, logs))
-    is_open = len(candidates) > 1 and settings.chooses_units
-    if not is_open or (block := _inner_block(blocks, census, settings.seed)) is None:
-        return Choice(*candidates[0])
-    brief = replace(settings, max_iter=TRIAL_SWEEPS)
-    tried: list[dict] = []
+    law = NoiseLaw(is_robust=settings.loss == "robust")
+    candidates = [Choice(*one, law) for one in product(units, logs)][: None if is_open else 1]
+    if not settings.is_bayesian:
+        return candidates[0], []
+    sample = draw_sample(blocks, census, SAMPLE_SIZE, settings.seed)
+    if len(sample.value) < MIN_ENTRIES or np.ptp(sample.value) == 0:
+        return candidates[0], []
+    block = InnerPart.of(len(sample.value), settings.training_share).set_apart(sample)
+    tried = []
 
-    def penalised(trial: dict) -> float:
-        changes = (trial["units"] != "shared") + trial["log_values"]
-        return trial["log_density"] - MARGIN * changes
+    @cache
+    def judge(choice: Choice) -> _Trial:
+        trial = _trial(block, orientation, settings, choice)
+        tried.append(trial.record)
+        return trial
 
-    for name, logged in sorted(candidates, key=lambda one: (one[0] != "shared") + one[1]):
-        # Two changes together are worth a trial only where one alone has paid.
-        is_double = name != "shared" and logged and len(candidates) == 6
-        if not is_double or max(tried, key=penalised) is not tried[0]:
-            figures = _trial(block, side_of(name, orientation), logged, brief)
-            tried.append({"units": name, "log_values": logged} | figures)
-    best = max(tried, key=penalised)
-    return Choice(best["units"], best["log_values"], tried)
+    best = usual = _best_units(judge, candidates)
+    best = _plain_is_better(judge, best) or best
+    if settings.loss == "auto" and usual.has_heavy_tails:
+        best = _robust_is_better(judge, best, candidates[0]) or best
+    return best.choice, tried

@@ -5,9 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from cmc_spark.core.completion.bayes.noise import student_weights
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.matrix.records import Array
 
+REWEIGHTINGS = 10
 AnyForecast = TypeVar("AnyForecast", bound=Forecast)
 
 
@@ -27,13 +29,20 @@ class Correction:
 
 
 def fit_correction(forecast: Forecast, truth: Array) -> Correction:
-    """Regress the truth on the forecast, less what chance explains (James and Stein)."""
-    counts = [np.log1p(forecast.row_count), np.log1p(forecast.column_count)]
-    scale = forecast.scale
-    design = np.column_stack([np.ones(len(truth)), forecast.estimate, *counts]) / scale[:, None]
-    errors, sizes = (truth - forecast.estimate) / scale, np.linalg.norm(design, axis=0) + 1e-300
-    change, _, rank, _ = np.linalg.lstsq(design / sizes, errors, rcond=1e-8)
-    explained = np.square(design / sizes @ change).sum()
-    noise = (errors @ errors - explained) / (len(truth) - rank)
+    """Regress the truth on the forecast, less what chance explains (James and Stein).
+
+    The errors follow the Student law that fits them best, so a few outliers move nothing.
+    """
+    counts = np.log1p(forecast.row_count), np.log1p(forecast.column_count)
+    design = np.column_stack([np.ones(len(truth)), forecast.estimate, *counts])
+    design, errors = design / forecast.scale[:, None], (truth - forecast.estimate) / forecast.scale
+    sizes, residuals = np.linalg.norm(design, axis=0) + 1e-300, errors
+    for _ in range(REWEIGHTINGS):
+        root = np.sqrt(student_weights(residuals))
+        weighted = design / sizes * root[:, None]
+        change, _, rank, _ = np.linalg.lstsq(weighted, errors * root, rcond=1e-8)
+        residuals = errors - design / sizes @ change
+    explained = np.square(weighted @ change).sum()
+    noise = np.square(residuals * root).sum() / (len(truth) - rank)
     change *= max(1 - rank * noise / (explained + 1e-300), 0) / sizes
     return Correction(*(change + np.array([0, 1, 0, 0])).tolist())

@@ -25,6 +25,7 @@ class Totals(Record):
     time: Array
     known_user: Array
     cells: Array
+    weightless: Array
     squared_weight: Array
     cold_share: Array
     squared_error: Array

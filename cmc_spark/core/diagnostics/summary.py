@@ -8,6 +8,7 @@ from cmc_spark.core.diagnostics.misfit import propensity_check
 from cmc_spark.core.diagnostics.warnings import find_warnings
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.calibration import Evidence
+from cmc_spark.errors import in_callers_words
 
 
 def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
@@ -28,4 +29,6 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
         "stage_seconds": evidence.facts["stage_seconds"],
     }
     found = find_warnings(summary, settings)
-    return summary | {"warnings": [{"code": code, "message": text} for code, text in found]}
+    return summary | {
+        "warnings": [{"code": code, "message": in_callers_words(text)} for code, text in found]
+    }

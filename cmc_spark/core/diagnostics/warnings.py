@@ -19,7 +19,7 @@ def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str |
     listed = " ".join(f"{one:g}" for one in (*settings.unrated_values, value))
     return (
         f"{share:.1%} of the ratings are {value:g}, which stands apart from the others. If it "
-        f"means unrated, give --missing-values {listed} (missingValues); if not, --missing-values "
+        f"means unrated, give --missing-values {listed}; if not, --missing-values "
         "none."
     )
 
@@ -27,6 +27,8 @@ def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str |
 def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
     if advice := unrated_advice(summary["data"].get("suspected_unrated"), settings):
         yield "unrated-value", advice
+    for advice in summary["data"].get("suspected_ids", []):
+        yield "suspect-ids", advice
     if settings.is_model_based:
         yield (
             "no-guarantee",

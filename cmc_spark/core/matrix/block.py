@@ -9,6 +9,8 @@ from cmc_spark.core.matrix.duplicates import Duplicates
 from cmc_spark.core.matrix.records import Array, Entries
 
 CELL_BASE = 2**31
+# A training entry keeps its hashed draw in this many steps.
+DRAW_STEPS = 2**16 - 1
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Block:
     column: Array
     value: Array
     weight: Array | None
+    draw: Array  # in DRAW_STEPS; the lowest ones mark the inner part
     by_column: Array  # sorts the training entries by column, in `column_order`
     column_order: Array
     column_counts: Array
@@ -51,6 +54,12 @@ class Block:
 
     def row(self) -> Array:
         return np.repeat(np.arange(self.n_rows, dtype=np.int32), self.rows["count"])
+
+    def training_entries(self) -> Entries:
+        # Each draw stays below the share that it trained at, and falls into its own step again.
+        draw = (self.draw + 1e-6) / DRAW_STEPS
+        known = self.known_probability
+        return Entries(self.row(), self.column, self.value, draw, self.weight, probability=known)
 
     def row_segments(self) -> Segments:
         return Segments(self.rows["count"], self.column)
@@ -112,6 +121,9 @@ def pack(
         column=column,
         value=entries.value.take(training),
         weight=None if entries.weight is None else entries.weight.take(training),
+        draw=np.full(len(training), DRAW_STEPS, np.uint16)
+        if entries.draw is None
+        else (entries.draw.take(training) * DRAW_STEPS).astype(np.uint16),
         by_column=_stable_order(_positions(column_order).take(column)),
         column_order=column_order,
         column_counts=column_counts.astype(np.int32),

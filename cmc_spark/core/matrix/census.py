@@ -21,6 +21,8 @@ from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
 VALUE_SAMPLE_SIZE = 200_000
+# Squares of larger values overflow a double once they are summed.
+MAX_MAGNITUDE = 1e100
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Census:
     spread: float
     small_magnitude: float  # which nearly all values but zero exceed
     value_range: tuple[float, float]
-    pile: float  # the share of values at the fuller end of that range
+
     suspected_unrated: tuple[float, float] | None  # a value and its share
     mean_weight: float
     listed_rows_by_count: Array  # how many have 0 and 1 training entries, like the next
@@ -159,7 +161,6 @@ def take_census(blocks: Blocks[Block], n_blocks: int, columns: Columns) -> Censu
         spread=float(varies.std()) if np.ptp(varies) > 0 else 1.0,
         small_magnitude=float(np.quantile(magnitudes, 0.01)) if len(magnitudes) else 1.0,
         value_range=(float(ends[:, 0].min()), float(ends[:, 1].max())),
-        pile=float(max(np.sum(sample == end) - 1 for end in sample[[0, -1]]) / len(sample)),
         suspected_unrated=suspected_unrated(sample),
         mean_weight=float(sums.weight / (sums.rows.counts @ sums.rows.sizes)),
         listed_rows_by_count=sums.listed_rows,

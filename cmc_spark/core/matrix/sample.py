@@ -36,9 +36,9 @@ def _sample_block(
     chosen = generator(seed, "sampled rows", block.number).random(block.n_rows) < row_share
     is_popular = columns["count"] + uniform_draws(columns, seed, "sampled columns") >= least
     kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
-    row, key = block.row()[kept] + np.int64(census.first_row(block)), columns["_key"]
-    weight = None if block.weight is None else block.weight[kept]
-    return Entries(row, key[block.column[kept]], block.value[kept], weight=weight)
+    entries = block.training_entries()[kept]
+    row = entries.row + np.int64(census.first_row(block))
+    return replace(entries, row=row, column=columns["_key"][entries.column])
 
 
 def draw_sample(blocks: Blocks[Block], census: Census, size: int, seed: int) -> Entries:

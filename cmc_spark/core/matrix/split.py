@@ -30,13 +30,7 @@ def affordable_share(effective_ratings: float, least: float) -> float:
 
 def with_more_training(share: float, block: Block) -> Block:
     """Return the block as if it had been split at a larger share."""
-    trained = Entries(
-        block.row(),
-        block.column,
-        block.value,
-        weight=block.weight,
-        probability=block.known_probability,
-    )
+    trained = block.training_entries()
     zeros = dict.fromkeys(block.calibration.arrays(), np.zeros(len(block.value)))
     entries = Entries.joined([Entries.of(zeros | trained.arrays()), block.calibration])
     packed = pack(entries, block.rows, block.shard_ends, share, block.number)

@@ -1,35 +1,23 @@
-"""Each query's k best candidates, without scoring the candidates that a bound rules out."""
+"""Each query's k best candidates, without scoring the candidates that a bound rules out.
+
+Candidates come in the order of their ids, which breaks ties: the lower id is ranked higher.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from cmc_spark.core.conformal.forecast import Forecast
-from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.matrix.cells import Grid, Parameters, select
-from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.ranking.linear import Linear
-from cmc_spark.core.ranking.screening import Matches, Ranked, Screen
-from cmc_spark.core.settings import Settings
+from cmc_spark.core.ranking.relevance import ROUNDING, Contest, margin
+from cmc_spark.core.ranking.screening import TILE_CELLS, Matches, Ranked, tiles
 
-LARGEST = np.finfo(float).max
 # Candidates are met in stretches that double, the most promising first.
 FIRST_STRETCH, LONGEST_STRETCH = 256, 4_096
 # The queries' norms at which a ceiling is worked out, as multiples of a typical one.
 REACHES = np.append(0, np.geomspace(1 / 4, 64, 17))
-
-
-def relevance_of(
-    predictor: Predictor, forecast: Forecast, settings: Settings, rank_by: str
-) -> Array:
-    """Return what cells are ranked by, before a rating range ties the best ones."""
-    if rank_by == "prediction":
-        return forecast.estimate
-    threshold = predictor.threshold(forecast, settings.confidence[0], settings)
-    region = predictor.score.region(forecast.estimate, forecast.scale, threshold)
-    return getattr(region, rank_by).clip(-LARGEST, LARGEST)
 
 
 @dataclass(frozen=True)
@@ -42,14 +30,17 @@ class Ceiling:
     @classmethod
     def of(cls, bias: Array, norms: Array, typical: float) -> "Ceiling":
         at = REACHES * typical
-        return cls(at, np.array([(bias + one * norms).max(initial=-LARGEST) for one in at]))
+        return cls(
+            at, np.array([(bias + one * norms).max(initial=-np.finfo(float).max) for one in at])
+        )
 
     def __add__(self, other: "Ceiling") -> "Ceiling":
         return Ceiling(self.norms, np.maximum(self.heights, other.heights))
 
     def over(self, bias: Array, norms: Array) -> Array:
         # A maximum of lines is convex, so its chords lie above it.
-        return bias + np.interp(norms, self.norms, self.heights, right=np.inf)
+        reach = bias + np.interp(norms, self.norms, self.heights, right=np.inf)
+        return reach + ROUNDING * np.abs(reach)
 
 
 def typical_norm(side: Linear) -> float:
@@ -75,85 +66,90 @@ def _leading(found: Ranked, k: int) -> Ranked:
     return ordered[positions(ordered) <= k]
 
 
-def _stretches(size: int, k: int) -> Iterator[slice]:
-    start, length = 0, max(FIRST_STRETCH, 4 * k)
-    while start < size:
-        yield slice(start, start + length)
+class _Stretch(NamedTuple):
+    candidates: Array
+    reach: Array  # for each query, a relevance that none of these candidates exceeds
+    seen: Matches  # with the candidates numbered within the stretch
+
+    def seen_by(self, is_active: Array) -> Matches:
+        """Return the observed cells of the active queries, numbered among those."""
+        seen = self.seen[is_active[self.seen.query]]
+        return Matches((np.cumsum(is_active) - 1)[seen.query], seen.candidate)
+
+
+def _stretches(contest: Contest, seen: Matches, length: int) -> Iterator[_Stretch]:
+    mine, theirs, start = contest.of_queries, contest.of_candidates, 0
+    typical = typical_norm(mine)
+    order = np.argsort(-(theirs.bias + typical * theirs.norms), kind="stable")
+    met_at = np.argsort(order).astype(np.int32).take(seen.candidate)
+    while start < len(order):
+        met, reach = order[start : start + length], np.full(len(mine.bias), np.inf)
+        if contest.criterion.has_ceiling:
+            reach = Ceiling.of(theirs.bias[met], theirs.norms[met], typical).over(
+                mine.bias, mine.norms
+            )
+        inside = np.flatnonzero((met_at >= start) & (met_at < start + length))
+        yield _Stretch(met, reach, Matches(seen.query[inside], met_at[inside] - start))
         start, length = start + length, max(min(2 * length, LONGEST_STRETCH), length)
 
 
-def _seen_within(seen: Matches, is_open: Array, stretch: slice) -> Matches:
-    """Return the open queries' observed cells in a stretch, renumbered within both."""
-    inside = seen[
-        np.flatnonzero((seen.candidate >= stretch.start) & (seen.candidate < stretch.stop))
-    ]
-    inside = inside[is_open[inside.query]]
-    return Matches((np.cumsum(is_open) - 1)[inside.query], inside.candidate - stretch.start)
+def _entering(contest: Contest, stretch: _Stretch, k: int, last: Ranked) -> Iterator[Ranked]:
+    """Yield the stretch's cells that come before the last one of their query's list."""
+    is_active, met = stretch.reach >= last.relevance, stretch.candidates
+    active = np.flatnonzero(is_active)
+
+    def exact(query: Array, candidate: Array) -> Array:
+        return contest.exact(active[query], met[candidate])
+
+    screen, seen = contest.screen(active, met), stretch.seen_by(is_active)
+    for found in screen.above(last.relevance[active], k, seen, exact):
+        cells = Ranked(active[found.query], met[found.candidate], found.relevance)
+        rival = last[cells.query]
+        yield cells[(cells.relevance > rival.relevance) | (cells.candidate < rival.candidate)]
 
 
-@dataclass(frozen=True)
-class Ranker:
-    """Finds a list for each query: items for a user, or users for an item."""
+def best(contest: Contest, seen: Matches, k: int) -> tuple[Ranked, Array]:
+    """Return the lists in order, and each query's floor: the relevance of its k-th best.
 
-    predictor: Predictor
-    settings: Settings
-    k: int
-    rank_by: str
-    orientation: Orientation  # of (query, candidate)
+    `seen` has the observed cells, by query.
+    """
+    size = len(contest.of_queries.bias)
+    last = Ranked(np.arange(size), np.zeros(size, int), np.full(size, -np.inf))
+    lists = last[:0]
+    for stretch in _stretches(contest, seen, max(FIRST_STRETCH, 4 * k)):
+        if new := [cells for cells in _entering(contest, stretch, k, last) if len(cells.query)]:
+            lists = _leading(Ranked.joined([*new, lists]), k)
+            ends = lists[positions(lists) == k]
+            last.candidate[ends.query], last.relevance[ends.query] = ends.candidate, ends.relevance
+    return lists, last.relevance
 
-    @property
-    def queries_are_rows(self) -> bool:
-        return self.orientation.to_matrix(True, False)[0]
 
-    def _grid_screen(self, queries: Parameters, candidates: Parameters, active: Array) -> Screen:
-        def relevances(run: slice) -> Array:
-            grid = Grid(*self.orientation.to_matrix(select(queries, active[run]), candidates))
-            forecast = self.predictor.forecast(grid)
-            relevance = relevance_of(self.predictor, forecast, self.settings, self.rank_by)
-            return relevance if self.queries_are_rows else np.ascontiguousarray(relevance.T)
+def _ahead_in(values: Array, candidates: Array, cells: Ranked, rounding: Array) -> Array:
+    """Count the values in each cell's row that beat it, or tie with it and have a lower id."""
+    above = values > (cells.relevance + rounding)[:, None]
+    reaching = values >= (cells.relevance - rounding)[:, None]
+    return (above | (reaching & (candidates < cells.candidate[:, None]))).sum(
+        axis=1, dtype=np.int32
+    )
 
-        return Screen(relevances, len(candidates["count"]))
 
-    def best(
-        self,
-        queries: Parameters,
-        candidates: Parameters,
-        seen: Matches,
-        enough: Array | float = np.inf,
-    ) -> tuple[Ranked, Array]:
-        """Return the lists in order, and each query's floor: the relevance of its k-th best.
+def count_ahead(contest: Contest, seen: Matches, cells: Ranked, limit: int) -> Array:
+    """Count, for further cells, the unobserved ones that their query's list has before them.
 
-        `seen` has the observed cells by query. A query is given up once its floor is `enough`.
-        """
-        mine = Linear.of(self.predictor, queries, self.queries_are_rows)
-        theirs = Linear.of(self.predictor, candidates, not mine.is_rows)
-        typical = typical_norm(mine)
-        order = np.argsort(-(theirs.bias + typical * theirs.norms), kind="stable")
-        seen = Matches(seen.query, np.argsort(order).astype(np.int32).take(seen.candidate))
-        floor = np.full(len(mine.bias), -np.inf)
-        lists = Ranked(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-        for stretch in _stretches(len(order), self.k):
-            met, is_open = order[stretch], floor < enough
-            if self.rank_by == "prediction":
-                ceiling = Ceiling.of(theirs.bias[met], theirs.norms[met], typical)
-                is_open &= ceiling.over(mine.bias, mine.norms) >= floor
-            if not len(active := np.flatnonzero(is_open)):
-                continue
-            if self.rank_by == "prediction":
-                screen = Screen.of_products(mine.vectors[active], theirs.vectors[met])
-            else:
-                screen = self._grid_screen(queries, select(candidates, met), active)
-            found = screen.above(floor[active], self.k, _seen_within(seen, is_open, stretch))
-            new = Ranked.joined(list(found))
-            lists = self._merged(
-                lists, Ranked(active[new.query], met[new.candidate], new.relevance), floor
-            )
-        return lists, floor
-
-    def _merged(self, lists: Ranked, new: Ranked, floor: Array) -> Ranked:
-        """Return the lists with the new cells that belong in them, and raise the floors."""
-        if len(new.query):
-            lists = _leading(Ranked.joined([new, lists]), self.k)
-            last = lists[positions(lists) == self.k]
-            floor[last.query] = last.relevance
-        return lists
+    The cells are sorted by query. Their `candidate` is the number of candidates with a lower id.
+    A count may stop once it reaches the limit. Counts over parts of the candidates add up.
+    """
+    ahead, rounding = np.zeros(len(cells.query), np.int64), margin(cells.relevance)
+    for stretch in _stretches(contest, seen, FIRST_STRETCH):
+        is_reached = stretch.reach[cells.query] >= cells.relevance - rounding
+        pending, met = np.flatnonzero((ahead < limit) & is_reached), stretch.candidates
+        active, place = np.unique(cells.query[pending], return_inverse=True)
+        is_active = np.bincount(active, minlength=len(stretch.reach)) > 0
+        shape, step = (len(active), len(met)), TILE_CELLS // len(met)
+        for run, tile in tiles(contest.against(active, met), shape, stretch.seen_by(is_active)):
+            first, stop = np.searchsorted(place, [run.start, run.stop])
+            for start in range(first, stop, step):
+                part = slice(start, min(start + step, stop))
+                own, values = pending[part], tile[place[part] - run.start]
+                ahead[own] += _ahead_in(values, met, cells[own], rounding[own])
+    return ahead

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import products_at
 from cmc_spark.core.matrix.records import Array, Record
+
+# Cells per tile: few enough to stay in a core's cache.
+TILE_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -23,18 +24,27 @@ class Ranked(Matches):
     relevance: Array
 
 
-TILE_CELLS = 100_000
+def tiles(
+    values: Callable[[slice], Array], shape: tuple[int, int], seen: Matches
+) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of queries with their values, in which the observed cells are -inf."""
+    step = max(TILE_CELLS // shape[1], 1)
+    starts = np.searchsorted(seen.query, np.arange(0, shape[0] + step, step))
+    for number, first in enumerate(range(0, shape[0], step)):
+        run, cells = slice(first, first + step), slice(starts[number], starts[number + 1])
+        tile = values(run)
+        tile[seen.query[cells] - first, seen.candidate[cells]] = -np.inf
+        yield run, tile
 
 
 @dataclass(frozen=True)
 class Screen:
-    """`rough` gives the relevance for a run of queries in their `unit`, to within `error`."""
+    """A cell's relevance is at most its query's `unit` x (its `rough` value + `error`)."""
 
     rough: Callable[[slice], Array]
     width: int
     unit: Array | float = 1.0
     error: float = 0.0
-    exact: Callable[[Array, Array], Array] | None = None
 
     @classmethod
     def of_products(cls, queries: Array, candidates: Array) -> "Screen":
@@ -46,25 +56,23 @@ class Screen:
         right = (candidates / largest).T.astype(np.float32, order="C")
         # A rounding per term, one for each factor, and one for the floor that it is compared with.
         error = (len(largest) + 3) * float(np.finfo(np.float32).eps)
-        exact = partial(products_at, queries, candidates)
-        return cls(lambda run: left[run] @ right, len(candidates), unit, error, exact)
+        return cls(lambda run: left[run] @ right, len(candidates), unit, error)
 
-    def above(self, floor: Array, k: int, seen: Matches) -> Iterator[Ranked]:
-        """Yield cells above their query's floor, among them at least each query's k best."""
-        step = max(TILE_CELLS // self.width, 1)
-        starts = np.searchsorted(seen.query, np.arange(0, len(floor) + step, step))
-        with np.errstate(over="ignore"):
-            rough_floor = floor / self.unit - self.error
-        for number, first in enumerate(range(0, len(floor), step)):
-            run, cells = slice(first, first + step), slice(starts[number], starts[number + 1])
-            rough = self.rough(run)
-            rough[seen.query[cells] - first, seen.candidate[cells]] = -np.inf
+    def above(
+        self, floor: Array, k: int, seen: Matches, exact: Callable[[Array, Array], Array]
+    ) -> Iterator[Ranked]:
+        """Yield the cells that reach their query's floor, among them each query's k best."""
+        unit = np.broadcast_to(self.unit, floor.shape)
+        for run, rough in tiles(self.rough, (len(floor), self.width), seen):
+            least, queries = floor[run], np.arange(run.start, run.start + len(rough))
+            if self.width > k and np.isinf(least).any():
+                # Any k unobserved cells set a floor, and the most promising ones a high one.
+                leading = np.argpartition(rough, -k, axis=1)[:, -k:]
+                found = exact(np.repeat(queries, k), leading.ravel()).reshape(-1, k)
+                found[np.isneginf(np.take_along_axis(rough, leading, axis=1))] = -np.inf
+                least = np.maximum(least, found.min(axis=1))
             with np.errstate(over="ignore"):
-                least = rough_floor[run].astype(rough.dtype)
-                if self.width > k and np.isinf(least).any():
-                    kth = np.partition(rough, -k, axis=1)[:, -k] - 2 * self.error
-                    least = np.maximum(least, np.nextafter(kth, -np.inf))
-            found = np.flatnonzero(rough > least[:, None])
-            query, candidate = np.divmod(found + first * self.width, self.width)
-            relevance = self.exact(query, candidate) if self.exact else rough.ravel()[found]
-            yield Ranked(query, candidate, relevance)[relevance > floor[query]]
+                bar = np.nextafter((least / unit[run] - self.error).astype(rough.dtype), -np.inf)
+            row, candidate = np.divmod(np.flatnonzero(rough > bar[:, None]), self.width)
+            cells = Ranked(queries[row], candidate, exact(queries[row], candidate))
+            yield cells[cells.relevance >= least[row]]

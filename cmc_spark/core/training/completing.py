@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from cmc_spark.core.completion.bayes.fit import NoiseLaw
 from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
 from cmc_spark.core.completion.parameters import MEAN_PARAMETERS, VARIANCE_PARAMETERS, RowParameters
 from cmc_spark.core.completion.solve import solve
-from cmc_spark.core.completion.trials import choose_units, side_of
+from cmc_spark.core.completion.trials import choose, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
 from cmc_spark.core.matrix.block import Block
@@ -40,12 +41,14 @@ class CompletionFit:
     newcomers: dict | None = None  # how further users are inferred, where they can be
 
 
-def _low_rank(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+def _low_rank(
+    problem: Problem, settings: Settings, law: NoiseLaw, stopwatch: Stopwatch
+) -> CompletionFit:
     scale = "leverage" if settings.is_model_based else settings.scale
     scale = scale if settings.score == "absolute" else "constant"
     blocks, census = problem.blocks, problem.census
     with stopwatch.stage("complete"):
-        fit, chosen = solve(blocks, census, settings, problem.starter, scale == "adaptive")
+        fit, chosen = solve(blocks, census, settings, law, problem.starter, scale == "adaptive")
     model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
     with stopwatch.stage("scale"):
         if scale == "leverage":
@@ -85,29 +88,25 @@ def _converted(
 def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
     with ExitStack() as cached:
         with stopwatch.stage("tune"):
-            choice = choose_units(problem.blocks, problem.census, settings, problem.orientation)
+            choice, tried = choose(problem.blocks, problem.census, settings, problem.orientation)
             side = side_of(choice.units, problem.orientation)
             change = fit_units(problem.blocks, problem.census, side, choice.log_values)
             if change.changes_values:
-                # A change of units smears a pile of equal values, but leaves it as lopsided.
-                pile, blocks = (
-                    problem.census.pile,
-                    change.columns.visit(problem.blocks, change.convert),
-                )
+                blocks = change.columns.visit(problem.blocks, change.convert)
                 problem = _converted(problem, blocks, change.columns, cached)
-                problem = replace(problem, census=replace(problem.census, pile=pile))
+
         if not stopwatch.quiet:
             logger.info(
                 "units: %s, %s", choice.units, "logarithms" if choice.log_values else "no logarithm"
             )
-        fit = _low_rank(problem, settings, stopwatch)
+        fit = _low_rank(problem, settings, choice.law, stopwatch)
     chosen = fit.record["chosen"] | {"units": choice.units, "log_values": choice.log_values}
     return replace(
         fit,
         rows=lambda block, columns: (
             fit.rows(change.convert(block, columns), columns) | change.rows(block)
         ),
-        record={"chosen": chosen, "tried": choice.tried},
+        record={"chosen": chosen, "tried": tried},
         units=change.units,
         knee=change.knee,
         newcomers=fit.newcomers
@@ -129,7 +128,7 @@ def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
             ones = one.blocks.total(lambda block: block.value.sum())
             shares.append(float(ones / one.census.n_training))
             one = replace(one, census=replace(one.census, centre=shares[-1]))
-            fits.append(_low_rank(one, settings, stopwatch))
+            fits.append(_low_rank(one, settings, NoiseLaw(weighs_ids=False), stopwatch))
 
     def by_label(parts: list[Parameters]) -> Parameters:
         return {

@@ -25,7 +25,7 @@ def refit_settings(settings: Settings) -> Settings:
     reg_param = settings.reg_param
     if reg_param is None and settings.solver != "nuclear":
         reg_param = DEFAULT_REG_PARAM
-    rank = settings.rank or DEFAULT_RANK
+    rank = DEFAULT_RANK if settings.rank is None else settings.rank
     return replace(settings, rank=rank, reg_param=reg_param, train_fraction=1 - 1e-12)
 
 

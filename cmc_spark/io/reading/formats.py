@@ -22,6 +22,11 @@ _UNREADABLE = {
     rb"\x80[\x02-\x05]": f"a Python pickle. {_CONVERT}",
 }
 _BINARY = {rb"PAR1": "parquet", rb"ORC.*\0": "orc"}
+# What pandas' to_json writes unless told otherwise: an object per column, or one for all.
+_BY_COLUMN = (
+    r'\s*\{\s*("[^"]*"\s*:\s*\{(\s*"\d+"\s*:[^{},]*,){9}'
+    r'|"columns"\s*:\s*\[|"schema"\s*:\s*\{\s*"fields")'
+)
 _COMMENTS = r"(\s*(#|//)[^\r\n]*[\r\n])*\s*"
 _TEXT = {
     r"\s*%%matrixmarket": "matrix-market",
@@ -40,4 +45,9 @@ def recognise(file: FileInfo, declared_encoding: str | None, skipped_lines: int 
             return kind
     text = start.decode(encoding_of(start, declared_encoding), "replace").lstrip("\ufeff")
     text = "\n".join([line for line in text.splitlines() if line.strip()][skipped_lines:])
+    if re.match(_BY_COLUMN, text):
+        raise InputError(
+            f"{file.location.shown} is one JSON object for a whole table, as pandas' to_json "
+            'writes by default. Give an object per rating: to_json(orient="records", lines=True).'
+        )
     return next((kind for mark, kind in _TEXT.items() if re.match(mark, text, re.I)), "csv")

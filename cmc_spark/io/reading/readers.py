@@ -19,6 +19,7 @@ from cmc_spark.io.reading.formats import recognise
 from cmc_spark.io.reading.matrices import cell_names, melted
 from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, USUAL, Wanted, plain
 from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.io.reading.parquet import pandas_index
 from cmc_spark.io.reading.partitions import FILE, Partitions
 from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.detection import detect, detect_objects
@@ -131,6 +132,8 @@ def _read_text(
     )
     parsed = read_delimited(spark, partitions.files, dialect, cached)
     frame = parsed.select(*(F.col(one).alias(name) for name, one in kept.items()), FILE)
+    if dialect.layout == "json":
+        columnar.refuse_renamed_ratings(frame, partitions.files, wanted)
     frame = frame.drop(FILE) if is_ample else partitions.attach(spark, frame)
     numbers = fields[2:] if dialect.is_matrix else [fields[n] for n in dialect.numbers]
     # Pairs often carry their true rating along.
@@ -191,12 +194,14 @@ def read(
         names = dict(list(wanted.names.items())[:3])
         ids = {"users": spark.range(1, shape[0] + 1), "items": spark.range(1, shape[1] + 1)}
         return Table(frame.select(*frame.columns[: len(names)]).toDF(*names.values()), names, ids)
-    if kind in ("parquet", "orc"):
+    if kind == "parquet":
         is_matrix = how.layout != "long"
-        frame = columnar.read_columnar(spark, location, partitions, kind, numbered=is_matrix)
-        index = columnar.pandas_index(files[0]) if is_matrix and kind == "parquet" else None
+        frame = columnar.read_parquet(spark, location, partitions, wanted, is_matrix)
+        index = pandas_index(files[0]) if is_matrix else None
+    elif kind == "orc":
+        frame = columnar.read_orc(spark, partitions, wanted)
     elif kind == "json" and read_start(files[0], how.encoding)[0] == "utf-8" and not how.skip_lines:
-        frame = columnar.read_json_lines(spark, partitions)
+        frame = columnar.read_json_lines(spark, partitions, wanted)
     if frame is None:
         dialect = _text_dialect(partitions, kind, wanted, how)
         return _read_text(spark, partitions, dialect, wanted, cached)

@@ -71,7 +71,9 @@ def fit_ratings(
         with stopwatch.stage("tables"):
             tables = build_tables(spark, packed, fit)
     fit.evidence.facts["data"].update(
-        empty_ratings=profile.n_empty, duplicates_merged=packed.n_merged
+        empty_ratings=profile.n_empty,
+        duplicates_merged=packed.n_merged,
+        suspected_ids=profile.id_advice,
     )
     state, lease = _leased(State(fit.predictor, tables, fit.evidence, sources), packed.layout)
     state = with_largest_known_odds(state, fit.settings)
@@ -92,8 +94,7 @@ def _sources(inputs: FitInputs, settings: Settings) -> tuple[given.Sources, floa
     probabilities, base, largest_odds = inputs.probabilities, inputs.base, float("inf")
     if (probabilities is None) == (settings.propensity == "known"):
         raise InputError(
-            "--propensity known and the probabilities (--probabilities or --probability-expr) "
-            "go together: give both or neither."
+            "--propensity known and --probabilities go together: give both or neither."
         )
     is_outside = base is not None or inputs.predictions is not None
     if base is not None and inputs.predictions is not None:

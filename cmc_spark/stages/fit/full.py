@@ -25,7 +25,7 @@ from cmc_spark.engine.arrow import (
 )
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import id_value
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import InputError, counted, either
 from cmc_spark.stages.prepare.entries import profile, select_entries, without_unrated_values
 from cmc_spark.stages.score.pairs import with_found_ids
 
@@ -39,7 +39,7 @@ DEFAULT_GRID_SIZE = 50
 def _grid(grid: Sequence[float] | None, settings: Settings) -> Array:
     if grid is None:
         if settings.declared_range is None:
-            raise InputError("Give the values to try: --grid LO HI N (grid), or --rating-range.")
+            raise InputError("Give the values to try: --grid, or --rating-range.")
         (low, high), step = settings.declared_range, settings.rating_step
         return np.linspace(low, high, round((high - low) / step) + 1 if step else DEFAULT_GRID_SIZE)
     values = np.unique(np.asarray(grid, float))
@@ -58,7 +58,10 @@ def _refuse_unsupported(settings: Settings) -> None:
     }
     for option, is_set in unsupported.items():
         if is_set:
-            raise InputError(f"Full conformal does not take {option}. Leave it out, or use `run`.")
+            raise InputError(
+                f"Full conformal does not take {option}. Leave it out, or use "
+                f"{either('`run`', 'fit')}."
+            )
 
 
 def _indexed(
@@ -112,7 +115,8 @@ def full_conformal(
     if found.n_ratings > MAX_RATINGS or not 1 <= refits <= MAX_REFITS:
         raise InputError(
             f"Full conformal would need {work}. It takes 1 to {MAX_REFITS:,} refits of at most "
-            f"{MAX_RATINGS:,} ratings. Ask for fewer cells or values, or use `run`: it fits once."
+            f"{MAX_RATINGS:,} ratings. Ask for fewer cells or values, or use "
+            f"{either('`run`', 'fit')}: it fits once."
         )
     logger.info("full conformal: %s", work)
     entries = select_entries(ratings, found.settings, []).where(F.col("value").isNotNull())

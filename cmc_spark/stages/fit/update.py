@@ -105,6 +105,8 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
     except BaseException:
         users.unpersist()
         raise
+    for advice in profile.id_advice:
+        logger.warning(advice)
     if n_given > n_rated:
         logger.warning(
             "%s of items that the model does not have. They inform their users' level; the items "

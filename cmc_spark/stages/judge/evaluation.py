@@ -17,7 +17,8 @@ from cmc_spark.engine.columns import find, id_text, is_infinite
 from cmc_spark.errors import InputError
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.judge.unknown import unknown_id_advice
-from cmc_spark.stages.prepare.entries import time_of, value_of
+from cmc_spark.stages.prepare.entries import value_of
+from cmc_spark.stages.prepare.times import LEAST_EPOCH, time_of
 from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
 
@@ -25,8 +26,6 @@ logger = logging.getLogger("cmc_spark")
 
 TRUTH_FROM = ("missing", "observed")
 CLUSTERS = 128
-# Seconds since 1970 reached this in 1973. Smaller numbers are taken as a counter.
-LEAST_EPOCH = 1e8
 
 
 def _times(truth: DataFrame, settings: Settings) -> tuple[Column, bool]:
@@ -34,7 +33,11 @@ def _times(truth: DataFrame, settings: Settings) -> tuple[Column, bool]:
     nothing, name = F.lit(None).cast("double"), settings.timestamp_col
     if name.lower() not in map(str.lower, truth.columns):
         return nothing, False
-    time = time_of(truth, find(truth, name)).cast("double")
+    try:
+        time = time_of(truth, find(truth, name)).cast("double")
+    except InputError as error:
+        logger.warning("The figures are not given by period. %s", error)
+        return nothing, False
     time = F.when(~is_infinite(time), time)
     low, high = truth.agg(F.min(time), F.max(time)).head(1)[0]
     if high is None:
@@ -58,8 +61,10 @@ def _sums(
 
     def judge(forecast: PairForecast) -> list[pa.Array]:
         value, point = forecast.value, predictor.point(forecast, settings)
-        # The odds turn a sample of observed cells into one of missing cells.
-        weight = forecast.odds if truth_from == "observed" else np.ones(len(value))
+        weight = np.ones(len(value))
+        if truth_from == "observed":
+            # The odds turn observed cells into missing ones, and those have only known ids.
+            weight = forecast.odds * (forecast.known_user & forecast.known_item)
         undefined = np.full(len(value), np.inf)
         error = undefined if labels else (point - value) ** 2
         if labels and not isinstance(labels[0], str):
@@ -82,7 +87,11 @@ def _sums(
     joined, judged = map_forecasts(state, cells, settings, judge, fields, value)
     cluster = F.pmod(F.hash(id_text(cells, settings.user_col)), F.lit(CLUSTERS))
     figures = joined.select(judged, cluster, time).toDF("judged", "cluster", "time")
-    sums = {"cells": F.count("*"), "squared_weight": F.sum(F.col("weight") ** 2)}
+    sums = {
+        "cells": F.count("*"),
+        "weightless": F.count_if(F.col("weight") == 0),
+        "squared_weight": F.sum(F.col("weight") ** 2),
+    }
     for name in names:
         weight = F.when(~is_infinite(F.col(name)), F.col("weight"))
         for key, term in ((name, weight * F.col(name)), (f"{name}_weight", weight)):
@@ -103,6 +112,11 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
     sums, first = _sums(state, cells, settings, truth_from, time), settings.confidence[0]
     used = left_out(counts, int(sums.cells.sum()), "The truth")
     levels = list(enumerate(dict.fromkeys((*settings.confidence, *CURVE_LEVELS))))
+    if not sums.squared_weight.any():
+        raise InputError(
+            "Every cell of the truth has an id that the model does not know, so none stands for a "
+            "missing cell. Check the ids, or use --truth-from missing."
+        )
     by_level = [realised.at_level(sums, one, n) for n, one in levels[: len(settings.confidence)]]
     if state.labels:
         by_level = [one | {"mean_set_size": one["mean_length"]} for one in by_level]
@@ -115,6 +129,7 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
         "cold_share": cold_share,
         "truth_from": truth_from,
         **used,
+        "unweighted_cells": int(sums.weightless.sum()),
         "levels": by_level,
         "by": {
             "user": realised.by_user(sums, first),

@@ -6,6 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cmc_spark.core.matrix.census import MAX_MAGNITUDE
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import Check, id_checks, run_checks
 from cmc_spark.engine.columns import (
@@ -18,13 +19,12 @@ from cmc_spark.engine.columns import (
     named,
     number,
     position_among,
-    quoted,
 )
 from cmc_spark.errors import InputError
+from cmc_spark.stages.prepare.suspect_ids import id_advice, is_suspect
+from cmc_spark.stages.prepare.times import time_of
 
 MAX_LABELS = 64
-# Squares of larger values overflow a double once they are summed.
-MAX_MAGNITUDE = 1e100
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Profile:
     approximate_users: int
     approximate_items: int
     has_text_labels: bool
+    id_advice: list[str]
 
 
 def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
@@ -68,16 +69,6 @@ def hashed_draw(frame: DataFrame, settings: Settings) -> Column:
 
 def is_training(frame: DataFrame, settings: Settings) -> Column:
     return hashed_draw(frame, settings) < settings.training_share
-
-
-def time_of(frame: DataFrame, name: str) -> Column:
-    kind = frame.schema[name].dataType
-    if isinstance(kind, T.IntegralType):
-        return named(name).cast("long")
-    as_time = F.expr(f"try_cast({quoted(name)} AS TIMESTAMP)").cast("double")
-    if isinstance(kind, T.StringType):
-        return F.coalesce(number(frame, name), as_time)
-    return number(frame, name) if isinstance(kind, T.NumericType) else as_time
 
 
 def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
@@ -121,7 +112,7 @@ def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
         checks.append(Check(is_bad, f"no positive weight in {name!r}", "Give each rating one."))
     if settings.duplicates == "latest":
         name = settings.timestamp_col
-        remedy = "Give numbers or ISO 8601 times, or use --duplicates mean."
+        remedy = "Give numbers or dates such as 2024-03-31 17:02, or use --duplicates mean."
         checks.append(Check(rated & time_of(frame, name).isNull(), f"no time in {name!r}", remedy))
     return checks
 
@@ -144,13 +135,22 @@ def profile(ratings: DataFrame, settings: Settings) -> Profile:
         text=F.count_if(~empty & number(ratings, rating).isNull()),
         users=F.approx_count_distinct(id_text(ratings, user)),
         items=F.approx_count_distinct(id_text(ratings, item)),
+        suspect=F.array(*(F.bool_or(is_suspect(ratings, name)) for name in (user, item))),
     )
     n_rows, n_ratings = found["rows"], found["rows"] - found["empty"]
     if not n_ratings:
         cause = f"all {n_rows:,} values of {rating!r} are missing" if n_rows else "it has no rows"
         raise InputError(f"The input is empty: {cause}. Give at least a few hundred ratings.")
+    suspects = [name for name, is_so in zip((user, item), found["suspect"], strict=True) if is_so]
+    advice = [one for name in suspects for one in id_advice(ratings, name)]
     return Profile(
-        settings, n_ratings, found["empty"], found["users"], found["items"], found["text"] > 0
+        settings,
+        n_ratings,
+        found["empty"],
+        found["users"],
+        found["items"],
+        found["text"] > 0,
+        advice,
     )
 
 

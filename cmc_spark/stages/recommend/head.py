@@ -8,12 +8,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.collection import add_up
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.ranking.linear import Linear
 from cmc_spark.core.ranking.ranking import Ceiling, typical_norm
+from cmc_spark.core.ranking.relevance import Criterion
 from cmc_spark.engine.arrow import Batches, from_arrow, to_table
 from cmc_spark.engine.transport import CHUNKS, encode, fetch
 from cmc_spark.stages.prepare import layout
@@ -29,10 +29,9 @@ class Head:
     columns: ColumnSlice
     rest: Ceiling
 
-    def settles(self, predictor: Predictor, rows: Parameters, floor: Array) -> Array:
+    def settles(self, rows: Linear, floor: Array) -> Array:
         """Tell whether each row's list from the head is its list from all columns."""
-        side = Linear.of(predictor, rows, True)
-        return self.rest.over(side.bias, side.norms) <= floor
+        return self.rest.over(rows.bias, rows.norms) < floor
 
 
 def _sampled(table: DataFrame, size: int) -> Parameters:
@@ -40,26 +39,26 @@ def _sampled(table: DataFrame, size: int) -> Parameters:
     return from_arrow(to_table(drawn.drop(*NOT_PARAMETERS)))
 
 
-def head_of(state: State) -> Head:
-    if "head" not in state.found:
-        state.found["head"] = _find_head(state)
-    return state.found["head"]
+def head_of(state: State, criterion: Criterion) -> Head:
+    if (key := ("head", criterion.rank_by)) not in state.found:
+        state.found[key] = _find_head(state, criterion)
+    return state.found[key]
 
 
-def _find_head(state: State) -> Head:
-    predictor, rows, columns = state.predictor, state.tables.rows, state.tables.long_columns
+def _find_head(state: State, criterion: Criterion) -> Head:
+    rows, columns = state.tables.rows, state.tables.long_columns
     assert columns is not None
-    typical = typical_norm(Linear.of(predictor, _sampled(rows, state.sizes["users"]), True))
-    sample = Linear.of(predictor, _sampled(columns, state.sizes["items"]), False)
+    typical = typical_norm(criterion.linear(_sampled(rows, state.sizes["users"]), True))
+    sample = criterion.linear(_sampled(columns, state.sizes["items"]), False)
     share = min(layout.WHOLE_COLUMNS / state.sizes["items"], 1) / 2
     least = np.quantile(sample.bias + typical * sample.norms, 1 - share)
 
     def divide(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in (batch for batch in batches if batch.num_rows):
-            side = Linear.of(predictor, from_arrow(batch, NOT_PARAMETERS), False)
+            side = criterion.linear(from_arrow(batch, NOT_PARAMETERS), False)
             is_head = side.bias + typical * (norms := side.norms) > least
             rest = Ceiling.of(side.bias[~is_head], norms[~is_head], typical)
             yield from encode(batch["index"][0].as_py(), ([batch.filter(is_head)], rest))
 
     head, rest = add_up(fetch(columns.mapInArrow(divide, CHUNKS)))
-    return Head(ColumnSlice.of(pa.Table.from_batches(head).sort_by("index")), rest)
+    return Head(ColumnSlice.of(pa.Table.from_batches(head)), rest)

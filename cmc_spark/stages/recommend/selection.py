@@ -1,105 +1,158 @@
 """Finding the calibration entries that a top-k would have chosen, had they been missing."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_type
 
 from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
+from cmc_spark.core.diagnostics import metrics
 from cmc_spark.core.matrix.records import Array
-from cmc_spark.core.ranking.ranking import Ranker, relevance_of
+from cmc_spark.core.ranking.ranking import count_ahead
+from cmc_spark.core.ranking.relevance import Criterion
+from cmc_spark.core.ranking.screening import Ranked
+from cmc_spark.core.ranking.selection import MIN_SELECTED_SIZE, shortest_ample_list
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table, whole
+from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table
 from cmc_spark.engine.columns import named
 from cmc_spark.stages.recommend.head import head_of
-from cmc_spark.stages.recommend.top_k import (
-    RELEVANCE,
-    ListIntervals,
-    TopKRequest,
-    observed_by_query,
-    top_k,
-)
-from cmc_spark.stages.score.grid import ColumnSlice, id_type, select_grid
+from cmc_spark.stages.recommend.request import TopKRequest
+from cmc_spark.stages.recommend.top_k import RELEVANCE, ListIntervals, contest_of, scored_cells
+from cmc_spark.stages.score.grid import ColumnSlice, Subgrid, id_type
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import HELD, NOT_PARAMETERS
+from cmc_spark.stages.tables import HELD
 
-# Queries are sampled so that the driver holds at most so many entries, and, where each needs its
-# whole list worked out, so that those lists span at most so many cells.
+# Queries are sampled so that the driver holds at most so many entries, and, where each entry must
+# meet all candidates, so that the queries span at most so many cells.
 MAX_ENTRIES, MAX_CELLS = 1_000_000, 10_000_000_000
+# So many comparisons cost about as much as starting a job, so the first search goes that deep.
+CHEAP_COMPARISONS = 50_000_000
+DEEPENING = 16
 
 
-def _is_sampled(share: float) -> Column:
-    return F.pmod(F.xxhash64(F.col("id").cast("string"), F.lit(1)), F.lit(2**30)) < share * 2**30
+def _is_sampled(ids: str, share: float) -> Column:
+    return F.pmod(F.xxhash64(F.col(ids).cast("string"), F.lit(1)), F.lit(2**30)) < share * 2**30
 
 
-def _contenders(state: State, settings: Settings, ranker: Ranker, share: float) -> pa.Table:
-    """Return the entries that k missing cells do not beat, as they soon do most."""
-    rows = state.tables.rows.where(_is_sampled(share) & (F.size("held") > 0))
-    grid = replace(select_grid(state, settings, None, None), rows=rows)
-    head = None if isinstance(grid.columns, ColumnSlice) else head_of(state)
-    schema = pa.schema([("id", id_type(rows)), *HELD, ("settled", pa.bool_())])
+@dataclass(frozen=True)
+class _Search:
+    """Finds the calibration entries that fewer than `limit` missing cells come before."""
 
-    def sift(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
-        held, parameters = batch.column("held"), from_arrow(batch, NOT_PARAMETERS)
-        entries = pa.RecordBatch.from_struct_array(held.flatten())
-        query = np.repeat(np.arange(len(held)), to_numpy(held.value_lengths()))
-        relevance = relevance_of(
-            ranker.predictor, Forecast.of(from_arrow(entries)), ranker.settings, ranker.rank_by
+    state: State
+    request: TopKRequest
+    criterion: Criterion
+    limit: int
+
+    def contenders(self) -> tuple[RatedForecast, Array]:
+        """Return those entries, and how many cells come before each."""
+        state, settings = self.state, self.criterion.settings
+        share = min(MAX_ENTRIES / max(state.sizes["calibration"], 1), 1)
+        if self.criterion.queries_are_rows and not state.sources.names:
+            entries, is_final = self._sifted(share)
+        else:
+            n_cells = state.sizes["users"] * state.sizes["items"]
+            most = settings.max_cells if state.sources.names else MAX_CELLS
+            # A sample can exceed its share, and listed cells have a hard limit.
+            share = min(share, 1 if n_cells <= most else most / n_cells / 2)
+            entries, is_final = state.tables.rows.select("id", F.inline("held")), False
+        table = to_table(
+            entries if is_final else self._with_ids(entries).where(_is_sampled("query", share))
         )
-        best = np.full(len(held), -np.inf)
-        np.maximum.at(best, query, relevance)
-        floor = ranker.best(
-            parameters, columns.parameters, observed_by_query(batch, columns, ranker), best
-        )[1]
-        is_settled = np.full(len(held), head is None)
-        if head is not None and ranker.rank_by == "prediction":
-            is_settled = head.settles(ranker.predictor, parameters, floor)
-        kept = np.flatnonzero(relevance > floor[query])
-        arrays = [batch.column("id").take(query[kept]), *entries.take(kept).columns]
-        yield pa.record_batch([*arrays, is_settled[query[kept]]], schema=schema)
-
-    return to_table((grid.among(head.columns) if head else grid).map(sift, schema, is_pruned=True))
-
-
-def _all_entries(state: State, ranker: Ranker, share: float) -> pa.Table:
-    entries = state.tables.rows.select("id", F.inline("held"))
-    if not ranker.queries_are_rows:
-        queries = state.tables.column_frame(with_parameters=False).toDF("id", "column")
-        entries = entries.drop("id").join(queries, "column", "inner")
-    return to_table(entries.where(_is_sampled(share)).withColumn("settled", F.lit(False)))
-
-
-def _floors(state: State, settings: Settings, request: TopKRequest, ids: pa.Array) -> Array:
-    """Return the relevance of each id's k-th best missing cell."""
-    queries: DataFrame = to_frame(state.tables.rows.sparkSession, pa.table({"id": pc.unique(ids)}))
-    best = top_k(state, settings, request, ListIntervals(state.predictor, settings), queries)
-    query = named(request.id_names(settings)[0]).cast("string").alias("id")
-    last = to_table(best.where(F.col("position") == int(request.k)).select(query, RELEVANCE))
-    place = pc.index_in(ids.cast(pa.string()), whole(last["id"])).fill_null(-1)
-    return np.append(to_numpy(last[RELEVANCE]), -np.inf)[to_numpy(place)]
-
-
-def selected_entries(state: State, settings: Settings, request: TopKRequest) -> RatedForecast:
-    """Return the calibration entries that would have been recommended, had they been missing."""
-    ranker, sizes = request.ranker(state, settings), state.sizes
-    share = MAX_ENTRIES / max(sizes["calibration"], 1)
-    if ranker.queries_are_rows and not state.sources.names:
-        table = _contenders(state, settings, ranker, min(share, 1))
-    else:
-        n_cells = sizes["users"] * sizes["items"]
-        cells = settings.max_cells if state.sources.names else MAX_CELLS
-        # A sample can exceed its share, and listed cells have a hard limit.
-        table = _all_entries(
-            state, ranker, min(share, 1 if n_cells <= cells else cells / n_cells / 2)
+        found = RatedForecast.of(
+            from_arrow(table.select([one.name for one in HELD if one.name in table.schema.names]))
         )
-    entries = RatedForecast.of(from_arrow(table, skip=("id",)))
-    is_chosen = to_numpy(table["settled"]).copy()
-    if len(unsettled := np.flatnonzero(~is_chosen)):
-        relevance = relevance_of(state.predictor, entries[unsettled], settings, request.rank_by)
-        floor = _floors(state, settings, request, whole(table["id"]).take(unsettled))
-        is_chosen[unsettled] = relevance > floor
-    return entries[is_chosen]
+        if is_final or not table.num_rows:
+            return found, to_numpy(table["ahead"]) if is_final else np.zeros(0, int)
+        is_whole = share == 1 and not self.criterion.queries_are_rows
+        queries = to_frame(entries.sparkSession, pa.table({"id": pc.unique(table["query"])}))
+        grid = self.request.grid(state, settings, None if is_whole else queries)
+        count = self._counted_as_pairs if state.sources.names else self._counted
+        counts = to_table(
+            count(grid, table.select(["query", "candidate"]), self.criterion.of(found))
+        )
+        ahead = np.bincount(to_numpy(counts["entry"]), to_numpy(counts["ahead"]), table.num_rows)
+        return found[ahead < self.limit], ahead[ahead < self.limit].astype(int)
+
+    def _with_ids(self, entries: DataFrame) -> DataFrame:
+        columns = self.state.tables.column_frame(with_parameters=False)
+        row, column = self.criterion.orientation.to_matrix("query", "candidate")
+        return entries.withColumnRenamed("id", row).join(columns.toDF(column, "column"), "column")
+
+    def _sifted(self, share: float) -> tuple[DataFrame, bool]:
+        """Count where the entries lie, against all columns or their head. Say if it was all."""
+        criterion, limit, state = self.criterion, self.limit, self.state
+        rows = state.tables.rows.where(_is_sampled("id", share) & (F.size("held") > 0))
+        grid = replace(self.request.grid(state, criterion.settings, None), rows=rows)
+        is_final = isinstance(grid.columns, ColumnSlice)
+        held_type = to_arrow_type(rows.schema["held"].dataType).value_type
+        schema = pa.schema([("id", id_type(rows)), *held_type, ("ahead", pa.int64())])
+
+        def sift(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
+            batch, contest, seen = contest_of(criterion, batch, columns)
+            entries = pa.RecordBatch.from_struct_array(batch["held"].flatten())
+            query = np.repeat(np.arange(len(batch)), to_numpy(batch["held"].value_lengths()))
+            # Outside the head, an entry is given every tie, so that none is lost before the count.
+            place = to_numpy(pc.index_in(entries["column"], columns.index).fill_null(0))
+            cells = Ranked(query, place, criterion.of(Forecast.of(from_arrow(entries))))
+            ahead = count_ahead(contest, seen, cells, limit)
+            kept = np.flatnonzero(ahead < limit)
+            arrays = [batch["id"].take(query[kept]), *entries.take(kept).columns, ahead[kept]]
+            yield pa.record_batch(arrays, schema=schema)
+
+        grid = grid if is_final else grid.among(head_of(state, criterion).columns)
+        return grid.map(sift, schema, is_pruned=criterion.has_ceiling), is_final
+
+    def _counted(self, grid: Subgrid, ids: pa.Table, relevance: Array) -> DataFrame:
+        criterion, limit = self.criterion, self.limit
+        schema = pa.schema({"entry": pa.int64(), "ahead": pa.int64()})
+
+        def count(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
+            batch, contest, seen = contest_of(criterion, batch, columns)
+            queries, candidates = criterion.orientation.from_matrix(batch["id"], columns.ids)
+            query = to_numpy(pc.index_in(ids["query"], queries).fill_null(-1))
+            own = np.argsort(query, kind="stable")[np.count_nonzero(query < 0) :]
+            place = np.searchsorted(to_numpy(candidates), to_numpy(ids["candidate"].take(own)))
+            ahead = count_ahead(contest, seen, Ranked(query[own], place, relevance[own]), limit)
+            yield pa.record_batch([own, ahead], schema=schema)
+
+        counts = grid.map(count, schema, criterion.has_ceiling)
+        return counts.groupBy("entry").agg(F.sum("ahead").alias("ahead"))
+
+    def _counted_as_pairs(self, grid: Subgrid, ids: pa.Table, relevance: Array) -> DataFrame:
+        """Sort the entries in among the scored cells, as the lists are sorted."""
+        state, settings = self.state, self.criterion.settings
+        scored = scored_cells(state, self.criterion, ListIntervals(state.predictor, settings), grid)
+        cells = scored.select(*map(named, self.request.id_names(settings)), RELEVANCE)
+        entries = ids.append_column(RELEVANCE, [relevance]).append_column(
+            "entry", [np.arange(len(ids))]
+        )
+        both = to_frame(cells.sparkSession, entries).unionByName(
+            cells.toDF("query", "candidate", RELEVANCE), allowMissingColumns=True
+        )
+        order = Window.partitionBy("query").orderBy(F.col(RELEVANCE).desc(), "candidate")
+        ahead = F.count_if(F.col("entry").isNull()).over(order)
+        return both.select("entry", ahead.alias("ahead")).where(F.col("entry").isNotNull())
+
+
+def selected_entries(
+    state: State, settings: Settings, request: TopKRequest
+) -> tuple[RatedForecast, int] | None:
+    """Return the entries that lists would have held and those lists' length, or None for all."""
+    criterion, k = request.criterion(state, settings), int(request.k)
+    if settings.top_k_intervals == "selected":
+        return _Search(state, request, criterion, k).contenders()[0], k
+    n_candidates = request.orientation.to_matrix(state.sizes["users"], state.sizes["items"])[1]
+    limit = max(k, CHEAP_COMPARISONS // min(max(state.sizes["calibration"], 1), MAX_ENTRIES))
+    while metrics.effective_size(state.evidence.sample.odds) >= MIN_SELECTED_SIZE:
+        entries, ahead = _Search(state, request, criterion, limit).contenders()
+        if length := shortest_ample_list(ahead, entries.odds, k):
+            return entries[ahead < length], length
+        if limit >= n_candidates:
+            break
+        limit *= DEEPENING
+    return None

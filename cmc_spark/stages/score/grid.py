@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.cells import Parameters, select
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import runtime
@@ -27,8 +27,11 @@ from cmc_spark.engine.arrow import (
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import id_value, is_table
 from cmc_spark.engine.transport import CHUNKS, Addresses, encode, inboxes
+from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.prepare.catalogues import id_column, with_common_id_type
+from cmc_spark.stages.score.listed_ids import id_table
+from cmc_spark.stages.score.outputs import output_fields
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import NOT_PARAMETERS, Tables
 
@@ -40,7 +43,7 @@ TILE_SIDE = 200_000
 
 @dataclass(frozen=True)
 class ColumnSlice:
-    """Some columns with their parameters, held in memory as a task needs them."""
+    """Some columns with their parameters, in the order of their ids, as a task needs them."""
 
     ids: pa.Array
     index: pa.Array  # the model's; -1 for an id that it never saw
@@ -48,6 +51,7 @@ class ColumnSlice:
 
     @classmethod
     def of(cls, table: pa.Table) -> "ColumnSlice":
+        table = table.sort_by("id")
         return cls(whole(table["id"]), whole(table["index"]), from_arrow(table, NOT_PARAMETERS))
 
     def observed(self, batch: pa.RecordBatch) -> tuple[Array, Array]:
@@ -114,7 +118,7 @@ class Subgrid:
         def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
             for _, inbox in inboxes(batches):
                 if len(inbox) == 2:
-                    piece = ColumnSlice.of(inbox[1].sort_by("index"))
+                    piece = ColumnSlice.of(inbox[1])
                     for batch in batches_of(inbox[0], 0, inbox[0].num_rows, 10_000):
                         yield from score(batch, piece)
 
@@ -129,9 +133,7 @@ def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> Dat
     if ids is None:
         return None
     if not is_table(ids):
-        listed = [ids] if np.isscalar(ids) else list(ids)
-        texts = pa.array([None if one is None else str(one) for one in listed], pa.string())
-        ids = to_frame(spark, pa.table({"id": texts}))
+        ids = to_frame(spark, id_table(ids, getattr(settings, f"{side}_col"), side))
     name = id_column(ids, side, getattr(settings, f"{side}_col"))
     run_checks(ids, f"The list of {side}s", id_checks(ids, name), [name])
     return ids.select(id_value(ids, name).alias("id")).distinct()
@@ -140,7 +142,7 @@ def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> Dat
 def with_zero_parameters(tables: Tables, known: DataFrame) -> list[Column]:
     """Fill a table's columns after an outer join: an unseen id has all-zero parameters."""
     zeros = {
-        name: F.array_repeat(F.lit(0.0), width) if width else F.lit(0)
+        name: F.lit(0) if width is None else F.array_repeat(F.lit(0.0), width)
         for name, width in tables.widths(known).items()
     } | {"rated": F.array().cast("array<int>"), "index": F.lit(-1)}
     return [F.coalesce(name, zeros[name]).alias(name) for name in known.columns if name in zeros]
@@ -159,16 +161,21 @@ def _columns(
     if wanted is None:
         if tables.long_columns is not None:
             return tables.long_columns, size
-        index = pa.array(np.arange(len(tables.column_ids), dtype=np.int32))
-        return ColumnSlice(tables.column_ids, index, tables.columns), len(index)
+        index = pc.sort_indices(tables.column_ids).cast(pa.int32())
+        columns = select(tables.columns, to_numpy(index))
+        return ColumnSlice(tables.column_ids.take(index), index, columns), len(index)
     chosen, size = _chosen(tables, tables.column_frame(), wanted), wanted.count()
     if size > layout.WHOLE_COLUMNS:
         return chosen, size
-    return ColumnSlice.of(to_table(chosen).sort_by("id")), size
+    return ColumnSlice.of(to_table(chosen)), size
 
 
 def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
     tables, spark = state.tables, state.tables.rows.sparkSession
+    outputs = [one.name.lower() for one in output_fields(settings, state.labels)]
+    for name in (settings.user_col, settings.item_col):
+        if name.lower() in outputs:
+            raise InputError(f"The ids' column {name!r} has an output column's name. Rename it.")
     wanted = _wanted(spark, users, "user", settings), _wanted(spark, items, "item", settings)
     wanted_rows, wanted_columns = tables.orientation.to_matrix(*wanted)
     n_rows, n_columns = tables.orientation.to_matrix(state.sizes["users"], state.sizes["items"])

@@ -17,7 +17,7 @@ from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy
 from cmc_spark.engine.columns import hidden
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, either
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.grid import ColumnSlice, Ids, Subgrid, id_type, select_grid
 from cmc_spark.stages.score.outputs import output_arrays, output_fields
@@ -32,10 +32,11 @@ TILE_CELLS = 50_000
 
 def refuse_too_many(n_cells: int, settings: Settings) -> None:
     if n_cells > settings.max_cells:
+        best = either("--top-k", "recommendForAllUsers")
         raise InputError(
-            f"There are {n_cells:,} missing cells to score, more than --max-cells "
-            f"{settings.max_cells:,}. Score given cells (--pairs, or transform), the best few per "
-            "user (--top-k, or recommendForAllUsers), or raise --max-cells."
+            f"There are {n_cells:,} missing cells to score, more than --max-cells allows "
+            f"({settings.max_cells:,}). Score given cells (--pairs), the best few per user "
+            f"({best}), or raise --max-cells."
         )
 
 
@@ -77,7 +78,7 @@ def checked_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Su
     if state.sources.from_cells:
         raise InputError(
             "This model puts intervals on predictions made elsewhere, so it cannot list cells. "
-            "Give cells with their predictions to --pairs, or to transform."
+            "Give cells with their predictions to --pairs."
         )
     grid = select_grid(state, settings, users, items)
     is_whole = users is None and items is None

@@ -25,6 +25,7 @@ from cmc_spark.stages.state import State
 @dataclass(frozen=True)
 class PairForecast(RatedForecast):
     known_user: Array
+    known_item: Array
 
 
 def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
@@ -50,7 +51,10 @@ def _with_parameters(
     cells: DataFrame, ids: Column, table: DataFrame, widths: dict, name: str
 ) -> DataFrame:
     """Join each cell to its id's parameters, as one vector that is null for an unknown id."""
-    parts = [F.col(n) if width else F.array(F.col(n).cast("double")) for n, width in widths.items()]
+    parts = [
+        F.array(F.col(n).cast("double")) if width is None else F.col(n)
+        for n, width in widths.items()
+    ]
     vectors = table.select(F.col("id").cast("string"), F.concat(*parts)).toDF(hidden("id"), name)
     return cells.join(vectors, ids == F.col(hidden("id")), "left").drop(hidden("id"))
 
@@ -76,23 +80,26 @@ def map_forecasts(
         column = F.col(hidden("column"))
     columns, column_texts = with_unseen(tables.columns), tables.column_ids.cast(pa.string())
 
-    users_are_rows = tables.orientation.is_rows("user")
+    orientation = tables.orientation
 
     def apply(batches: Iterator[tuple[pd.Series, ...]]) -> Iterator[pd.DataFrame]:
         index = pd.Index(column_texts.to_pandas())
         for of_rows, of_columns, values, *given in batches:
-            is_known = of_rows.notna() if users_are_rows else index.get_indexer(of_columns) >= 0
+            at = None if column_widths else index.get_indexer(of_columns)
+            known = of_rows.notna(), of_columns.notna() if at is None else at >= 0
+            user, item = map(np.asarray, orientation.from_matrix(*known))
             cells = Cells(
                 _joined_parameters(of_rows, widths),
                 _joined_parameters(of_columns, column_widths)
                 if column_widths
-                else select(columns, index.get_indexer(of_columns)),
+                else select(columns, np.asarray(at)),
                 Given.of({k: one.to_numpy(float) for k, one in zip(names, given, strict=True)}),
             )
             forecast = PairForecast(
                 **vars(predictor.forecast(cells).filled()),
                 value=values.to_numpy(float),
-                known_user=np.asarray(is_known),
+                known_user=user,
+                known_item=item,
             )
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from matrices import fit_masked, low_rank, training_blocks
 
 from cmc_spark.core.completion.bayes import inference, noise, sweep
-from cmc_spark.core.completion.bayes.fit import fit_bayes
+from cmc_spark.core.completion.bayes.fit import NoiseLaw, fit_bayes
 from cmc_spark.core.completion.bayes.inference import infer
 from cmc_spark.core.completion.bayes.moments import moments
 from cmc_spark.core.completion.bayes.posterior import Posterior, Prior, predict
@@ -77,7 +77,7 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, rank, 
 def fitted():
     rng = np.random.default_rng(0)
     blocks, census, block = training_blocks(low_rank(rng), rng.random((120, 60)) < 0.5)
-    return fit_bayes(blocks, census, Settings(max_iter=4))[0], blocks, census, block
+    return fit_bayes(blocks, census, Settings(max_iter=4), NoiseLaw())[0], blocks, census, block
 
 
 def test_parameters_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):

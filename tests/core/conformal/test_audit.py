@@ -51,3 +51,12 @@ def test_the_widths_are_those_of_the_corrected_predictions():
     predictor = audited(PLAIN, cells, Settings())
     # What the correction leaves is normal noise of spread 0.5.
     assert predictor.threshold(cells, 0.9, Settings()) == pytest.approx(0.5 * 1.645, rel=0.05)
+
+
+def test_a_few_outliers_do_not_steer_the_correction():
+    cells, rng = sample(2_000), np.random.default_rng(1)
+    spoilt = replace(cells, value=cells.value + 100 * (rng.random(2_000) < 0.01))
+    clean, found = (
+        audited(PLAIN, one, Settings()).threshold(one, 0.9, Settings()) for one in (cells, spoilt)
+    )
+    assert found < 1.06 * clean

@@ -4,15 +4,22 @@ from hypothesis import strategies as st
 
 from cmc_spark.core.completion.models import LowRank
 from cmc_spark.core.completion.units import OwnUnits, SharedUnits
+from cmc_spark.core.conformal.curve import Curve
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant
 from cmc_spark.core.conformal.scores import Absolute
 from cmc_spark.core.matrix.cells import Grid, select
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.propensity.models import Uniform
-from cmc_spark.core.ranking.ranking import Ranker, positions
-from cmc_spark.core.ranking.screening import Matches
+from cmc_spark.core.ranking.ranking import best, count_ahead, positions
+from cmc_spark.core.ranking.relevance import Contest, Criterion
+from cmc_spark.core.ranking.screening import Matches, Ranked
 from cmc_spark.core.settings import Settings
+
+
+def contest_of(predictor, queries, candidates, queries_are_rows=True, rank_by="prediction"):
+    criterion = Criterion(predictor, Settings(), rank_by, Orientation(queries_are_rows))
+    return Contest(criterion, queries, candidates)
 
 
 def side(rng, size):
@@ -42,8 +49,7 @@ def test_pruned_lists_equal_sorting_every_cell(k, n_candidates, units, queries_a
     is_seen = rng.random(relevance.shape) < rng.random((40, 1))
     relevance[is_seen] = -np.inf
     seen = Matches(*np.nonzero(is_seen))
-    ranker = Ranker(predictor, Settings(), k, "prediction", Orientation(queries_are_rows))
-    found, floor = ranker.best(queries, candidates, seen)
+    found, floor = best(contest_of(predictor, queries, candidates, queries_are_rows), seen, k)
 
     expected = np.argsort(-relevance, axis=1)[:, :k]
     is_missing = np.isfinite(np.take_along_axis(relevance, expected, axis=1))
@@ -51,10 +57,6 @@ def test_pruned_lists_equal_sorting_every_cell(k, n_candidates, units, queries_a
     np.testing.assert_array_equal(positions(found), np.nonzero(is_missing)[1] + 1)
     kth = -np.sort(-np.pad(relevance, ((0, 0), (0, k)), constant_values=-np.inf))[:, k - 1]
     np.testing.assert_allclose(floor, kth)
-    enough = rng.normal(3, 3, 40)
-    np.testing.assert_array_equal(
-        ranker.best(queries, candidates, seen, enough)[1] < enough, kth < enough
-    )
 
 
 def test_equal_candidates_are_listed_in_their_own_order():
@@ -62,11 +64,9 @@ def test_equal_candidates_are_listed_in_their_own_order():
     predictor = Predictor(LowRank(0.5), Constant(), Uniform(1.0), Absolute(), units=SharedUnits())
     # Whole numbers, so that copies tie exactly however a product is summed.
     queries, kinds = ({k: v.round() for k, v in side(rng, size).items()} for size in (40, 30))
-    candidates = select(kinds, rng.integers(30, size=200))
+    candidates = select(kinds, rng.integers(30, size=2_000))
     unseen = Matches(np.zeros(0, int), np.zeros(0, int))
-    found = Ranker(predictor, Settings(), 12, "prediction", Orientation()).best(
-        queries, candidates, unseen
-    )[0]
+    found = best(contest_of(predictor, queries, candidates), unseen, 12)[0]
     expected = np.argsort(
         -predictor.forecast(Grid(queries, candidates)).estimate, axis=1, kind="stable"
     )
@@ -84,8 +84,32 @@ def test_relevances_that_single_precision_cannot_tell_apart_are_ranked_exactly(s
     factors = size * (rng.normal(size=3) + apart * rng.normal(size=(1_000, 3)))
     candidates = {"count": np.ones(1_000), "bias": np.zeros(1_000), "factors": factors}
     unseen = Matches(np.zeros(0, int), np.zeros(0, int))
-    found = Ranker(predictor, Settings(), 5, "prediction", Orientation()).best(
-        queries, candidates, unseen
-    )[0]
+    found = best(contest_of(predictor, queries, candidates), unseen, 5)[0]
     expected = np.argsort(-predictor.forecast(Grid(queries, candidates)).estimate, axis=1)
     np.testing.assert_array_equal(found.candidate, expected[:, :5].ravel())
+
+
+@given(
+    st.sampled_from([3, 40, 900]),
+    st.sampled_from(["prediction", "lower"]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_a_held_out_cell_has_the_place_that_its_list_would_give_it(
+    n_kinds, rank_by, queries_are_rows, seed
+):
+    rng = np.random.default_rng(seed)
+    curves = {0: Curve.from_scores(rng.random(50), np.ones(50))}
+    predictor = Predictor(LowRank(0.3), Constant(), Uniform(1.0), Absolute(), curves=curves)
+    queries, candidates = side(rng, 6), select(side(rng, n_kinds), rng.integers(n_kinds, size=700))
+    contest = contest_of(predictor, queries, candidates, queries_are_rows, rank_by)
+    is_seen, held = rng.random((6, 700)) < 0.2, (np.arange(6), rng.integers(700, size=6))
+    is_seen[held] = False
+    lists = best(contest, Matches(*np.nonzero(is_seen)), 700)[0]
+    expected = positions(lists)[lists.candidate == held[1][lists.query]] - 1
+
+    is_seen[held] = True
+    # As when it is read from a stored forecast, the relevance is off in its last digits.
+    cells = Ranked(*held, contest.exact(*held) * (1 + 4e-16 * rng.normal(size=6)))
+    found = count_ahead(contest, Matches(*np.nonzero(is_seen)), cells, limit=300)
+    np.testing.assert_array_equal(np.minimum(found, 300), np.minimum(expected, 300))

@@ -1,10 +1,14 @@
 """The same ratings, written in the forms that people really have."""
 
 from collections.abc import Callable
+from datetime import time
 from typing import NamedTuple
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 _rng = np.random.default_rng(0)
 _user, _item = np.nonzero(_rng.random((30, 20)) < 0.5)
@@ -12,7 +16,9 @@ TABLE = pd.DataFrame(
     {"user": _user + 1, "item": _item + 1, "rating": _rng.integers(1, 6, len(_user))}
 )
 WIDE = TABLE.pivot(index="user", columns="item", values="rating")
-UNRATED = WIDE.stack(future_stack=True).rename("rating").reset_index()
+UNRATED = (
+    WIDE.stack(future_stack=True).rename("rating").reset_index().query("rating > 0 or item < 6")
+)
 PADDED = TABLE.assign(item=TABLE["item"].map("{:07}".format))
 QUOTED = TABLE.assign(item=TABLE["item"].map('Salt, "Sand" {}'.format))
 
@@ -122,4 +128,71 @@ SAMPLES = {
     "subfolders": Sample(
         folder({"a.parquet": parquet(TABLE[:99]), "2025/b.parquet": parquet(TABLE[99:])})
     ),
+}
+
+
+def arrow(**columns):
+    return lambda path: pq.write_table(pa.table(dict(TABLE.items()) | columns), path)
+
+
+def json_lines(table):
+    return lambda path: table.to_json(path, orient="records", lines=True)
+
+
+def halves(writer, second):
+    return folder({"a": writer(TABLE[:99]), "b": writer(second)})
+
+
+DAYS = pd.Timestamp("2024-01-01") + pd.to_timedelta(TABLE["item"], "D")
+UUIDS = [UUID(int=one * 7**40) for one in TABLE["user"]]
+STARS = TABLE[99:].rename(columns={"rating": "stars"})
+SAMPLES |= {
+    "True and False": Sample(
+        csv(TABLE.assign(rating=TABLE["rating"] > 3)),
+        expected=TABLE.assign(rating=1 * (TABLE["rating"] > 3)),
+    ),
+    "MongoDB": Sample(
+        lines('{{"user": {{"$oid": "{1}"}}, "item": {2}, "rating": {{"$numberInt": "{3}"}}}}')
+    ),
+    "unused odd types": Sample(
+        arrow(
+            half=np.ones(len(TABLE), np.float16),
+            at=[time(9)] * len(TABLE),
+            count=np.ones(len(TABLE), np.uint32),
+            tags=[["a"]] * len(TABLE),
+        )
+    ),
+    "nanosecond ids": Sample(
+        arrow(item=DAYS.astype("datetime64[ns]")), expected=TABLE.assign(item=DAYS.dt.date)
+    ),
+    "UUID ids": Sample(
+        arrow(
+            user=pa.array(
+                [one.bytes for one in UUIDS], pa.uuid() if hasattr(pa, "uuid") else pa.binary(16)
+            )
+        ),
+        expected=TABLE.assign(user=UUIDS),
+    ),
+    "text as bytes": Sample(
+        arrow(item=[f"é{one}".encode() for one in TABLE["item"]]),
+        expected=TABLE.assign(item=TABLE["item"].map("é{}".format)),
+    ),
+    "types that differ": Sample(
+        halves(parquet, TABLE[99:].astype({"rating": float, "user": "int32", "item": str}))
+    ),
+    "a usual other name": Sample(halves(parquet, STARS)),
+}
+# Each with the words by which a refusal or a warning names its fault.
+FAULTY = {
+    "renamed in Parquet": (
+        halves(parquet, STARS.rename(columns={"stars": "mark"})),
+        "no column 'rating'",
+    ),
+    "renamed in JSON": (halves(json_lines, STARS), "but has 'stars'"),
+    "to_json": (TABLE.to_json, "orient"),
+    "NULL": (csv(TABLE.replace({"user": {3: "NULL"}})), "'NULL', which stands for a missing value"),
+    "lost digits": (csv(TABLE.assign(user=TABLE["user"] * 7.0**21 / 9 + 1e18)), "lost digits"),
+    "115.0 beside 115": (csv(TABLE.astype(str).replace({"item": {"1": "x", "2": "3.0"}})), "'3.0'"),
+    "two Unicode forms": (csv(TABLE.replace({"item": {1: "\u00e9", 2: "e\u0301"}})), "NFC"),
+    "a late NUL": (csv(TABLE.replace({"user": {30: "a\0"}})), "NUL"),
 }

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import Columns, normal_draws
+from cmc_spark.core.matrix.inner import InnerPart
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import BAYES_SWEEPS, Settings
 
@@ -26,15 +28,16 @@ logger = logging.getLogger("cmc_spark")
 
 # Factors start as noise, and learned priors would kill them before they had found any signal.
 HELD_SWEEPS = 3
-START_PRECISION = 10.0
+# The biases are fitted first. The factors then start as if they explained all but this share of
+# the variance that is left.
+BIAS_SWEEPS, START_NOISE_SHARE = 2, 0.1
+# Where the inner part bears out less than half of what the factors add, the biases alone err less.
+LEAST_SLOPE = 0.5
 WIDEST_RANK = 64
 # A factor that explains less than this share of the noise's variance is dead.
 DEAD_SHARE = 1e-3
-# Residuals with fewer degrees of freedom get Student weights.
+# Student weights start from these degrees of freedom.
 ROBUST_FREEDOM = 5.0
-# Where values pile up at an end of their scale, residuals are lopsided, and weights would drag the
-# fit from the mean to the pile. These shares at an end rule out Student weights, and the ids' own.
-BOUNDED_PILE, LOPSIDED_PILE = 0.01, 1 / 3
 # Rows with fewer ratings per coordinate have strongly correlated posteriors, whose variances alone
 # would bias the columns. Up to this rank, tasks can afford to keep the correlations.
 THIN_ROWS, CORRELATED_RANK = 4, 8
@@ -44,6 +47,13 @@ TOLERANCE = 2e-5
 LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 3e-3
 # float32 serves while the largest squared value is within this many noise variances.
 SINGLE_PRECISION_RANGE = 1e4
+
+
+class NoiseLaw(NamedTuple):
+    """Which weights the entries get. Weights help where noise varies, but are drawn to a pile."""
+
+    weighs_ids: bool = True  # by their ids' own noise levels
+    is_robust: bool = False  # by a Student law
 
 
 def start_rank(census: Census) -> int:
@@ -57,9 +67,11 @@ def _certain_of(bias: Array) -> Parameters:
     return {"_mean": bias[:, None], "_variance": np.zeros((size, 1)), "_precision": np.ones(size)}
 
 
-def _biases_only(census: Census, settings: Settings, columns: Columns, precision: float) -> Bayes:
+def _biases_only(
+    census: Census, settings: Settings, law: NoiseLaw, columns: Columns, precision: float
+) -> Bayes:
     prior = Prior(np.zeros((2, 1)), np.eye(1) * (1e-12 if settings.biases == "off" else 1.0))
-    freedom = ROBUST_FREEDOM if settings.loss == "robust" else np.inf
+    freedom = ROBUST_FREEDOM if law.is_robust else np.inf
     return Bayes(
         census.centre,
         census.spread,
@@ -69,7 +81,7 @@ def _biases_only(census: Census, settings: Settings, columns: Columns, precision
         prior,
         precision,
         freedom,
-        weighs_ids=bool(census.pile < LOPSIDED_PILE),
+        weighs_ids=law.weighs_ids,
     )
 
 
@@ -98,7 +110,7 @@ def _with_directions(
     return fit.extended(lambda columns: rated(columns) @ whitening, squares)
 
 
-def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes) -> BayesSweep:
+def _step(blocks: Blocks[Block], census: Census, fit: Bayes) -> BayesSweep:
     largest = np.abs(fit.standardise(np.array(census.value_range))).max()
     is_single = (
         census.n_training > LARGE_SIZE and largest**2 * fit.precision < SINGLE_PRECISION_RANGE
@@ -110,9 +122,8 @@ def _step(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes)
         keeps_correlations=bool(is_thin) and fit.rank <= CORRELATED_RANK,
     )
     swept = sweep(blocks, prepared)
-    has_outliers = swept.freedom < ROBUST_FREEDOM and census.pile < BOUNDED_PILE
-    is_robust = settings.loss == "robust" or (settings.loss == "auto" and has_outliers)
-    return replace(swept, fit=replace(swept.fit, freedom=swept.freedom if is_robust else np.inf))
+    freedom = swept.freedom if fit.freedom < np.inf else np.inf
+    return replace(swept, fit=replace(swept.fit, freedom=freedom))
 
 
 def _learned(swept: BayesSweep, settings: Settings, with_shapes: bool) -> tuple[Bayes, Array]:
@@ -126,25 +137,15 @@ def _learned(swept: BayesSweep, settings: Settings, with_shapes: bool) -> tuple[
     return fit, fit.precision * squares
 
 
-def _start(census: Census, settings: Settings, given: Factorization | None) -> Bayes:
-    rank, columns = settings.rank or start_rank(census), given.columns if given else census.columns
-    unbiased = columns.map(lambda parameters: _certain_of(np.zeros(len(parameters["count"]))))
-    fit = _biases_only(census, settings, unbiased, START_PRECISION)
-    random = partial(normal_draws, rank, settings.seed, "factors")
-    return _with_directions(fit, itemgetter("_factors") if given else random, census, 1 / rank)
-
-
 def _alive(shares: Array, before: Array) -> Array:
-    """Tell which factors stay: those that explain enough or still grow, and the strongest."""
-    is_alive = (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
-    is_alive[shares.argmax()] = True
-    return is_alive
+    """Tell which factors stay: those that explain enough, or still grow."""
+    return (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
 
 
 def _room_to_grow(census: Census, shares: Array, before: Array) -> int:
     """Return how many factors to add: while even the weakest holds, the matrix may have more."""
     widest = min(WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
-    is_full = shares.min() > max(0.9 * before.min(), DEAD_SHARE)
+    is_full = len(shares) and shares.min() > max(0.9 * before.min(), DEAD_SHARE)
     return max(min(len(shares), widest - len(shares)), 0) if is_full else 0
 
 
@@ -159,22 +160,60 @@ def _movement(before: Bayes, after: Bayes, sketch_change: Array) -> float:
     return max(of_predictions, np.log(after.precision / before.precision) ** 2)
 
 
+def _start(
+    blocks: Blocks[Block],
+    census: Census,
+    settings: Settings,
+    law: NoiseLaw,
+    given: Factorization | None,
+) -> Bayes:
+    """Fit the biases, then add factors that are as large as what the biases leave."""
+    rank = start_rank(census) if settings.rank is None else settings.rank
+    columns = given.columns if given else census.columns
+    unbiased = columns.map(lambda side: _certain_of(np.zeros(len(side["count"]))))
+    inner = InnerPart.of(census.n_training, settings.training_share)
+    is_judged = settings.rank is None and inner.share > 0
+    fit = replace(
+        _biases_only(census, settings, law, unbiased, 1.0), inner=inner if is_judged else None
+    )
+    for _ in range(BIAS_SWEEPS):
+        fit = _learned(_step(blocks, census, fit), settings, with_shapes=False)[0]
+    if not rank:
+        return fit
+    directions = (
+        itemgetter("_factors") if given else partial(normal_draws, rank, settings.seed, "factors")
+    )
+    fit = _with_directions(fit, directions, census, 1 / (rank * fit.precision))
+    return replace(fit, precision=fit.precision / START_NOISE_SHARE)
+
+
+def _judged(fit: Bayes, shares: Array, slope: float) -> tuple[Bayes, Array]:
+    """Take the inner part back in, and keep the factors only if it has borne them out."""
+    logger.debug("the inner part bears out %.2f of what the factors add", slope)
+    is_kept = np.full(fit.rank, slope >= LEAST_SLOPE)
+    return replace(fit, inner=None).keeping(is_kept), shares[is_kept]
+
+
 def fit_bayes(
-    blocks: Blocks[Block], census: Census, settings: Settings, start: Factorization | None = None
+    blocks: Blocks[Block],
+    census: Census,
+    settings: Settings,
+    law: NoiseLaw,
+    start: Factorization | None = None,
 ) -> tuple[Bayes, int]:
     """Return the fit and its number of sweeps. It begins with `start`'s factors, or random ones."""
-    fit, limit = _start(census, settings, start), settings.max_iter or BAYES_SWEEPS
+    fit, limit = _start(blocks, census, settings, law, start), settings.max_iter or BAYES_SWEEPS
     tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
     freed_at, before, may_grow, sketch = min(HELD_SWEEPS, limit), None, True, np.zeros(1)
     for number in range(1, limit + 1):
-        swept = _step(blocks, census, settings, fit)
+        swept = _step(blocks, census, fit)
         sketch_change, sketch = swept.sketch - sketch, swept.sketch
-        if number < freed_at:
+        if number < freed_at and fit.rank:
             fit = swept.fit
             continue
         # The ids' noise levels can be told apart only once the shared one is right.
-        fit, shares = _learned(swept, settings, with_shapes=number > HELD_SWEEPS)
-        movement = _movement(swept.fit, fit, sketch_change)
+        fit, shares = _learned(swept, settings, with_shapes=number > HELD_SWEEPS or not fit.rank)
+        movement = np.inf if before is None else _movement(swept.fit, fit, sketch_change)
         logger.debug("sweep %d: rank %d, movement %.2g", number, fit.rank, movement)
         if before is not None and settings.rank is None:
             may_grow &= number + 2 * HELD_SWEEPS <= limit
@@ -184,13 +223,19 @@ def fit_bayes(
                 fit = _grown(fit, more, census, shares.min(), settings.seed)
                 freed_at, before = number + HELD_SWEEPS, None
                 continue
-        if before is not None and movement < tolerance:
+        if fit.inner and (movement < LARGE_TOLERANCE or number >= 0.75 * limit):
+            # The entries that come back, and factors that go, will move the fit by about this.
+            movement += fit.inner.share / 2 + shares.sum() * (swept.factor_slope < LEAST_SLOPE)
+            fit, shares = _judged(fit, shares, swept.factor_slope)
+        if movement < tolerance:
             break
         before = shares
-    return fit, number
+    return replace(fit, inner=None), number
 
 
-def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: AlsSweep) -> Bayes:
+def around(
+    blocks: Blocks[Block], census: Census, settings: Settings, law: NoiseLaw, solved: AlsSweep
+) -> Bayes:
     """Give a least-squares fit uncertainties, by two sweeps from its leading factors."""
     plain = solved.fit
     energy, axes = np.linalg.eigh(
@@ -201,8 +246,8 @@ def around(blocks: Blocks[Block], census: Census, settings: Settings, solved: Al
     stretch = axes[:, leading] * np.sqrt(energy[leading].clip(0))
     precision = min(1 / (solved.mean_square + 1e-300), MAX_PRECISION)
     columns = plain.columns.map(lambda parameters: _certain_of(plain.offset + parameters["_bias"]))
-    fit = _biases_only(census, settings, columns, precision)
+    fit = _biases_only(census, settings, law, columns, precision)
     fit = fit.extended(lambda parameters: parameters["_factors"] @ stretch, energy[leading] ** 2)
     for with_shapes in (False, True):
-        fit = _learned(_step(blocks, census, settings, fit), settings, with_shapes)[0]
+        fit = _learned(_step(blocks, census, fit), settings, with_shapes)[0]
     return fit

@@ -17,6 +17,7 @@ from cmc_spark.core.completion.bayes.posterior import (
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_parameters
+from cmc_spark.core.matrix.inner import InnerPart
 from cmc_spark.core.matrix.records import Array
 
 REWEIGHTINGS = 2
@@ -26,6 +27,7 @@ POSTERIOR = ("_mean", "_variance", "_precision")
 @dataclass(frozen=True)
 class InferredRows:
     posterior: Posterior
+    counts: Array  # without the hidden entries
     squares: Array  # each row's expected squared residuals, before its own precision
     covariance: Array  # summed over the rated rows
     weight: Array | None  # of each entry
@@ -44,6 +46,7 @@ class Bayes:
     weighs_ids: bool = True  # whether an id's own precision weighs its entries, or only the scale
     keeps_correlations: bool = False  # of the rows' coordinates, for the columns' sums
     dtype: type = np.float64  # of the sums over entries
+    inner: InnerPart | None = None  # is hidden from the fit, until it has judged the factors
 
     @property
     def rank(self) -> int:
@@ -71,6 +74,7 @@ class Bayes:
         return self.precision * rows.precision.take(row) * self.columns.precision.take(column)
 
     def fit_rows(self, block: Block) -> InferredRows:
+        block = self.inner.hide(block) if self.inner else block
         value, own = self.standardise(block.value), np.ones(block.n_rows)
         given = None if block.weight is None else block.weight / self.mean_weight
         if self.freedom == np.inf:
@@ -98,6 +102,11 @@ class Bayes:
         self, block: Block, value: Array, weight: Array | None, own: Array, adapts: bool
     ) -> InferredRows:
         counts, prior, own = block.rows["count"], self.row_prior, own.copy()
+        heard = (
+            counts - np.bincount(block.row()[self.inner.positions(block)], minlength=len(counts))
+            if self.inner
+            else counts
+        )
         mean, variance = (np.empty((block.n_rows, self.rank + 1)) for _ in range(2))
         squares, total = np.empty(block.n_rows), np.zeros(prior.covariance.shape)
         above = np.triu_indices(self.rank + 1, 1)
@@ -111,12 +120,14 @@ class Bayes:
             for _ in range(rounds):
                 found = infer(sums, counts[run], prior, self.precision * self.weight_of(own[run]))
                 if adapts:
-                    own[run] = prior.precision(counts[run], self.precision * found.squares)
+                    own[run] = prior.precision(heard[run], self.precision * found.squares)
             mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
             if correlations is not None:
                 correlations[run] = found.covariance[above].T
             total += found.covariance @ (counts[run] > 0)
-        return InferredRows(Posterior(mean, variance, own, correlations), squares, total, weight)
+        return InferredRows(
+            Posterior(mean, variance, own, correlations), heard, squares, total, weight
+        )
 
     def keeping(self, factors: Array) -> "Bayes":
         """Return the fit with only the factors where the mask is true."""

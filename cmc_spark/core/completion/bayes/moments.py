@@ -29,6 +29,13 @@ def triangle(width: int) -> Array:
     return place
 
 
+def _weigh(design: Array, weight: Array) -> None:
+    """Scale the rows by their weights' roots. Often only the inner part's differ from 1."""
+    uneven = np.flatnonzero(weight != 1)
+    rows = uneven if 4 * len(uneven) < len(weight) else slice(None)
+    design[rows] *= np.sqrt(weight[rows, None])
+
+
 class _Partners:
     """With z = (factors, 1, -bias), each partner's z and the uncertain part of its z z'."""
 
@@ -82,7 +89,7 @@ class _Partners:
                 z = self.design.take(rated.indices[part], axis=0)
                 z[:, -1] += z[:, -2] * value[part]
                 if is_weighted:
-                    z *= np.sqrt(rated.data[part, None])
+                    _weigh(z, rated.data[part])
                 z = z.reshape(ids.stop - ids.start, -1, width)
                 full[ids] += z.transpose(0, 2, 1) @ z
         upper = np.ravel_multi_index(np.triu_indices(width), (width, width))

@@ -50,3 +50,10 @@ def fit_student(histogram: Array) -> tuple[float, float]:
         ((student_log_density(squares / scale, freedom) - np.log(scale) / 2) @ share).argmax()
     )
     return float(FREEDOMS[best]), float(scale[best, 0])
+
+
+def student_weights(residuals: Array) -> Array:
+    """Return the residuals' weights under the Student law that fits them best."""
+    relative = residuals / (np.median(np.abs(residuals)) or np.abs(residuals).max() or 1)
+    freedom, squared_scale = fit_student(size_histogram(relative))
+    return (freedom + 1) / (freedom + relative**2 / squared_scale)

@@ -37,6 +37,7 @@ class BayesSweep:
     shapes: tuple[float, float]  # of rows and columns
     populations: tuple[Array, Array, Array]  # of rows, columns, and the entries' columns
     sketch: Array  # of some entries' predictions; its squared change is their mean squared change
+    factor_slope: float  # of the inner part's residuals from the biases, on what the factors add
 
 
 class _RowSums(NamedTuple):
@@ -44,6 +45,7 @@ class _RowSums(NamedTuple):
     shape_evidence: Array
     precision: float
     weight: float
+    slope_sums: Array
     residual_sizes: Array
     sketch: Array
     sketched: int
@@ -75,8 +77,24 @@ def _sampled_residuals(fit: Bayes, block: Block, rows: Posterior) -> tuple[Array
     if block.weight is not None:
         precision *= block.weight[::stride] / fit.mean_weight
     signs = generator(0, "sketch", block.number).choice([-1.0, 1.0], len(mean))
-    sizes = stride * noise.size_histogram(np.sqrt(squares * precision))
+    is_heard = block.draw[::stride] >= (fit.inner.limit if fit.inner else 0)
+    sizes = stride * noise.size_histogram(np.sqrt(squares * precision)[is_heard])
     return sizes, np.bincount(cell % SKETCH_SIZE, signs * mean, SKETCH_SIZE), len(mean)
+
+
+def _slope_sums(fit: Bayes, block: Block, rows: Posterior) -> Array:
+    if fit.inner is None:
+        return np.zeros(2)
+    inner = fit.inner.positions(block)
+    row, column, cell = block.row()[inner], block.column[inner], np.arange(len(inner))
+    mean, variance = predict(rows[row], fit.columns[column], cell, cell)
+    added = mean - rows.mean[row, -1] - fit.columns.mean[column, -1]
+    residual = fit.standardise(block.value[inner]) - mean
+    weight = np.ones(len(inner)) if block.weight is None else block.weight[inner]
+    # Under a Student law, an outlier says as little of the factors as it does in the fit.
+    variance += 1 / fit.noise_precision(rows, row, column)
+    weight = weight / (1 + residual**2 / (variance * fit.freedom))
+    return np.array([residual + added, added]) @ (weight * added)
 
 
 def _block_sums(fit: Bayes, block: Block, columns: Parameters) -> tuple[ColumnSums, _RowSums]:
@@ -84,16 +102,18 @@ def _block_sums(fit: Bayes, block: Block, columns: Parameters) -> tuple[ColumnSu
     rows, counts = fit.fit_rows(block), block.rows["count"]
     return _column_moments(fit, block, rows), _RowSums(
         population(rows.posterior.mean, rows.covariance, counts),
-        noise.shape_evidence(counts, fit.precision * rows.squares),
+        noise.shape_evidence(rows.counts, fit.precision * rows.squares),
         rows.posterior.precision[counts > 0].sum(),
         # Student weights average 1 at the optimum, which their sum reaches sooner than the count.
         len(block.value) if rows.weight is None else rows.weight.sum(),
+        _slope_sums(fit, block, rows.posterior),
         *_sampled_residuals(fit, block, rows.posterior),
     )
 
 
 def _infer_columns(fit: Bayes, columns: Parameters, sums: Array) -> tuple[Parameters, _ColumnSums]:
     prior, counts = fit.column_prior, columns["count"]
+    heard = counts * (1 - fit.inner.share) if fit.inner else counts
     mean, variance = (np.empty((len(counts), fit.rank + 1)) for _ in range(2))
     squares, total = np.empty(len(counts)), np.zeros(prior.covariance.shape)
     precision = fit.precision * fit.weight_of(columns["_precision"])
@@ -103,11 +123,11 @@ def _infer_columns(fit: Bayes, columns: Parameters, sums: Array) -> tuple[Parame
         found = infer(sums[run], counts[run], prior, precision[run])
         mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
         total += found.covariance @ (counts[run] > 0)
-    own = prior.precision(counts, fit.precision * squares)
+    own = prior.precision(heard, fit.precision * squares)
     affine = np.column_stack([mean, np.ones(len(mean))])
     return {"_mean": mean, "_variance": variance, "_precision": own}, _ColumnSums(
         population(mean, total, counts),
-        noise.shape_evidence(counts, fit.precision * squares),
+        noise.shape_evidence(heard, fit.precision * squares),
         own[counts > 0].sum(),
         (affine.T * counts) @ affine,
         float(fit.weight_of(own) @ squares),
@@ -132,4 +152,5 @@ def sweep(blocks: Blocks[Block], fit: Bayes) -> BayesSweep:
         shapes=(shapes[0], shapes[1]),
         populations=(rows.population, columns.population, columns.entry_moments),
         sketch=rows.sketch / np.sqrt(rows.sketched),
+        factor_slope=float(rows.slope_sums[0] / (rows.slope_sums[1] + 1e-300)),
     )

@@ -22,7 +22,7 @@ from cmc_spark.io.reading.text.fields import (
     without_trailing_blanks,
 )
 from cmc_spark.io.reading.text.first_lines import MAX_LINE_BYTES
-from cmc_spark.io.reading.text.sampling import is_number
+from cmc_spark.io.reading.text.sampling import TRUTH_WORDS, is_number
 
 UNDECODABLE = "bytes that are not valid in its encoding"
 TOO_LONG = f"more than {MAX_LINE_BYTES:,} bytes"
@@ -45,6 +45,10 @@ def parsed_schema(dialect: Dialect) -> pa.Schema:
 
 def _with_decimal_point(values: pa.Array, decimal: str) -> pa.Array:
     values = pc.replace_substring(values, "\u2212", "-")
+    if (truth := pc.index_in(pc.utf8_lower(values), pa.array(TRUTH_WORDS))).null_count < len(
+        values
+    ):
+        values = pc.coalesce(truth.cast(pa.string()), values)
     # Unlike a point or a comma, a space between thousands has only one meaning.
     values = pc.replace_substring_regex(values, "[ \u00a0\u202f](\\d{3})\\b", "\\1")
     if decimal == "auto":

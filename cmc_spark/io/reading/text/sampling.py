@@ -10,13 +10,14 @@ from cmc_spark.io.reading.text.fields import QUOTES, SPACES, Splitter
 
 DELIMITERS = ("\t", "::", ";", "|", ",")
 MAX_TITLE_LINES = 50
+TRUTH_WORDS = ("false", "true")  # read as 0 and 1
 NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,\u00a0\u202f]*([eE][+-]?\d+)?")
 
 Rows = list[list[str]]
 
 
 def is_number(text: str) -> bool:
-    return bool(NUMERIC.fullmatch(text)) or text.lower() in MISSING_WORDS
+    return bool(NUMERIC.fullmatch(text)) or text.lower() in (*MISSING_WORDS, *TRUTH_WORDS)
 
 
 def rows_of(lines: list[str], splitter: Splitter) -> Rows:

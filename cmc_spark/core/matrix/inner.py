@@ -1,0 +1,49 @@
+"""The inner part: a hashed share of the training entries, held out to judge what a fit chooses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmc_spark.core.matrix.block import DRAW_STEPS, Block, pack
+from cmc_spark.core.matrix.records import Array, Entries
+
+# The share of the training entries, and the number past which more would tell little.
+INNER_SHARE, INNER_SIZE = 0.15, 10_000
+# Fewer training entries leave too few to judge anything by.
+MIN_ENTRIES = 200
+# A hidden entry keeps its place in its block, at a weight that no sum notices.
+HIDDEN_WEIGHT = 1e-12
+
+
+@dataclass(frozen=True)
+class InnerPart:
+    """The training entries whose draw is below a limit. Smaller parts lie within larger ones."""
+
+    limit: int
+    share: float
+
+    @classmethod
+    def of(cls, n_training: int, training_share: float) -> "InnerPart":
+        share = min(INNER_SHARE, INNER_SIZE / n_training) * (n_training >= MIN_ENTRIES)
+        return cls(int(np.ceil(share * training_share * DRAW_STEPS)), share)
+
+    def positions(self, block: Block) -> Array:
+        return np.flatnonzero(block.draw < self.limit)
+
+    def hide(self, block: Block) -> Block:
+        """Return the block with the inner part's values of no weight."""
+        weight = (
+            np.ones(len(block.value), np.float32) if block.weight is None else block.weight.copy()
+        )
+        weight[self.positions(block)] *= HIDDEN_WEIGHT
+        return replace(block, weight=weight)
+
+    def set_apart(self, entries: Entries) -> Block:
+        """Pack some training entries, with the inner part in the place of calibration entries."""
+        assert entries.draw is not None
+        is_inner = entries.draw * DRAW_STEPS < self.limit
+        ids, marked = (
+            {"id": np.arange(entries.row.max() + 1)},
+            replace(entries, draw=1.0 * is_inner),
+        )
+        return pack(marked, ids, entries.column.max() + 1, 0.5)

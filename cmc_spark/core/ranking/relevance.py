@@ -1,0 +1,110 @@
+"""What lists are ordered by, and how it is worked out for queries against candidates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmc_spark.core.conformal.forecast import Forecast
+from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
+from cmc_spark.core.matrix.cells import Grid, Parameters, products_at, select
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array, Pairs
+from cmc_spark.core.ranking.linear import Linear
+from cmc_spark.core.ranking.screening import Screen
+from cmc_spark.core.settings import Settings
+
+RANK_BY = ("prediction", "lower", "upper")
+LARGEST = np.finfo(float).max / 4
+# Relevances that differ by less than this share are one number, worked out in two ways.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Criterion:
+    predictor: Predictor
+    settings: Settings
+    rank_by: str
+    orientation: Orientation  # of (query, candidate)
+
+    @property
+    def queries_are_rows(self) -> bool:
+        return self.orientation.to_matrix(True, False)[0]
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Tell whether a dot product bounds the relevance, so that candidates can be skipped."""
+        return self.rank_by not in ("lower", "upper")
+
+    def of(self, forecast: Forecast) -> Array:
+        """Return the cells' relevance, before a rating range ties the best ones."""
+        if self.rank_by == "prediction":
+            return forecast.estimate
+        threshold = self.predictor.threshold(forecast, self.settings.confidence[0], self.settings)
+        region = self.predictor.score.region(forecast.estimate, forecast.scale, threshold)
+        return getattr(region, self.rank_by).clip(-LARGEST, LARGEST)
+
+    def linear(self, parameters: Parameters, is_rows: bool) -> Linear:
+        """Return one side of the dot product that bounds the relevance, or at least foretells
+        it.
+        """
+        return Linear.of(self.predictor, parameters, is_rows)
+
+
+@dataclass(frozen=True)
+class Contest:
+    """Some queries against some candidates."""
+
+    criterion: Criterion
+    queries: Parameters
+    candidates: Parameters
+
+    @cached_property
+    def of_queries(self) -> Linear:
+        return self.criterion.linear(self.queries, self.criterion.queries_are_rows)
+
+    @cached_property
+    def of_candidates(self) -> Linear:
+        return self.criterion.linear(self.candidates, not self.criterion.queries_are_rows)
+
+    def exact(self, query: Array, candidate: Array) -> Array:
+        """Return the relevance of pairs. Equal parameters give equal bits, wherever they stand."""
+        criterion, turn = self.criterion, self.criterion.orientation.to_matrix
+        if criterion.rank_by == "prediction":
+            return products_at(
+                self.of_queries.vectors, self.of_candidates.vectors, query, candidate
+            )
+        sides, pairs = turn(self.queries, self.candidates), Pairs(*turn(query, candidate))
+        return criterion.of(forecast_pairs(criterion.predictor, *sides, pairs))
+
+    def against(self, queries: Array, candidates: Array) -> Callable[[slice], Array]:
+        """Return a function from a run of these queries to their relevances, to within rounding."""
+        criterion = self.criterion
+        if criterion.rank_by == "prediction":
+            right = self.of_candidates.vectors[candidates].T.copy()
+            return lambda run: self.of_queries.vectors[queries[run]] @ right
+        chosen = select(self.candidates, candidates)
+
+        def relevances(run: slice) -> Array:
+            grid = Grid(
+                *criterion.orientation.to_matrix(select(self.queries, queries[run]), chosen)
+            )
+            found = criterion.of(criterion.predictor.forecast(grid))
+            return found if criterion.queries_are_rows else np.ascontiguousarray(found.T)
+
+        return relevances
+
+    def screen(self, queries: Array, candidates: Array) -> Screen:
+        if self.criterion.has_ceiling:
+            return Screen.of_products(
+                self.of_queries.vectors[queries], self.of_candidates.vectors[candidates]
+            )
+        relevances = self.against(queries, candidates)
+        return Screen(lambda run: (found := relevances(run)) + margin(found), len(candidates))
+
+
+def margin(relevance: Array) -> Array:
+    """Return how far rounding may have moved each relevance, also one that is near zero."""
+    sizes = np.abs(relevance)
+    return ROUNDING * (sizes + sizes.max(initial=0, where=sizes < LARGEST))

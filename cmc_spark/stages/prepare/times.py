@@ -1,0 +1,105 @@
+"""Reading a column of times as numbers that order them, whatever forms it mixes."""
+
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from cmc_spark.engine.columns import is_missing, named, number, quoted
+from cmc_spark.errors import InputError
+
+# Seconds since 1970 lie between these from 1973 to 2286. Other numbers are taken as a counter.
+LEAST_EPOCH, LAST_EPOCH = 1e8, 1e10
+UNITS = (1.0, 1e3, 1e6, 1e9)
+_DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)"
+# Without a year, a lenient parser would make one up.
+_HAS_YEAR = rf"\d{{4}}|{_DAY_AND_MONTH}|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d"
+
+
+def _in_seconds(value: Column) -> Column:
+    """Read each number in the unit that makes it a plausible time, or give null."""
+    seconds = (
+        F.when((value / unit).between(LEAST_EPOCH, LAST_EPOCH), value / unit) for unit in UNITS
+    )
+    return F.coalesce(*seconds)
+
+
+def _parsed(text: Column, is_day_first: bool) -> Column:
+    def parse(texts: pd.Series) -> pd.Series:
+        seconds, is_numeric = (
+            pd.Series(float("nan"), texts.index),
+            texts.str.match(_DAY_AND_MONTH, na=False),
+        )
+        # pandas would take the day first in 2024/03/04 too.
+        for rows, day_first in ((is_numeric, is_day_first), (~is_numeric, False)):
+            times = pd.to_datetime(
+                texts[rows], format="mixed", dayfirst=day_first, utc=True, errors="coerce"
+            )
+            seconds[rows] = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+        return seconds
+
+    pandas_udf: Any = F.pandas_udf
+    return F.nanvl(
+        pandas_udf(parse, T.DoubleType())(F.when(text.rlike(_HAS_YEAR), text)), F.lit(None)
+    )
+
+
+def _is_day_first(found: Row, name: str) -> bool:
+    if found.day_first and found.month_first:
+        cause = (
+            f"both {found.day_first!r} and {found.month_first!r}, of which one has the day first"
+        )
+    elif not (found.day_first or found.month_first) and found.unclear:
+        cause = f"dates such as {found.unclear!r}, in which either number could be the month"
+    else:
+        return not found.month_first
+    raise InputError(f"Column {name!r} has {cause}. Write the times as in 2024-03-31 17:02.")
+
+
+def time_of(frame: DataFrame, name: str) -> Column:
+    """Return numbers in the times' order, and null where there is no time.
+
+    This scans the column.
+    """
+    kind, text = frame.schema[name].dataType, F.trim(named(name).cast("string"))
+    as_time = F.expr(f"try_cast({quoted(name)} AS TIMESTAMP)").cast("double")
+    if not isinstance(kind, T.NumericType | T.StringType):
+        return as_time
+    value = number(frame, name)
+    is_date = (
+        value.isNull() & ~is_missing(frame, name)
+        if isinstance(kind, T.StringType)
+        else F.lit(False)
+    )
+    first, second = (
+        F.regexp_extract(
+            F.when(is_date & text.rlike(_DAY_AND_MONTH), text), _DAY_AND_MONTH, n
+        ).cast("int")
+        for n in (1, 2)
+    )
+    unit = value / _in_seconds(value)
+    found = frame.agg(
+        F.coalesce(F.max(unit) > 2 * F.min(unit), F.lit(False)).alias("mixes_units"),
+        F.min(F.when(value.isNotNull() & (value != 0) & unit.isNull(), text)).alias("counter"),
+        F.min(F.when(is_date, text)).alias("date"),
+        F.min(F.when(is_date & as_time.isNull(), text)).alias("spelled"),
+        F.min(F.when(first > 12, text)).alias("day_first"),
+        F.min(F.when(second > 12, text)).alias("month_first"),
+        # With dots, the day comes first wherever people write so.
+        F.min(F.when((first != second) & ~text.rlike(r"^\d+\."), text)).alias("unclear"),
+    ).head(1)[0]
+    if not found.date and not found.mixes_units:
+        return named(name).cast("long") if isinstance(kind, T.IntegralType) else value
+    if found.date and found.counter:
+        raise InputError(
+            f"Column {name!r} has both dates, such as {found.date!r:.60}, and numbers that are no "
+            f"time since 1970, such as {found.counter}. Write all times in one form."
+        )
+    spelled = (
+        [_parsed(F.when(is_date & as_time.isNull(), text), _is_day_first(found, name))]
+        if found.spelled
+        else []
+    )
+    return F.coalesce(_in_seconds(value), value, as_time, *spelled)

@@ -1,0 +1,61 @@
+"""Lopsided matrices, on which the model's own likelihood would mislead it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from make_case import CASES
+from matrices import low_rank
+
+from cmc_spark import complete
+from cmc_spark.core.completion.bayes.fit import NoiseLaw, fit_bayes
+from cmc_spark.core.completion.bayes.sweep import sweep
+from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.census import local_census
+from cmc_spark.core.matrix.collection import LocalBlocks
+from cmc_spark.core.matrix.inner import InnerPart
+from cmc_spark.core.matrix.records import Entries
+from cmc_spark.core.settings import Settings
+
+
+def completed(case, **options):
+    """Return what was chosen, and the RMSE and mean length on the truth."""
+    (user, item, rating), (*cells, truth) = CASES[case](np.random.default_rng(0))
+    matrix = np.full((cells[0].max() + 1, cells[1].max() + 1), np.nan)
+    matrix[user, item] = rating
+    result = complete(matrix, **options)
+    rmse = np.sqrt(np.mean((result.prediction[*cells] - truth) ** 2))
+    return result.summary["fit"]["chosen"], rmse, (result.upper - result.lower)[*cells].mean()
+
+
+@pytest.mark.parametrize("case", ["likes", "five_stars"])
+def test_a_pile_is_predicted_as_well_as_by_plain_biases(case):
+    biases = completed(case, rank=0, regParam=1.0)[1]
+    assert completed(case)[1] < 1.015 * biases
+
+
+def test_a_pile_in_the_middle_is_not_taken_for_exact_values_with_outliers():
+    chosen, rmse, _ = completed("threes")
+    assert chosen["loss"] == "squared" and rmse < 0.36
+
+
+@pytest.mark.parametrize(("case", "longest"), [("typos", 1.2), ("large_biases", 0.4)])
+def test_a_few_typos_or_large_biases_leave_the_factors_whole(case, longest):
+    chosen, _, length = completed(case)
+    assert chosen["rank"] == 3 and length < longest
+
+
+def test_the_hidden_inner_part_moves_no_posterior():
+    rng = np.random.default_rng(0)
+    row, column = np.nonzero(rng.random((60, 40)) < 0.5)
+    entries = Entries(row, column, low_rank(rng, (60, 40))[row, column], rng.random(len(row)))
+    block, inner = pack(entries, {"id": np.arange(60)}, 40), InnerPart.of(len(row), 1.0)
+    fit = fit_bayes(LocalBlocks([block]), local_census(block), Settings(rank=2), NoiseLaw())[0]
+    value = block.value.copy()
+    value[inner.positions(block)] += 50
+    hiding = replace(fit, inner=inner)
+    first, second = (
+        sweep(LocalBlocks([one]), hiding) for one in (block, replace(block, value=value))
+    )
+    np.testing.assert_allclose(first.fit.columns.mean, second.fit.columns.mean, atol=1e-6)
+    assert first.precision == pytest.approx(second.precision, rel=1e-5)
