@@ -14,6 +14,7 @@ from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.census import MAX_MAGNITUDE
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.training.adapting import adapted
 from cmc_spark.errors import InputError, counted, suggestion
 from cmc_spark.io.reading.names import USUAL, plain
 
@@ -39,6 +40,8 @@ class Completed:
         The pair (lower, upper) of each confidence level.
     summary : dict
         Facts, diagnostics and warnings, as in summary.json.
+    chance
+        With `atLeast`, each cell's probability of a value that high or higher.
     """
 
     prediction: Any
@@ -47,6 +50,7 @@ class Completed:
     cold: Any
     intervals: dict[float, tuple[Any, Any]] = field(repr=False)
     summary: dict = field(repr=False)
+    chance: Any = None
 
 
 def _settings(options: dict[str, Any]) -> Settings:
@@ -166,7 +170,7 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     Returns
     -------
     Completed
-        With `prediction`, `lower`, `upper`, `cold`, `intervals` and `summary`.
+        With `prediction`, `lower`, `upper`, `cold`, `intervals`, `summary` and `chance`.
 
     Examples
     --------
@@ -198,18 +202,26 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     _check_values(user, item, value, settings)
     probability = _probabilities(probabilities, shape, settings)
     model = fit_local(user, item, value, shape, settings, probability)
-    forecast, predictor, settings = model.forecast_all(probability), model.predictor, model.settings
+    forecast, predictor, settings = (
+        model.forecast_all(probability),
+        adapted(model.predictor, model.evidence, model.settings),
+        model.settings,
+    )
 
     def labelled(values: Array) -> Any:
         if isinstance(matrix, pd.DataFrame):
             return pd.DataFrame(values, matrix.index, matrix.columns)
         return values
 
-    regions = {level: predictor.region(forecast, level, settings) for level in settings.confidence}
+    outputs = predictor.outputs(forecast, settings)
+    regions = dict(zip(settings.confidence, outputs.regions, strict=True))
     intervals = {k: tuple(map(labelled, vars(one).values())) for k, one in regions.items()}
     summary = summarise(predictor, model.evidence, settings)
     for warning in summary["warnings"]:
         logger.warning(warning["message"])
     lower, upper = intervals[settings.confidence[0]]
-    prediction = labelled(predictor.point(forecast, settings))
-    return Completed(prediction, lower, upper, labelled(forecast.cold), intervals, summary)
+    prediction, chance = (
+        labelled(outputs.prediction),
+        None if outputs.chance is None else labelled(outputs.chance),
+    )
+    return Completed(prediction, lower, upper, labelled(forecast.cold), intervals, summary, chance)

@@ -10,7 +10,6 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from cmc_spark.core.conformal.audit import audited
 from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
 from cmc_spark.engine.caching import Lease, SharedTables
@@ -22,6 +21,7 @@ from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
+from cmc_spark.stages.judge.lists import caught_shares
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.recommend.recommending import recommend
 from cmc_spark.stages.recommend.request import TopKRequest
@@ -41,7 +41,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     `transform` adds these columns to a DataFrame of users and items: `prediction`, `lower`,
     `upper`, and `cold`, which marks an id without a training rating. With several confidence
-    levels the bounds are named like `lower_90`; for labels they are a list `labels`.
+    levels the bounds are named like `lower_90`; for labels they are a list `labels`. With
+    `atLeast`, a column `chance` follows: the probability of a rating that high or higher.
 
     It has the estimator's parameters. Those that only concern scoring, such as `confidence`,
     `sensitivity` and `ratingRange`, may change without a refit. The examples here go on from the
@@ -59,7 +60,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         self._state, self._fitted_with = state, settings
         self._summaries: dict[Settings, dict] = {}
         self._top_k: tuple[Settings, dict] | None = None
-        self._audit_correction = settings.audit_correction
         chosen, param = state.evidence.facts["fit"]["chosen"], self.getParam("rank")
         self.rank = Rank.of(chosen["rank"] if chosen else 0, param)
         self._defaultParamMap[self.rank] = self._defaultParamMap.pop(param)
@@ -73,11 +73,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             ):
                 raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")
         self._state = missing.with_largest_known_odds(self._state, settings)
-        audit = self._state.evidence.audit
-        if audit is not None and settings.audit_correction != self._audit_correction:
-            predictor = audited(self._state.predictor, audit, settings)
-            self._state = replace(self._state, predictor=predictor)
-        self._audit_correction = settings.audit_correction
         return settings
 
     @property
@@ -104,7 +99,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
-        return self._state, settings
+        return self._state.under(settings), settings
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         state, settings = self._scoring()
@@ -138,7 +133,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             logger.warning(warning["message"])
         return best
 
-    def recommendForAllUsers(self, numItems: int, rankBy: str = "prediction") -> DataFrame:
+    def recommendForAllUsers(
+        self, numItems: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+    ) -> DataFrame:
         """List each user's best unrated items, with intervals that hold among cells so chosen.
 
         Parameters
@@ -146,7 +143,13 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         numItems : int
             The length of each list.
         rankBy : str
-            What makes an item best: its "prediction", or its "lower" or "upper" bound.
+            What makes an item best. "liked" is the chance that the user picks it and rates it well,
+            and suits most recommenders. "interest" is the first of those alone. The others are its
+            "prediction", and its "lower" or "upper" bound.
+        candidates : DataFrame or list of ids, optional
+            The items that may be recommended.
+        minRatings : int
+            Leave out items with fewer ratings than this in the training part.
 
         Returns
         -------
@@ -159,10 +162,15 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllUsers(3).count()
         240
         """
-        return self._recommend(TopKRequest(numItems, rankBy), None)
+        return self._recommend(TopKRequest(numItems, rankBy, "user", candidates, minRatings), None)
 
     def recommendForUserSubset(
-        self, dataset: Ids, numItems: int, rankBy: str = "prediction"
+        self,
+        dataset: Ids,
+        numItems: int,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
     ) -> DataFrame:
         """List the best unrated items of some users.
 
@@ -170,7 +178,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The users.
-        numItems, rankBy
+        numItems, rankBy, candidates, minRatings
             As in `recommendForAllUsers`.
 
         Returns
@@ -183,15 +191,19 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> sorted(row.position for row in model.recommendForUserSubset([7], 3).collect())
         [1, 2, 3]
         """
-        return self._recommend(TopKRequest(numItems, rankBy), dataset)
+        return self._recommend(
+            TopKRequest(numItems, rankBy, "user", candidates, minRatings), dataset
+        )
 
-    def recommendForAllItems(self, numUsers: int, rankBy: str = "prediction") -> DataFrame:
+    def recommendForAllItems(
+        self, numUsers: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+    ) -> DataFrame:
         """List each item's best users among those who have not rated it.
 
         Parameters
         ----------
-        numUsers, rankBy
-            As `numItems` and `rankBy` in `recommendForAllUsers`.
+        numUsers, rankBy, candidates, minRatings
+            As in `recommendForAllUsers`, with users in place of items.
 
         Returns
         -------
@@ -203,10 +215,15 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllItems(2).count()
         100
         """
-        return self._recommend(TopKRequest(numUsers, rankBy, "item"), None)
+        return self._recommend(TopKRequest(numUsers, rankBy, "item", candidates, minRatings), None)
 
     def recommendForItemSubset(
-        self, dataset: Ids, numUsers: int, rankBy: str = "prediction"
+        self,
+        dataset: Ids,
+        numUsers: int,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
     ) -> DataFrame:
         """List the best users of some items.
 
@@ -214,7 +231,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The items.
-        numUsers, rankBy
+        numUsers, rankBy, candidates, minRatings
             As in `recommendForAllItems`.
 
         Returns
@@ -227,7 +244,34 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForItemSubset([4, 5], 2).count()
         4
         """
-        return self._recommend(TopKRequest(numUsers, rankBy, "item"), dataset)
+        return self._recommend(
+            TopKRequest(numUsers, rankBy, "item", candidates, minRatings), dataset
+        )
+
+    def judgeLists(
+        self, numItems: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+    ) -> dict | None:
+        """Judge each user's best items on the calibration ratings, beside the most popular items.
+
+        Parameters
+        ----------
+        numItems, rankBy, candidates, minRatings
+            As in `recommendForAllUsers`.
+
+        Returns
+        -------
+        dict or None
+            Of the calibration ratings of `at_least` or more, the share `caught` that the lists
+            would have held, and the share `caught_by_most_popular`. None without such ratings.
+
+        Examples
+        --------
+        >>> sorted(model.judgeLists(5, "liked"))
+        ['at_least', 'caught', 'caught_by_most_popular']
+        """
+        return caught_shares(
+            *self._scoring(), TopKRequest(numItems, rankBy, "user", candidates, minRatings)
+        )
 
     @property
     def userFactors(self) -> DataFrame:
@@ -276,9 +320,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             raise InputError(
                 f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}."
             )
-        state, settings = self._scoring()
+        settings = self._settings()
         settings = replace(settings, duplicates=duplicates or settings.duplicates)
-        state, users = with_users(state, ratings, settings)
+        state, users = with_users(self._state, ratings, settings)
         updated = self._with_state(state)
         updated._lease = SharedTables([users], also=updated._lease).lease()
         return updated
@@ -310,7 +354,15 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
         return missing.sample_missing(*self._scoring(), size, seed)
 
-    def evaluate(self, truthRatings: DataFrame, truthFrom: str = "missing") -> dict:
+    def evaluate(
+        self,
+        truthRatings: DataFrame,
+        truthFrom: str = "missing",
+        topK: int | None = None,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
+    ) -> dict:
         """Judge the model on ratings that the fit did not see. Those that it saw are left out.
 
         Parameters
@@ -320,12 +372,18 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         truthFrom : str
             "missing" counts every rating alike. "observed" takes them as held-out observed
             ratings, and weighs them so that they stand for the missing ones.
+        topK : int, optional
+            Judge lists of this length too. A hit is a rating of `atLeast`, or of the median.
+        rankBy, candidates, minRatings
+            As in `recommendForAllUsers`.
 
         Returns
         -------
         dict
             `coverage`, `coverage_interval`, `mean_length`, `interval_score`, `unbounded_share` and
             `rmse` at the first confidence level, every level under `levels`, and slices under `by`.
+            `top_k` has `ndcg`, `precision` and `recall`, the same under `most_popular`, and the
+            `coverage` of the recommended cells that were rated.
 
         Examples
         --------
@@ -333,7 +391,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         0.9
         """
         state, settings = self._scoring()
-        return evaluate(state, truthRatings, settings, truthFrom)
+        lists = None if topK is None else TopKRequest(topK, rankBy, "user", candidates, minRatings)
+        return evaluate(state, truthRatings, settings, truthFrom, lists)
 
     def withAudit(self, sample: DataFrame) -> Self:
         """Correct and calibrate the model on true ratings of missing cells drawn at random.
@@ -354,8 +413,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.withAudit(answers).summary["guarantee"]
         'audit'
         """
-        state, settings = self._scoring()
-        return self._with_state(with_audit(state, sample, settings))
+        settings = self._settings()
+        return self._with_state(with_audit(self._state, sample, settings))
 
     @property
     def summary(self) -> dict:
@@ -435,7 +494,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         --------
         >>> model.write().overwrite().save(path)
         """
-        state, settings = self._scoring()
+        settings = self._settings()
+        state = self._state.under(replace(settings, bounds="both", at_least=None))
         return Writer(self, partial(save_state, state, settings), state.tables.folder, self._reload)
 
     def _reload(self, path: str) -> None:

@@ -40,7 +40,9 @@ def test_subsets_and_the_limit_on_cells(model):
     everything = in_order(model.predictMissing())
     chosen = everything[everything["user"].isin([1, 2]) & (everything["item"] < 30)]
     assert_same(model.predictMissing([1, "2"], range(30)), chosen)
-    with pytest.raises(InputError, match=f"{len(everything):,} missing cells.*--top-k"):
+    with pytest.raises(
+        InputError, match=f"{len(everything):,} missing cells.*recommendForAllUsers"
+    ):
         model.copy().setMaxCells(10).predictMissing()
 
 

@@ -18,7 +18,8 @@ _FILES = tuple(one.name for one in fields(ReadOptions))
 _METHOD = tuple(one.name for one in fields(Settings))
 _SCORING = (*_COLUMNS, *SCORING_SETTINGS)
 _SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample")
-_CELLS = ("pairs", "top_k", "rank_by")
+_LISTS = ("top_k", "rank_by", "candidates", "min_ratings")
+_CELLS = ("pairs", *_LISTS)
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
 _SPLITTING = (
@@ -79,6 +80,7 @@ COMMANDS = {
         ("model", "truth"),
         (
             "truth_from",
+            *_LISTS,
             "output",
             "min_coverage",
             "if_any",

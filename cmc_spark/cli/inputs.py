@@ -108,3 +108,12 @@ def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixComple
             )
             model = model.withAudit(sample)
     return model
+
+
+def list_choices(context: Context, settings: Settings) -> tuple[str, DataFrame | None, int]:
+    """Return what the top-k methods take after the lists' length."""
+    job = context.job
+    candidates = (
+        read_cells(context, job.candidates, settings, ("item_col",)) if job.candidates else None
+    )
+    return job.rank_by, candidates, job.min_ratings

@@ -2,7 +2,15 @@
 
 from dataclasses import dataclass
 
-from cmc_spark.core.declarations import POSITIVE, at_least, between, choice, convert_fields, option
+from cmc_spark.core.declarations import (
+    POSITIVE,
+    between,
+    choice,
+    convert_fields,
+    no_less_than,
+    option,
+)
+from cmc_spark.core.settings import RANK_BY
 from cmc_spark.errors import InputError
 from cmc_spark.experiments.names import STUDIES
 from cmc_spark.io.publishing.runs import is_run_id
@@ -33,7 +41,11 @@ class JobOptions:
 
     pairs: str | None = option(None, str, "cells to score", **_PATH)
     top_k: int | None = option(None, int, "score each user's best K items", **between(1, 2**31 - 1))
-    rank_by: str = choice("what --top-k ranks by", "prediction", "lower", "upper")
+    rank_by: str = choice("what --top-k ranks by; liked suits most recommenders", *RANK_BY)
+    candidates: str | None = option(None, str, "the items that --top-k may list", **_PATH)
+    min_ratings: int = option(
+        0, int, "training ratings that an item needs for --top-k", **no_less_than(0)
+    )
     truth: str | None = option(None, str, "ratings that the fit did not see", **_PATH)
     truth_from: str = choice("the cells that the truth is a sample of", "missing", "observed")
     if_any: bool = option(False, bool, "succeed where there is no model or new rating to judge yet")
@@ -50,7 +62,7 @@ class JobOptions:
     )
 
     min_effective_size: float | None = option(
-        None, float, "least effective size of the calibration sample", **at_least(0)
+        None, float, "least effective size of the calibration sample", **no_less_than(0)
     )
     max_mean_length: float | None = option(None, float, "most mean length", **POSITIVE)
     max_unbounded_share: float | None = option(

@@ -25,12 +25,12 @@ from cmc_spark.report.page import can_render, render
 logger = logging.getLogger("cmc_spark")
 
 _FIT_TABLES = ("input", "users", "items", "probabilities", "audit_sample", "predictions")
-_OUTPUT_CHOICES = ("output_format", "top_k", "rank_by", "size", "grid", *GATES)
+_OUTPUT_CHOICES = ("output_format", "top_k", "rank_by", "min_ratings", "size", "grid", *GATES)
 
 
 def input_paths(context: Context) -> dict[str, str]:
     reads_model = context.config.command in ("predict", "sample", "update")
-    options = (*_FIT_TABLES, "pairs", "split", *["model"] * reads_model)
+    options = (*_FIT_TABLES, "pairs", "candidates", "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 
 
@@ -52,14 +52,14 @@ def _fingerprints(context: Context) -> tuple[str, str]:
         for name, one in asdict(config.reading).items()
         if one not in (None, "auto") and (name != "skip_columns" or one)
     }
-    pairs = marks.pop("pairs", None)
+    pairs, candidates = marks.pop("pairs", None), marks.pop("candidates", None)
     fit = digest([config.command, marks, settings, reading, job.probability_expr])
     chosen = {
         one.name: getattr(job, one.name)
         for one in fields(JobOptions)
         if one.name in _OUTPUT_CHOICES and getattr(job, one.name) != one.default
     }
-    return fit, digest([fit, pairs, chosen])
+    return fit, digest([fit, pairs, chosen, *[candidates] * bool(candidates)])
 
 
 def complete_summary(context: Context, summary: dict, status: str) -> dict:

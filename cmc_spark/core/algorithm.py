@@ -7,11 +7,13 @@ from functools import partial
 
 from cmc_spark.core.conformal.curve import Curve, grouped_curves
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.interest.fit import fit_interest
 from cmc_spark.core.matrix.census import take_census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.split import with_more_training
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.core.training.baselines import fit_plain_biases
 from cmc_spark.core.training.calibration import (
     CalibrationPoints,
     Evidence,
@@ -58,7 +60,15 @@ def conformalize(
                 problem = _split_again(problem, share, cached)
         settings, census = replace(settings, train_fraction=share), problem.census
 
-        # 2. Learn the completion, the scale and the propensities from the training entries.
+        # 2. Learn who rates what, the completion, the scale and the propensities from the training
+        # entries.
+        problem = _with_interest(problem, settings, stopwatch, cached)
+        if settings.score != "categorical" and census.n_calibration:
+            with stopwatch.stage("baselines"):
+                biases, columns = fit_plain_biases(problem.blocks, problem.census)
+            problem = replace(
+                problem, census=replace(problem.census, columns=columns), plain_biases=biases
+            )
         fitted = fit_training_part(problem, settings, stopwatch)
 
         with stopwatch.stage("calibrate"):
@@ -84,3 +94,23 @@ def _split_again(problem: Problem, share: float, cached: ExitStack) -> Problem:
     census = take_census(blocks, problem.census.n_blocks, problem.census.columns)
     problem.blocks.release()
     return replace(problem, blocks=blocks, census=census)
+
+
+def _with_interest(
+    problem: Problem, settings: Settings, stopwatch: Stopwatch, cached: ExitStack
+) -> Problem:
+    if not settings.learns_interest:
+        return problem
+    with stopwatch.stage("interest"):
+        interest, blocks, columns = fit_interest(
+            problem.blocks, problem.census, settings, problem.orientation, cached
+        )
+    # The interest's axes are a better start for the factors than MLlib's.
+    starter = None if interest.axes else problem.starter
+    return replace(
+        problem,
+        blocks=blocks,
+        census=replace(problem.census, columns=columns),
+        interest=interest,
+        starter=starter,
+    )

@@ -68,7 +68,7 @@ def between(low: float, high: float) -> Mapping[str, Any]:
     return {"rule": rule, "holds": lambda value: low <= value <= high}
 
 
-def at_least(low: float) -> Mapping[str, Any]:
+def no_less_than(low: float) -> Mapping[str, Any]:
     return {"rule": f"at least {low:g}", "holds": lambda value: value >= low}
 
 

@@ -38,7 +38,7 @@ class LocalModel:
         if not isinstance(groups, Ungrouped):
             groups = replace(groups, on_rows=groups.on_rows == self.orientation.is_rows("user"))
         grid = Grid(self.users, self.items, Given(probability=probability))
-        return replace(self.predictor, groups=groups).forecast(grid)
+        return replace(self.predictor, groups=groups).forecast(grid, with_interest=False)
 
 
 def fit_local(

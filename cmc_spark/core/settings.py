@@ -4,11 +4,11 @@ from dataclasses import dataclass, fields
 
 from cmc_spark.core.declarations import (
     POSITIVE,
-    at_least,
     between,
     camel_case,
     choice,
     convert_fields,
+    no_less_than,
     option,
 )
 from cmc_spark.errors import InputError
@@ -17,6 +17,7 @@ MAX_RANK = 512
 MAX_LEVELS = 32
 ALS_ITERATIONS, BAYES_SWEEPS = 10, 50
 TRAIN_FRACTION = 0.8
+RANK_BY = ("prediction", "liked", "interest", "lower", "upper")
 
 
 def _are_levels(levels: tuple[float, ...]) -> bool:
@@ -50,7 +51,7 @@ class Settings:
         None,
         float,
         "ALS's regularisation, on standardised ratings; unset: the Bayesian model",
-        **at_least(0),
+        **no_less_than(0),
     )
     max_iter: int | None = option(
         None,
@@ -69,6 +70,9 @@ class Settings:
 
     propensity: str = choice(
         "model of which cells are observed", "logistic", "uniform", "one-bit", "known"
+    )
+    interest: str = choice(
+        "learn who rates what, for the predictions, the weights and the lists", "auto", "off"
     )
     propensity_rank: int = option(5, int, "rank of the one-bit model", **between(1, 64))
     propensity_bound: float = option(1.0, float, "magnitude limit of the one-bit model", **POSITIVE)
@@ -100,9 +104,15 @@ class Settings:
         rule=f"1 to {MAX_LEVELS} different levels above 0 and below 1, such as 0.9",
         holds=_are_levels,
     )
+    bounds: str = choice(
+        "a two-sided interval, or one bound at the same confidence", "both", "lower", "upper"
+    )
+    at_least: float | None = option(
+        None, float, "a good rating; adds the column `chance`, of a rating this high or higher"
+    )
     quantile: str = choice("a threshold per cell, or one for all", "exact", "one-shot")
     sensitivity: float = option(
-        1.0, float, "factor by which the modelled odds may be wrong", **at_least(1)
+        1.0, float, "factor by which the modelled odds may be wrong", **no_less_than(1)
     )
     rating_range: tuple[float, ...] | str | None = option(
         None,
@@ -123,7 +133,7 @@ class Settings:
     )
     audit_correction: str = choice("let an audit sample correct the predictions too", "on", "off")
     max_cells: int = option(
-        2_000_000_000, int, "most missing cells that may be listed", **at_least(1)
+        2_000_000_000, int, "most missing cells that may be listed", **no_less_than(1)
     )
 
     def __post_init__(self) -> None:
@@ -163,6 +173,11 @@ class Settings:
                 "--log-values.",
             ),
             (
+                self.score == "categorical"
+                and (self.bounds != "both" or self.at_least is not None),
+                "Labels have no order, so --bounds and --at-least do not apply. Leave them out.",
+            ),
+            (
                 self.score == "categorical" and self.duplicates == "mean",
                 "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
             ),
@@ -199,6 +214,11 @@ class Settings:
         return self.is_bayesian and self.score == "absolute" and not self.is_model_based
 
     @property
+    def learns_interest(self) -> bool:
+        """Tell whether interest factors are tried. Plain ALS and the paper's methods have none."""
+        return self.interest == "auto" and not self.is_least_squares and not self.is_model_based
+
+    @property
     def is_least_squares(self) -> bool:
         return self.reg_param is not None or self.solver == "nuclear"
 
@@ -222,6 +242,8 @@ SETTING_OF = {camel_case(declared.name): declared.name for declared in fields(Se
 # These may change after fitting.
 SCORING_SETTINGS = (
     "confidence",
+    "bounds",
+    "at_least",
     "quantile",
     "sensitivity",
     "rating_range",

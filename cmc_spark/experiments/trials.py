@@ -106,7 +106,7 @@ def _heat_map(trial: Trial, world: World, seed: int) -> list[dict]:
 
 
 def _defaults(trial: Trial, world: World, seed: int) -> list[dict]:
-    fit = Fit.of(world, Settings(solver="native", seed=seed))
+    fit = Fit.of(world, Settings(solver="native", interest="off", seed=seed))
     return [{"method": "defaults", "gap": fit.gap()} | fit.figures()]
 
 

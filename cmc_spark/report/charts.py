@@ -58,3 +58,16 @@ def weight_chart(summary: dict) -> str:
     axes.plot(curve["share_of_entries"], curve["share_of_weight"], color=BLUE, label="this fit")
     axes.legend(frameon=False, fontsize=9, loc="lower right")
     return _address(figure)
+
+
+def chance_chart(summary: dict) -> str | None:
+    if not (found := summary.get("chance")):
+        return None
+    figure, axes = _axes("Stated chance", f"Share rated {found['at_least']:g} or more")
+    axes.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, label="ideal")
+    points = [(one["chance"], one["good"]) for one in found["tenths"]]
+    axes.plot(
+        *zip(*points, strict=True), "o-", color=BLUE, markersize=4, label="tenths of the cells"
+    )
+    axes.legend(frameon=False, fontsize=9, loc="upper left")
+    return _address(figure)

@@ -3,8 +3,10 @@
 from importlib.resources import files
 from importlib.util import find_spec
 
+from cmc_spark.core.diagnostics.top_k import guarantee
 from cmc_spark.errors import InputError
 from cmc_spark.report import text
+from cmc_spark.report.quality import findings
 from cmc_spark.report.verdict import is_low, verdict
 
 SIGNATURE = '<meta name="generator" content="cmc-spark">'
@@ -59,7 +61,11 @@ def _effective_size(summary: dict) -> float:
     """Return the effective sample size of whichever ratings set the widths."""
     if audit := summary["audit"]:
         return audit.get("calibration_cells", audit["cells"])
-    if (top := summary.get("top_k")) and top["intervals"] == "selected":
+    if (
+        (top := summary.get("top_k"))
+        and top["intervals"] == "selected"
+        and summary.get("output", {}).get("cells") == "top-k"
+    ):
         return top["effective_size"]
     return summary["diagnostics"]["effective_sample_size"]
 
@@ -75,10 +81,15 @@ def render(summary: dict) -> str:
     template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
     level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
     judged = summary.get("evaluation", {}).get("by", {})
+    top = summary.get("evaluation", {}).get("top_k") or summary.get("top_k")
     return environment.from_string(template).render(
         summary=summary,
         verdict=verdict(summary),
         recipe=text.recipe(summary),
+        findings=findings(summary),
+        top_k=top,
+        top_k_guarantee=top and guarantee(top),
+        chance_chart=charts.chance_chart(summary),
         level=level,
         widths=summary.get("output") or summary.get("evaluation") or summary["estimate"],
         effective_size=_effective_size(summary),

@@ -37,6 +37,19 @@ def _widths(level: dict, noun: str) -> str:
     return f"mean {noun} {figure(level['mean_length'], 'infinite' if share else 'n/a')}{unbounded}"
 
 
+def list_quality(summary: dict) -> str | None:
+    if (judged := summary.get("evaluation", {}).get("top_k")) and judged["users"]:
+        beside = judged["most_popular"]["ndcg"]
+        return f"NDCG@{judged['k']} is {judged['ndcg']:.3f}, and {beside:.3f} for popular items"
+    if (top := summary.get("top_k")) and "caught" in top:
+        return (
+            f"they would have held {percent(top['caught'])} of the held-out ratings of "
+            f"{top['at_least']:g} or more, and the most popular items "
+            f"{percent(top['caught_by_most_popular'])}"
+        )
+    return None
+
+
 def describe(summary: dict, place: str) -> str:
     data, settings, audit = summary["data"], summary["settings"], summary["audit"]
     noun = "size" if settings["score"] == "categorical" else "length"
@@ -54,6 +67,16 @@ def describe(summary: dict, place: str) -> str:
         ),
         ("Model", recipe(summary)),
     ]
+    if errors := summary.get("held_out_rmse"):
+        beside = f"biases alone {figure(errors['biases'])}, the mean {figure(errors['mean'])}"
+        lines.append(("RMSE", f"{figure(errors['model'])} on held-out ratings; {beside}"))
+    if (interest := summary["fit"].get("interest")) and interest["kept"]:
+        lines.append(
+            (
+                "Interest",
+                f"people choose what they rate; that tells {interest['gain']:.2f} nats a rating",
+            )
+        )
     if summary["guarantee"] == "none":
         lines.append(("Calibration", "none: these intervals have NO coverage guarantee"))
     elif audit:
@@ -76,6 +99,8 @@ def describe(summary: dict, place: str) -> str:
         lines.append(("Update", f"{added} added, {replaced:,} replaced"))
     if top := summary.get("top_k"):
         lines.append((f"Top {top['k']}", guarantee(top)))
+    if quality := list_quality(summary):
+        lines.append(("Lists", quality))
     if output := summary.get("output"):
         lines.append(("Intervals", counted(output["rows"], "cell")))
     for level in (output or summary["estimate"])["levels"]:

@@ -1,9 +1,11 @@
 """A fitted model's parts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scores import Categorical
+from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.adapting import adapted
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.tables import Tables
@@ -26,3 +28,12 @@ class State:
     @property
     def sizes(self) -> dict[str, int]:
         return self.evidence.facts["data"]
+
+    def under(self, settings: Settings) -> "State":
+        """Return the state that scores under these settings. Only the plain one is saved."""
+        key = "adapted", settings.bounds, settings.at_least, settings.audit_correction
+        if key not in self.found:
+            self.found[key] = replace(
+                self, predictor=adapted(self.predictor, self.evidence, settings)
+            )
+        return self.found[key]

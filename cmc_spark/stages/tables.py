@@ -30,8 +30,8 @@ from cmc_spark.stages.prepare.packing import Packed
 NOT_PARAMETERS = ("id", "index", "rated", "held")
 # A row's calibration entries, from which top-k intervals are calibrated.
 HELD = pa.struct(
-    {"column": pa.int32(), "group": pa.int32()}
-    | dict.fromkeys(("estimate", "scale", "odds", "value"), pa.float64())
+    {"column": pa.int32(), "group": pa.int32(), "row_count": pa.int32(), "column_count": pa.int32()}
+    | dict.fromkeys(("estimate", "scale", "odds", "value", "interest"), pa.float64())
 )
 
 

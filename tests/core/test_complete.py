@@ -95,8 +95,8 @@ def test_estimates_match_the_hidden_entries():
         (np.ones(3), {}, "two dimensions"),
         (np.eye(3), {"confidense": 0.9}, "Did you mean 'confidence'"),
         (np.eye(3), {"confidence": 90}, "below 1"),
-        (np.eye(3), {"rank": 10_000}, "from 1 to 512"),
-        (np.eye(3), {"ratingStep": 0.5}, "--rating-range"),
+        (np.eye(3), {"rank": 10_000}, "from 0 to 512"),
+        (np.eye(3), {"ratingStep": 0.5}, "ratingRange"),
     ],
 )
 def test_bad_input_is_named(matrix, options, message):

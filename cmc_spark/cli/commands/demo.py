@@ -17,15 +17,16 @@ from cmc_spark.report.text import describe
 from cmc_spark.stages.judge.tally import tally
 
 SHAPE, RANK = (1_000, 400), 4
+GOOD_RATING, LIST_LENGTH = 4.0, 10
 
 
 def skewed_matrix(seed: int) -> tuple[pa.Table, pa.Table]:
-    """Return observed and hidden ratings. Users who rate little are also the noisiest."""
+    """Return observed and hidden ratings. People rate what suits them, and light users noisily."""
     rng = generator(seed, "demo")
     left, right = (rng.normal(0, 0.6, (size, RANK)) for size in SHAPE)
     activity, popularity = rng.normal(0, 0.8, (SHAPE[0], 1)), rng.normal(0, 0.8, SHAPE[1])
     rating = 3.5 + left @ right.T + rng.normal(0, 0.4 * np.exp(-0.3 * activity), SHAPE)
-    is_observed = rng.random(SHAPE) < expit(activity + popularity - 1.8)
+    is_observed = rng.random(SHAPE) < expit(activity + popularity + left @ right.T - 2)
     observed, hidden = (
         pa.table([*np.nonzero(mask), rating[mask]], names=["user", "item", "rating"])
         for mask in (is_observed, ~is_observed)
@@ -40,13 +41,20 @@ def demo(context: Context) -> None:
         model = ConformalMatrixCompletion(**as_params(given)).fit(observed)
         summary = model.summary
         with context.stopwatch.stage("evaluate"):
-            summary["evaluation"] = model.evaluate(hidden)
+            summary["evaluation"] = model.setAtLeast(GOOD_RATING).evaluate(
+                hidden, topK=LIST_LENGTH, rankBy="liked"
+            )
+            summary |= model.summary
         if output:
             with context.stopwatch.stage("score"):
                 model.write().saveImpl(str(output.staged / "model"))
+                lists = model.recommendForAllUsers(LIST_LENGTH, "liked")
+                write_table(lists, output.staged / "lists", "parquet")
                 written = write_table(
                     model.predictMissing(), output.staged / "intervals", "parquet"
                 )
-                summary["output"] = {"cells": "missing"} | tally(written, model.settings)
+                summary["output"] = {"cells": "missing"} | tally(
+                    written, model.settings, summary["training_range"]
+                )
             summary = output.publish(summary, with_report=True)
         context.console.show(describe(summary, output.destination.folder.shown if output else ""))

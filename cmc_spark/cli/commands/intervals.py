@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from cmc_spark.cli import gates
 from cmc_spark.cli.commands.models import staged_model
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import IDS, build_estimator, load_model, read_cells
+from cmc_spark.cli.inputs import IDS, build_estimator, list_choices, load_model, read_cells
 from cmc_spark.cli.publishing import (
     Output,
     complete_summary,
@@ -25,7 +25,7 @@ from cmc_spark.io.catalog import TableOutput, is_table_path
 from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
-from cmc_spark.stages.judge.tally import tally
+from cmc_spark.stages.judge.tally import example_lists, tally
 from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.missing import refuse_too_many
 
@@ -51,7 +51,7 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
         return "pairs", model.transform(pairs)
     if job.top_k:
         flat = model.setNestedRecommendations(False)
-        return "top-k", flat.recommendForAllUsers(job.top_k, job.rank_by)
+        return "top-k", flat.recommendForAllUsers(job.top_k, *list_choices(context, model.settings))
     return "missing", model.predictMissing()
 
 
@@ -83,7 +83,14 @@ def _write_intervals(
         # Top-k adds its own figures and warnings.
         summary |= model.summary
         with context.stopwatch.stage("verify"):
-            summary["output"] = {"cells": cells} | tally(written, model.settings)
+            summary["output"] = {"cells": cells} | tally(
+                written, model.settings, summary["training_range"]
+            )
+            if job.top_k:
+                summary["output"]["examples"] = example_lists(written, model.settings)
+                summary["top_k"] |= (
+                    model.judgeLists(job.top_k, *list_choices(context, model.settings)) or {}
+                )
         if cells == "pairs" and (
             advice := model.unknown_id_advice(scored, summary["output"]["cold_share"])
         ):
@@ -116,6 +123,7 @@ def run(context: Context) -> None:
         estimator, ratings, settings = build_estimator(context)
         # Read now, so that a fault in them costs no fit.
         pairs = _pairs(context, settings) if job.pairs else None
+        list_choices(context, settings)
 
         def check_size(census: Census) -> None:
             if not job.pairs and not job.top_k:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from cmc_spark.cli import gates
 from cmc_spark.cli.config import is_page
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import RATINGS, load_model, read_cells
+from cmc_spark.cli.inputs import RATINGS, list_choices, load_model, read_cells
 from cmc_spark.errors import GateError, InputError
 from cmc_spark.io.files import Location
 from cmc_spark.io.publishing.destination import DIAGNOSTICS, REPORT, read_json, read_summary
@@ -40,7 +40,9 @@ def evaluate(context: Context) -> None:
         with context.stopwatch.stage("evaluate"):
             path, settings = job.truth or "", model.settings
             truth = read_cells(context, path, settings, RATINGS, True, model.takes_predictions)
-            figures = model.evaluate(truth, job.truth_from)
+            figures = model.evaluate(
+                truth, job.truth_from, job.top_k, *list_choices(context, settings)
+            )
     except NothingNewError:
         if not job.if_any:
             raise

@@ -56,7 +56,9 @@ class BayesParameters:
     fit: Bayes
 
     def cold(self, is_rows: bool) -> Posterior:
-        return (self.fit.row_prior if is_rows else self.fit.column_prior).posterior(np.zeros(1))
+        return (self.fit.row_prior if is_rows else self.fit.column_prior).posterior(
+            {"count": np.zeros(1)}
+        )
 
     def of_cold(self, vectors: Callable[[Posterior, bool], Array]) -> float:
         return float(vectors(self.cold(True), True)[0] @ vectors(self.cold(False), False)[0])

@@ -160,7 +160,12 @@ def _robust_is_better(judge: Judge, best: _Trial, unchanged: Choice) -> _Trial |
     ]
     robust = max(trials, key=_penalised)
     is_shorter = _lead(robust.interval_scores, best.interval_scores) > SURE
-    return robust if is_shorter and _lead(best.errors**2, robust.errors**2) < SURE else None
+    is_likelier = _penalised(robust) > _penalised(best) + MARGIN
+    return (
+        robust
+        if is_likelier and is_shorter and _lead(best.errors**2, robust.errors**2) < SURE
+        else None
+    )
 
 
 def choose(
@@ -174,7 +179,7 @@ def choose(
     candidates = [Choice(*one, law) for one in product(units, logs)][: None if is_open else 1]
     if not settings.is_bayesian:
         return candidates[0], []
-    sample = draw_sample(blocks, census, SAMPLE_SIZE, settings.seed)
+    sample = draw_sample(blocks, census, SAMPLE_SIZE, settings.seed)[0]
     if len(sample.value) < MIN_ENTRIES or np.ptp(sample.value) == 0:
         return candidates[0], []
     block = InnerPart.of(len(sample.value), settings.training_share).set_apart(sample)

@@ -38,5 +38,7 @@ def audited(predictor: Predictor, audit: AuditCells, settings: Settings) -> Pred
     """Return the predictor, corrected by one part of the sample and calibrated on the rest."""
     if correction := _correction(predictor, audit, settings):
         audit = correction.applied_to(audit[audit.draw >= CORRECTING_SHARE])
-    curves = predictor.calibrated_on(replace(audit, odds=np.ones(len(audit.value)))).curves
-    return replace(predictor, audit_curves=curves, correction=correction)
+    fitted = predictor.calibrated_on(replace(audit, odds=np.ones(len(audit.value))))
+    return replace(
+        predictor, audit_curves=fitted.curves, chance=fitted.chance, correction=correction
+    )

@@ -23,6 +23,7 @@ class Forecast(Record):
     cold: Array = _ZERO
     row_count: Array = _ZERO
     column_count: Array = _ZERO
+    interest: Array = _ZERO
 
     def filled(self) -> Self:
         """Return a forecast of listed cells with one element per cell in every field."""

@@ -1,19 +1,21 @@
 """The one function behind every interval: of a row, a column and the calibration curve."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from cmc_spark.core.completion.models import Completion
 from cmc_spark.core.completion.units import SharedUnits, Units
+from cmc_spark.core.conformal.chance import Chance, RatingScale
 from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import Curve, grouped_curves, grouped_threshold, guarded_level
 from cmc_spark.core.conformal.forecast import Forecast, Interval, LabelSet, RatedForecast, Region
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
-from cmc_spark.core.conformal.scores import Score
+from cmc_spark.core.conformal.scores import OrderedScore, Score
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import Cells, Parameters, select
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.models import Propensity
@@ -27,6 +29,7 @@ class Outputs(NamedTuple):
     prediction: Array
     regions: list[Region]  # one for each confidence level
     cold: Array
+    chance: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,14 @@ class Predictor:
     curves: dict[int, Curve] = field(default_factory=dict)
     audit_curves: dict[int, Curve] | None = None  # where present, these set the widths
     correction: Correction | None = None
+    # Models saved before format version 3 lack these two.
+    interest: Interest | None = None
+    rating_scale: RatingScale | None = None
+    # These follow the settings, and are never saved.
+    bounds: str = "both"
+    chance: Chance | None = None
 
-    def forecast(self, cells: Cells) -> Forecast:
+    def forecast(self, cells: Cells, with_interest: bool = True) -> Forecast:
         """Return all that is known before calibration. Arrays broadcast to the cells' shape."""
         estimate = self.units.restore(cells, self.completion.predict(cells))
         row_count, column_count = cells.row("count"), cells.column("count")
@@ -52,10 +61,31 @@ class Predictor:
         scale = self.units.stretch(cells, self.scale.of(cells, estimate))
         parts = estimate, scale, self.propensity.odds(cells), self.groups.of(cells)
         forecast = Forecast(*parts, cold=cold, row_count=row_count, column_count=column_count)
+        if with_interest and self.interest:
+            forecast = replace(forecast, interest=self.interest.of(cells))
         return self.correction.applied_to(forecast) if self.correction else forecast
 
+    def lead(self, forecast: Forecast, at_least: float) -> Array:
+        """Return by how many of its scales each estimate exceeds the least good rating."""
+        cut = np.array(self.rating_scale.boundary(at_least) if self.rating_scale else at_least)
+        return -cast(OrderedScore, self.score).signed(forecast.estimate, forecast.scale, cut)
+
+    def region_within(self, forecast: Forecast, threshold: Array) -> Region:
+        """Return the values whose score is within the threshold, whatever their range."""
+        if self.bounds == "both":
+            return self.score.region(forecast.estimate, forecast.scale, threshold)
+        sign = 1 if self.bounds == "upper" else -1
+        bound = cast(OrderedScore, self.score).value_at(
+            forecast.estimate, forecast.scale, sign * threshold
+        )
+        open_end = np.full(bound.shape, -sign * np.inf)
+        return Interval(open_end, bound) if sign > 0 else Interval(bound, open_end)
+
     def scores(self, forecast: Forecast, value: Array) -> Array:
-        return self.score.of(forecast.estimate, forecast.scale, value)
+        if self.bounds == "both":
+            return self.score.of(forecast.estimate, forecast.scale, value)
+        signed = cast(OrderedScore, self.score).signed(forecast.estimate, forecast.scale, value)
+        return signed if self.bounds == "upper" else -signed
 
     def in_training_range(self, value: Array) -> Array:
         low, high = self.training_range or (-np.inf, np.inf)
@@ -66,7 +96,7 @@ class Predictor:
 
     def threshold(self, forecast: Forecast, level: float, settings: Settings) -> Array:
         if settings.is_model_based:
-            return np.array(ndtri((1 + level) / 2))
+            return np.array(ndtri((1 + level) / 2 if self.bounds == "both" else level))
         curves, odds = self.curves, forecast.odds
         if self.audit_curves is not None:
             curves, odds = self.audit_curves, np.array(1.0)
@@ -85,13 +115,17 @@ class Predictor:
         return point if ends is None or settings.score == "categorical" else point.clip(*ends)
 
     def calibrated_on(self, entries: RatedForecast) -> "Predictor":
-        """Return the predictor with the curves of these entries, weighted by their odds."""
+        """Return the predictor with the curves and chances of these entries, weighted by odds."""
         scores, inside = self.scores(entries, entries.value), self.in_training_range(entries.value)
-        return replace(self, curves=grouped_curves(scores, entries.odds, entries.group, inside))
+        curves = grouped_curves(scores, entries.odds, entries.group, inside)
+        chance = self.chance and self.chance.fitted(
+            self.lead(entries, self.chance.at_least), entries
+        )
+        return replace(self, curves=curves, chance=chance)
 
     def region(self, forecast: Forecast, level: float, settings: Settings) -> Region:
         threshold = self.threshold(forecast, level, settings)
-        region = self.score.region(forecast.estimate, forecast.scale, threshold)
+        region = self.region_within(forecast, threshold)
         if isinstance(region, LabelSet):
             return region
         if ends := self.default_range(settings):
@@ -102,7 +136,12 @@ class Predictor:
 
     def outputs(self, forecast: Forecast, settings: Settings) -> Outputs:
         regions = [self.region(forecast, level, settings) for level in settings.confidence]
-        return Outputs(self.point(forecast, settings), regions, forecast.cold)
+        chance = (
+            self.chance.of(self.lead(forecast, self.chance.at_least), forecast.group)
+            if self.chance
+            else None
+        )
+        return Outputs(self.point(forecast, settings), regions, forecast.cold, chance)
 
 
 def tighten(bounds: Interval, settings: Settings) -> Interval:

@@ -21,6 +21,16 @@ class Score(Protocol):
         """Return the values whose score is within the threshold."""
 
 
+class OrderedScore(Score, Protocol):
+    """A score of numbers, which therefore has one-sided bounds too."""
+
+    def signed(self, estimate: Array, scale: Array, value: Array) -> Array:
+        """Return by how many scales the value exceeds the estimate."""
+
+    def value_at(self, estimate: Array, scale: Array, signed: Array) -> Array:
+        """Invert `signed`."""
+
+
 @dataclass(frozen=True)
 class Absolute:
     """The score is |value - prediction| / scale (Algorithm 1)."""
@@ -35,6 +45,12 @@ class Absolute:
         width = scale * threshold
         return Interval(estimate - width, estimate + width)
 
+    def signed(self, estimate: Array, scale: Array, value: Array) -> Array:
+        return (value - estimate) / scale
+
+    def value_at(self, estimate: Array, scale: Array, signed: Array) -> Array:
+        return estimate + scale * signed
+
 
 @dataclass(frozen=True)
 class Logarithmic:
@@ -45,8 +61,14 @@ class Logarithmic:
     def point(self, estimate: Array) -> Array:
         return safe_exp(estimate, self.knee)
 
+    def signed(self, estimate: Array, scale: Array, value: Array) -> Array:
+        return (safe_log(value, self.knee) - estimate) / scale
+
+    def value_at(self, estimate: Array, scale: Array, signed: Array) -> Array:
+        return self.point(estimate + scale * signed)
+
     def of(self, estimate: Array, scale: Array, value: Array) -> Array:
-        return np.abs(safe_log(value, self.knee) - estimate) / scale
+        return np.abs(self.signed(estimate, scale, value))
 
     def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         width = scale * threshold
@@ -103,3 +125,9 @@ class Poisson:
             fits = self.of(rate, np.array(1.0), middle) <= limit
             inside, outside = np.where(fits, middle, inside), np.where(fits, outside, middle)
         return inside
+
+    def signed(self, estimate: Array, scale: Array, value: Array) -> Array:
+        return (value - self.point(estimate)) / np.sqrt(self.point(estimate))
+
+    def value_at(self, estimate: Array, scale: Array, signed: Array) -> Array:
+        return (self.point(estimate) + signed * np.sqrt(self.point(estimate))).clip(0)

@@ -1,5 +1,6 @@
 """What the evidence says of the intervals, under the settings in force."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -26,22 +27,55 @@ CURVE_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
 WORST_CASE_FACTORS = (1.5, 2.0, 3.0)
 
 
+def _folds(
+    predictor: Predictor, sample: Sample, n_calibration: int
+) -> Iterator[tuple[Array, Predictor]]:
+    """Yield each fold of the sample, with a predictor that was calibrated on the other folds."""
+    size = len(sample.score)
+    fold = np.random.default_rng(0).permutation(size) % FOLDS
+    for number in range(min(FOLDS, size)):
+        others = sample[fold != number]
+        # The weights stand in for the whole calibration part, beside which a cell's odds count.
+        weights = others.odds * n_calibration / max(len(others.odds), 1)
+        yield (
+            fold == number,
+            replace(predictor, audit_curves=None).calibrated_on(replace(others, odds=weights)),
+        )
+
+
 def cross_fitted_coverage(
     predictor: Predictor, sample: Sample, n_calibration: int, levels: tuple, settings: Settings
 ) -> list[Array]:
     """Tell, per level, whether each entry is covered by a curve built without it."""
-    size = len(sample.score)
-    fold = np.random.default_rng(0).permutation(size) % FOLDS
-    covered = [np.zeros(size) for _ in levels]
-    for number in range(min(FOLDS, size)):
-        inside, others = sample[fold == number], sample[fold != number]
-        # The weights stand in for the whole calibration part, beside which a cell's odds count.
-        weights = others.odds * n_calibration / max(len(others.odds), 1)
-        partial = replace(predictor, audit_curves=None).calibrated_on(replace(others, odds=weights))
+    covered = [np.zeros(len(sample.score)) for _ in levels]
+    for fold, partial in _folds(replace(predictor, chance=None), sample, n_calibration):
         for level, result in zip(levels, covered, strict=True):
-            region = partial.region(inside, level, settings)
-            result[fold == number] = region.covers(inside.value)
+            result[fold] = partial.region(sample[fold], level, settings).covers(sample.value[fold])
     return covered
+
+
+def chance_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
+    """Set cross-fitted chances beside the shares of good ratings, by tenths of the missing
+    cells.
+    """
+    sample = evidence.sample
+    if settings.at_least is None or not sample.odds.any():
+        return None
+    chance = np.zeros(len(sample.value))
+    for fold, partial in _folds(predictor, sample, len(chance)):
+        chance[fold] = partial.outputs(sample[fold], settings).chance
+    order = np.argsort(chance, kind="stable")
+    odds, is_good = sample.odds[order], sample.value[order] >= settings.at_least
+    tenths = members(
+        (10 * (np.cumsum(odds) - odds / 2) / odds.sum()).astype(int).clip(max=9)
+    ).values()
+    shares = {"chance": chance[order], "good": is_good.astype(float)}
+    return {
+        "at_least": settings.at_least,
+        "tenths": [
+            {k: weighted_mean(one[at], odds[at]) for k, one in shares.items()} for at in tenths
+        ],
+    }
 
 
 def _missing_cells(evidence: Evidence) -> tuple[Probe, Array]:

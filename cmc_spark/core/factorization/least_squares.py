@@ -71,7 +71,7 @@ def solve_normal_equations(equations: Array, penalty: Array) -> Array:
     unpack = np.zeros((width + 1, width + 1), int)
     unpack[first, second] = unpack[second, first] = np.arange(len(first))
     coefficients = np.empty(penalty.shape)
-    step = max(BATCH_SIZE // width**2, 1)
+    step = max(BATCH_SIZE // max(width, 1) ** 2, 1)
     for start in range(0, len(equations), step):
         part = slice(start, start + step)
         system = equations[part].take(unpack[:-1], axis=1)

@@ -26,7 +26,7 @@ def concatenate(parts: Sequence[Parameters]) -> Parameters:
 
 def products_at(left: Array, right: Array, row: Array, column: Array) -> Array:
     """Return the given cells of `left @ right.T`."""
-    products = np.empty(len(row))
+    products = np.empty(len(row), np.result_type(left, right))
     for start in range(0, len(row), CHUNK):
         part = slice(start, start + CHUNK)
         pairs = left.take(row[part], axis=0), right.take(column[part], axis=0)

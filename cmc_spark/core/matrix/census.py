@@ -21,6 +21,8 @@ from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
 VALUE_SAMPLE_SIZE = 200_000
+# With more different values, a scale is taken as continuous.
+MAX_STEPS = 128
 # Squares of larger values overflow a double once they are summed.
 MAX_MAGNITUDE = 1e100
 
@@ -59,10 +61,12 @@ class Census:
     # in the matrix with or without a rating, and has an "_index" and a hashed "_key".
     columns: Columns
     n_calibration: int
-    centre: float
+    mean: float
+    centre: float  # the median
     spread: float
     small_magnitude: float  # which nearly all values but zero exceed
     value_range: tuple[float, float]
+    levels: list[float]  # the values that occur, where they are few
 
     suspected_unrated: tuple[float, float] | None  # a value and its share
     mean_weight: float
@@ -111,6 +115,7 @@ class _BlockCounts(NamedTuple):
     block_rows: Array
     n_calibration: int
     weight: float
+    total: float
     ends: list[tuple[float, float]]
     sample: list[Array]
 
@@ -126,6 +131,7 @@ def _count_block(
         block_rows=np.where(np.arange(n_blocks) == block.number, block.n_rows, 0),
         n_calibration=len(block.calibration.column),
         weight=len(block.value) if block.weight is None else block.weight.sum(),
+        total=block.value.sum(),
         ends=[(block.value.min(initial=np.inf), block.value.max(initial=-np.inf))],
         sample=[block.value[::stride]],
     )
@@ -157,10 +163,12 @@ def take_census(blocks: Blocks[Block], n_blocks: int, columns: Columns) -> Censu
         columns_by_count=columns_by_count,
         columns=columns,
         n_calibration=sums.n_calibration,
+        mean=float(sums.total / (sums.rows.counts @ sums.rows.sizes)),
         centre=float(np.median(sample)),
         spread=float(varies.std()) if np.ptp(varies) > 0 else 1.0,
         small_magnitude=float(np.quantile(magnitudes, 0.01)) if len(magnitudes) else 1.0,
         value_range=(float(ends[:, 0].min()), float(ends[:, 1].max())),
+        levels=levels.tolist() if len(levels := np.unique(sample)) <= MAX_STEPS else [],
         suspected_unrated=suspected_unrated(sample),
         mean_weight=float(sums.weight / (sums.rows.counts @ sums.rows.sizes)),
         listed_rows_by_count=sums.listed_rows,

@@ -10,7 +10,7 @@ from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import uniform_draws
-from cmc_spark.core.matrix.records import Entries
+from cmc_spark.core.matrix.records import Array, Entries
 
 
 def _shape(census: Census, size: int) -> tuple[float, float]:
@@ -25,7 +25,9 @@ def _shape(census: Census, size: int) -> tuple[float, float]:
     columns, entries = (np.append(0, np.cumsum(one)) for one in (sizes, sizes * counts))
     kept = np.unique(np.geomspace(1, census.columns_by_count.n_rated, 2_000).round())
     row_share = size / np.interp(kept, columns, entries)
-    best = np.where(row_share <= 1, row_share * census.n_rows + kept, np.inf).argmin()
+    best = np.where(
+        row_share <= 1, row_share * census.rows_by_count.n_rated + kept, np.inf
+    ).argmin()
     last = np.searchsorted(columns, kept[best]) - 1
     return counts[last] + 1 - (kept[best] - columns[last]) / sizes[last], float(row_share[best])
 
@@ -33,7 +35,9 @@ def _shape(census: Census, size: int) -> tuple[float, float]:
 def _sample_block(
     census: Census, least: float, row_share: float, seed: int, block: Block, columns: Parameters
 ) -> Entries:
-    chosen = generator(seed, "sampled rows", block.number).random(block.n_rows) < row_share
+    # Only rated rows take a draw, so that the calibration entries' ids move none.
+    chosen = block.rows["count"] > 0
+    chosen[chosen] = generator(seed, "sampled rows", block.number).random(chosen.sum()) < row_share
     is_popular = columns["count"] + uniform_draws(columns, seed, "sampled columns") >= least
     kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
     entries = block.training_entries()[kept]
@@ -41,9 +45,13 @@ def _sample_block(
     return replace(entries, row=row, column=columns["_key"][entries.column])
 
 
-def draw_sample(blocks: Blocks[Block], census: Census, size: int, seed: int) -> Entries:
-    """Return about `size` training entries, with their rows and columns numbered afresh."""
+def draw_sample(
+    blocks: Blocks[Block], census: Census, size: int, seed: int
+) -> tuple[Entries, Array]:
+    """Return about `size` training entries, numbered afresh, and their columns' keys."""
     sample = partial(_sample_block, census, *_shape(census, size), seed)
     entries = Entries.joined(census.columns.visit(blocks, sample).gather(lambda part: part))
-    row, column = (np.unique(one, return_inverse=True)[1] for one in (entries.row, entries.column))
-    return replace(entries, row=row, column=column)[np.lexsort((column, row))]
+    (_, row), (keys, column) = (
+        np.unique(one, return_inverse=True) for one in (entries.row, entries.column)
+    )
+    return replace(entries, row=row, column=column), keys

@@ -40,6 +40,20 @@ class Logistic:
 
 
 @dataclass(frozen=True)
+class Interacting(Logistic):
+    """logit p = intercept + u_i + v_j + a_i . b_j, where a and b come from the interest.
+
+    `largest_odds` leaves the interaction out. A cell beyond it keeps its own odds under one-shot.
+    """
+
+    def odds(self, cells: Cells) -> Array:
+        logit = cells.dot("logit_factors")
+        logit += self.intercept + cells.row("logit")
+        logit += cells.column("logit")
+        return np.exp(np.negative(logit, out=logit), out=logit)
+
+
+@dataclass(frozen=True)
 class OneBit(Logistic):
     """logit p = intercept + u_i + v_j + A_ij, with A of low rank and |A_ij| <= bound."""
 

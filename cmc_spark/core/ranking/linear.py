@@ -8,6 +8,7 @@ import numpy as np
 from cmc_spark.core.completion.models import LowRank
 from cmc_spark.core.completion.units import OwnUnits
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
 
@@ -38,6 +39,15 @@ class Linear:
             factors = side.factors * (change.slope if is_rows else 1)
             side = cls(factors, bias + is_rows * change.intercept, is_rows)
         return side
+
+    @classmethod
+    def of_interest(cls, interest: Interest, parameters: Parameters, is_rows: bool) -> "Linear":
+        """Return the interest's parts. It is the biases where the dot product is negative."""
+        counts = parameters["count"]
+        factors = parameters["interest"] if interest.has_factors else np.zeros((len(counts), 0))
+        return cls(
+            factors, interest.count_weight * counts * (is_rows == interest.items_are_rows), is_rows
+        )
 
     @cached_property
     def vectors(self) -> Array:

@@ -1,21 +1,25 @@
 """What lists are ordered by, and how it is worked out for queries against candidates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from scipy.special import ndtr
 
+from cmc_spark.core.conformal.chance import RatingScale
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import Grid, Parameters, products_at, select
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
+from cmc_spark.core.propensity.models import Uniform
 from cmc_spark.core.ranking.linear import Linear
 from cmc_spark.core.ranking.screening import Screen
 from cmc_spark.core.settings import Settings
 
-RANK_BY = ("prediction", "lower", "upper")
 LARGEST = np.finfo(float).max / 4
 # Relevances that differ by less than this share are one number, worked out in two ways.
 ROUNDING = 1e-12
@@ -41,15 +45,48 @@ class Criterion:
         """Return the cells' relevance, before a rating range ties the best ones."""
         if self.rank_by == "prediction":
             return forecast.estimate
+        if self.is_by_interest:
+            interest = cast(Interest, self.predictor.interest)
+            known = (
+                forecast.interest
+                if interest.has_factors
+                else interest.of_counts(forecast.row_count, forecast.column_count)
+            )
+            return known * (
+                self._liking(forecast)
+                if self.rank_by == "liked"
+                else np.ones(forecast.estimate.shape)
+            )
         threshold = self.predictor.threshold(forecast, self.settings.confidence[0], self.settings)
-        region = self.predictor.score.region(forecast.estimate, forecast.scale, threshold)
+        region = self.predictor.region_within(forecast, threshold)
         return getattr(region, self.rank_by).clip(-LARGEST, LARGEST)
 
     def linear(self, parameters: Parameters, is_rows: bool) -> Linear:
         """Return one side of the dot product that bounds the relevance, or at least foretells
         it.
         """
+        if self.is_by_interest:
+            return Linear.of_interest(cast(Interest, self.predictor.interest), parameters, is_rows)
         return Linear.of(self.predictor, parameters, is_rows)
+
+    @property
+    def is_by_interest(self) -> bool:
+        return self.rank_by in ("liked", "interest")
+
+    @cached_property
+    def forecaster(self) -> Predictor:
+        """Return a predictor that spares itself the odds, unless they set the bounds that rank."""
+        return (
+            replace(self.predictor, propensity=Uniform(1.0)) if self.has_ceiling else self.predictor
+        )
+
+    def _liking(self, forecast: Forecast) -> Array:
+        """Return the chance of a good rating by the model's own law, which saw no calibration."""
+        scale, at_least = cast(RatingScale, self.predictor.rating_scale), self.settings.at_least
+        return ndtr(
+            self.predictor.lead(forecast, scale.median if at_least is None else at_least)
+            / scale.unit
+        )
 
 
 @dataclass(frozen=True)
@@ -76,7 +113,7 @@ class Contest:
                 self.of_queries.vectors, self.of_candidates.vectors, query, candidate
             )
         sides, pairs = turn(self.queries, self.candidates), Pairs(*turn(query, candidate))
-        return criterion.of(forecast_pairs(criterion.predictor, *sides, pairs))
+        return criterion.of(forecast_pairs(criterion.forecaster, *sides, pairs))
 
     def against(self, queries: Array, candidates: Array) -> Callable[[slice], Array]:
         """Return a function from a run of these queries to their relevances, to within rounding."""
@@ -90,7 +127,7 @@ class Contest:
             grid = Grid(
                 *criterion.orientation.to_matrix(select(self.queries, queries[run]), chosen)
             )
-            found = criterion.of(criterion.predictor.forecast(grid))
+            found = criterion.of(criterion.forecaster.forecast(grid))
             return found if criterion.queries_are_rows else np.ascontiguousarray(found.T)
 
         return relevances
@@ -98,7 +135,9 @@ class Contest:
     def screen(self, queries: Array, candidates: Array) -> Screen:
         if self.criterion.has_ceiling:
             return Screen.of_products(
-                self.of_queries.vectors[queries], self.of_candidates.vectors[candidates]
+                self.of_queries.vectors[queries],
+                self.of_candidates.vectors[candidates],
+                self.criterion.is_by_interest,
             )
         relevances = self.against(queries, candidates)
         return Screen(lambda run: (found := relevances(run)) + margin(found), len(candidates))

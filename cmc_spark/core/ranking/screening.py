@@ -47,7 +47,7 @@ class Screen:
     error: float = 0.0
 
     @classmethod
-    def of_products(cls, queries: Array, candidates: Array) -> "Screen":
+    def of_products(cls, queries: Array, candidates: Array, is_rectified: bool = False) -> "Screen":
         """Screen dot products in single precision, scaled into [-1, 1] to bound the error."""
         tiny = np.finfo(float).tiny
         largest = np.abs(candidates).max(axis=0) + tiny
@@ -56,7 +56,17 @@ class Screen:
         right = (candidates / largest).T.astype(np.float32, order="C")
         # A rounding per term, one for each factor, and one for the floor that it is compared with.
         error = (len(largest) + 3) * float(np.finfo(np.float32).eps)
-        return cls(lambda run: left[run] @ right, len(candidates), unit, error)
+
+        def rough(run: slice) -> Array:
+            products = left[run] @ right
+            # The last two terms are the biases, below which a rectified product does not fall.
+            return (
+                np.maximum(products, left[run, -2:] @ right[-2:], out=products)
+                if is_rectified
+                else products
+            )
+
+        return cls(rough, len(candidates), unit, error)
 
     def above(
         self, floor: Array, k: int, seen: Matches, exact: Callable[[Array, Array], Array]

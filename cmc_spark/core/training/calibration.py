@@ -17,6 +17,7 @@ from cmc_spark.core.matrix.columns import uniform_draws
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.weights import stands_for_missing
+from cmc_spark.core.training.baselines import squared_errors
 from cmc_spark.core.training.training import TrainingFit
 
 CALIBRATION_SAMPLE = 100_000
@@ -55,6 +56,7 @@ class ScoredBlock:
     probe: Probe | None
     classes: Array  # count, odds, squared odds and missing cells, by both ids' quartiles
     columns: Parameters  # of no column: only their names and shapes
+    errors: Array | None  # from `squared_errors`
 
     def emptied(self) -> "ScoredBlock":
         none = np.zeros(0, int)
@@ -140,12 +142,24 @@ def score_block(
     cells = np.outer(np.bincount(row_bin, minlength=4), by_bin).ravel()
     joint = 4 * scored.row_bin + scored.column_bin
     moments = [np.bincount(joint, scored.odds**power, 16) for power in range(3)]
-    parts = scored.estimate, scored.scale, scored.odds, scored.group, held.value, scored.score
     column, inside = columns["_index"].take(held.column), predictor.in_training_range(held.value)
-    points = CalibrationPoints(*parts, held.row, column, inside)
+    points, errors = (
+        CalibrationPoints(
+            **vars(Forecast.of(vars(scored))),
+            value=held.value,
+            score=scored.score,
+            row=held.row,
+            column=column,
+            inside=inside,
+        ),
+        None,
+    )
+    if fitted.plain_biases:
+        point = predictor.score.point(scored.estimate).clip(*census.value_range)
+        errors = squared_errors(fitted.plain_biases, census, block, columns, held, point)
     classes = np.stack([*moments, cells - observed]).reshape(4, 4, 4)
     example = select(fitted.kept(columns), np.zeros(0, int))
-    return ScoredBlock(rows, rated, points, scored[sampled], probe, classes, example)
+    return ScoredBlock(rows, rated, points, scored[sampled], probe, classes, example, errors)
 
 
 def score_blocks(
@@ -158,6 +172,14 @@ def score_blocks(
 def digest(block: ScoredBlock) -> tuple[ScoredBlock, float]:
     """Return the part of a block that the driver can hold, and the block's largest odds."""
     return block.emptied(), float(block.points.odds.max(initial=0))
+
+
+def _root_mean_squares(errors: Array | None) -> dict | None:
+    if errors is None or not errors[0]:
+        return None
+    return dict(
+        zip(("model", "mean", "biases"), np.sqrt(errors[1:] / errors[0]).tolist(), strict=True)
+    )
 
 
 def gather_evidence(
@@ -182,6 +204,7 @@ def gather_evidence(
             "suspected_unrated": census.suspected_unrated and list(census.suspected_unrated),
         },
         "largest_odds": max(largest),
+        "held_out_rmse": _root_mean_squares(add_up(one.errors for one in blocks)),
         "bins": {
             name: {"side": side, "names": groups[side].names}
             | dict(zip(keys, sums[side].tolist(), strict=True))

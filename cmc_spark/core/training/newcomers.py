@@ -11,11 +11,15 @@ from cmc_spark.core.completion.parameters import BayesParameters, LowRankParamet
 from cmc_spark.core.completion.units import Population, SharedUnits, UnitsFit, of_rows
 from cmc_spark.core.factorization.losses import Cauchy, Squared
 from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.interest.agreement import AgreementAxes
+from cmc_spark.core.interest.factors import solve_rows
+from cmc_spark.core.interest.fit import InterestFit
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import WholeColumns
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.propensity.interacting import Interaction, Partners
 from cmc_spark.core.propensity.models import CountLogits
 
 ROUNDS = 2
@@ -43,6 +47,28 @@ def describe_solvers(parameters: LowRankParameters) -> dict:
 def describe_units(change: UnitsFit, is_per_user: bool) -> dict:
     population = change.population and asdict(change.population)
     return {"knee": change.knee, "population": population, "per_user": is_per_user}
+
+
+def describe_interest(
+    fit: InterestFit, interactions: tuple[Interaction, Interaction] | None, orientation: Orientation
+) -> dict:
+    if fit.grams is None:
+        return {}
+    described: dict = {
+        "interest": {"ridge": fit.ridge, "gram": orientation.from_matrix(*fit.grams)[1].tolist()}
+    }
+    if interactions:
+        of_users = asdict(orientation.from_matrix(*interactions)[0])
+        described["interaction"] = {
+            part: {k: one.tolist() for k, one in arrays.items()}
+            for part, arrays in of_users.items()
+        }
+    return described
+
+
+def _interaction(axes: dict, partners: dict) -> Interaction:
+    arrays = [{name: np.array(one) for name, one in part.items()} for part in (axes, partners)]
+    return Interaction(AgreementAxes(**arrays[0]), Partners(**arrays[1]))
 
 
 def _inverse(number: float) -> float:
@@ -131,6 +157,13 @@ class Newcomers:
         """Return the users' parameters. `is_known` marks those whom the items have learned from."""
         recipe, (change, parameters) = self.recipe, self._units(block)
         block, counts = change.convert(block, items), block.rows["count"]
+        if saved := recipe.get("interest"):
+            own = {
+                "interest": solve_rows(
+                    block, items["interest"], np.array(saved["gram"]), saved["ridge"]
+                )[0]
+            }
+            block, parameters = replace(block, rows=block.rows | own), parameters | own
         if "bayes" in recipe:
             parameters = parameters | as_source(
                 self._bayes(block, items, is_known, **recipe["bayes"])
@@ -141,4 +174,6 @@ class Newcomers:
             # The propensities know a user by the share of its ratings that would have trained.
             trained = counts * recipe["training_share"]
             parameters = parameters | {"logit": CountLogits(**logits).of(trained, block.is_listed)}
+        if saved := recipe.get("interaction"):
+            parameters = parameters | _interaction(**saved).of(block.rows, parameters["logit"])
         return parameters | {"count": counts}

@@ -6,6 +6,8 @@ import numpy as np
 
 from cmc_spark.core.completion.solve import Starter
 from cmc_spark.core.conformal.groups import Groups
+from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.interest.fit import InterestFit
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
@@ -24,3 +26,7 @@ class Problem:
     given: tuple[str, ...] = ()  # which of "prediction" and "scale" come from another model
     largest_known_odds: float = np.inf
     starter: Starter | None = None  # MLlib, where there is a Spark
+
+    interest: InterestFit = field(default_factory=InterestFit)
+
+    plain_biases: Factorization | None = None  # for the summary's comparison

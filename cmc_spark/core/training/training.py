@@ -4,20 +4,25 @@ from dataclasses import asdict, dataclass
 
 from cmc_spark.core.completion.models import GivenPrediction
 from cmc_spark.core.completion.parameters import RowParameters
+from cmc_spark.core.completion.units import SharedUnits
+from cmc_spark.core.conformal.chance import RatingScale
 from cmc_spark.core.conformal.groups import COUNT_GROUPS, CountGroups, Groups, Ungrouped
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant, GivenScale
 from cmc_spark.core.conformal.scores import Absolute, Categorical, Logarithmic, Poisson, Score
+from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.split import affordable_share
+from cmc_spark.core.propensity.interacting import with_interaction
 from cmc_spark.core.propensity.logistic import fit_logistic, fit_uniform
 from cmc_spark.core.propensity.models import Known, PropensityFit, known_worth
 from cmc_spark.core.propensity.one_bit import fit_one_bit
 from cmc_spark.core.settings import TRAIN_FRACTION, Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.completing import CompletionFit, complete_labels, complete_values
+from cmc_spark.core.training.newcomers import describe_interest
 from cmc_spark.core.training.problem import Problem
 
 
@@ -29,6 +34,7 @@ class TrainingFit:
     record: dict  # what was chosen, for the summary
     unused: tuple[str, ...]
     newcomers: dict | None
+    plain_biases: Factorization | None
 
     def kept(self, parameters: Parameters) -> Parameters:
         """Return the parameters that scoring needs, without those that served only the fit."""
@@ -87,7 +93,17 @@ def _complete(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
 def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
     fit, census = _complete(problem, settings, stopwatch), problem.census
     with stopwatch.stage("propensity"):
-        propensity = fit_propensity(problem, settings)
+        propensity, interactions = fit_propensity(problem, settings), None
+        if settings.propensity == "logistic" and (axes := problem.interest.axes):
+            propensity, interactions = with_interaction(
+                propensity, axes, problem.blocks, census, settings.seed
+            )
+    is_unitless = (fit.scale, fit.units, fit.knee, settings.score) == (
+        Constant(),
+        SharedUnits(),
+        None,
+        "absolute",
+    )
     has_range = settings.score != "categorical" and not settings.is_model_based
     predictor = Predictor(
         fit.completion,
@@ -97,6 +113,10 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         _groups(problem, settings),
         fit.units,
         training_range=census.value_range if has_range else None,
+        interest=problem.interest.model(census, problem.orientation),
+        rating_scale=RatingScale(
+            census.centre, census.levels, census.spread if is_unitless else 1.0
+        ),
     )
 
     def row_parameters(block: Block, columns: Parameters) -> Parameters:
@@ -107,12 +127,14 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         problem.orientation.from_matrix(*propensity.by_count)[0]
     )
     weighing = {"logits": logits, "training_share": settings.training_share}
-    newcomers = fit.newcomers and fit.newcomers | weighing
+    interest = describe_interest(problem.interest, interactions, problem.orientation)
+    newcomers = fit.newcomers and fit.newcomers | weighing | interest
     return TrainingFit(
         predictor,
         fit.columns.map(propensity.columns),
         row_parameters,
-        fit.record,
+        fit.record | {"interest": problem.interest.record},
         fit.unused,
         newcomers,
+        problem.plain_biases,
     )

@@ -20,7 +20,7 @@ REPORT = "report.html"
 DIAGNOSTICS, DIAGNOSTICS_PAGE = "diagnostics.json", "diagnostics.html"
 WORK = ".cmc-work"
 _MODEL_PARTS = "metadata users items curve sample probe audit audit-curve probabilities base"
-_RESULT_PARTS = "model intervals training calibration cells data"
+_RESULT_PARTS = "model intervals lists training calibration cells data"
 OUR_NAMES = {SUMMARY, REPORT, *_MODEL_PARTS.split(), *_RESULT_PARTS.split()}
 
 

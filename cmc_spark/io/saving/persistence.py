@@ -18,7 +18,7 @@ from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import locate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _class_path(stage_class: type) -> str:

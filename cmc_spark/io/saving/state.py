@@ -12,9 +12,11 @@ from cmc_spark.core.completion import models as completions
 from cmc_spark.core.completion import units
 from cmc_spark.core.conformal import groups, scales, scores
 from cmc_spark.core.conformal.audit import AuditCells
+from cmc_spark.core.conformal.chance import RatingScale
 from cmc_spark.core.conformal.correction import Correction
 from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import members, select
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Record
@@ -48,6 +50,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "propensity": {
         "uniform": propensities.Uniform,
         "logistic": propensities.Logistic,
+        "interacting": propensities.Interacting,
         "one-bit": propensities.OneBit,
         "known": propensities.Known,
     },
@@ -135,6 +138,8 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
         "predictor": _describe(state.predictor),
         "trainingRange": state.predictor.training_range,
         "correction": state.predictor.correction and asdict(state.predictor.correction),
+        "interest": state.predictor.interest and asdict(state.predictor.interest),
+        "ratingScale": state.predictor.rating_scale and asdict(state.predictor.rating_scale),
         "tables": list(small),
         "facts": evidence.facts,
         "baseColumn": sources.base_column,
@@ -171,6 +176,8 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         training_range=(ends[0], ends[1]) if (ends := metadata.get("trainingRange")) else None,
         curves=_curves(_Knots.of(small["curve"])),
         audit_curves=_curves(_Knots.of(small["audit-curve"])) if "audit-curve" in small else None,
+        interest=Interest(**saved) if (saved := metadata.get("interest")) else None,
+        rating_scale=RatingScale(**saved) if (saved := metadata.get("ratingScale")) else None,
         correction=Correction(**saved) if (saved := metadata.get("correction")) else None,
     )
     evidence = Evidence(

@@ -15,10 +15,12 @@ from cmc_spark.core.settings import Settings, level_suffix
 from cmc_spark.engine.arrow import from_arrow, to_table
 from cmc_spark.engine.columns import find, id_text, is_infinite
 from cmc_spark.errors import InputError
+from cmc_spark.stages.judge.lists import evaluate_lists
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.prepare.entries import value_of
 from cmc_spark.stages.prepare.times import LEAST_EPOCH, time_of
+from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
 
@@ -104,7 +106,13 @@ def _sums(
     return realised.Totals.of(found)
 
 
-def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str) -> dict:
+def evaluate(
+    state: State,
+    truth: DataFrame,
+    settings: Settings,
+    truth_from: str,
+    lists: TopKRequest | None = None,
+) -> dict:
     if truth_from not in TRUTH_FROM:
         raise InputError(f"--truth-from must be missing or observed; got {truth_from!r}.")
     cells, settings, counts = unobserved(state, truth, settings, "The truth")
@@ -135,6 +143,7 @@ def evaluate(state: State, truth: DataFrame, settings: Settings, truth_from: str
             "user": realised.by_user(sums, first),
             "period": realised.by_period(sums, first, is_calendar),
         },
+        **({"top_k": evaluate_lists(state, cells, settings, lists)} if lists else {}),
         "curve": sorted(curve, key=itemgetter("confidence")),
         "warnings": [{"code": "unknown-ids", "message": advice}] if advice else [],
     }

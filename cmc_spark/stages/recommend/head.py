@@ -40,7 +40,8 @@ def _sampled(table: DataFrame, size: int) -> Parameters:
 
 
 def head_of(state: State, criterion: Criterion) -> Head:
-    if (key := ("head", criterion.rank_by)) not in state.found:
+    """Return the head of all columns, for a criterion that has a ceiling or not."""
+    if (key := ("head", criterion.is_by_interest)) not in state.found:
         state.found[key] = _find_head(state, criterion)
     return state.found[key]
 

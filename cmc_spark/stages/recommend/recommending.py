@@ -10,7 +10,7 @@ from cmc_spark.core.diagnostics.top_k import guarantee, ordinary_figures, select
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import named
 from cmc_spark.stages.recommend.request import TopKRequest
-from cmc_spark.stages.recommend.selection import selected_entries
+from cmc_spark.stages.recommend.selection import Contenders, selected_entries
 from cmc_spark.stages.recommend.top_k import POSITION, RELEVANCE, ListIntervals, numbered, top_k
 from cmc_spark.stages.score.grid import Ids
 from cmc_spark.stages.state import State
@@ -27,18 +27,29 @@ def _why_ordinary(state: State, settings: Settings) -> str | None:
     return next((reason for reason, applies in reasons.items() if applies), None)
 
 
+def calibration_of(
+    state: State, settings: Settings, request: TopKRequest
+) -> tuple[Contenders, int | None]:
+    """Return `selected_entries`, worked out once where the candidates are all ids."""
+    if request.candidates is not None:
+        return selected_entries(state, settings, request)
+    is_by_bounds = request.rank_by in ("lower", "upper")
+    key = request, settings if is_by_bounds else settings.top_k_intervals
+    if key not in state.found:
+        state.found[key] = selected_entries(state, settings, request)
+    return state.found[key]
+
+
 def _intervals(
     state: State, settings: Settings, request: TopKRequest
 ) -> tuple[ListIntervals, dict]:
     """Return what gives the lists their intervals, and the summary's figures of that."""
     if reason := _why_ordinary(state, settings):
         return ListIntervals(state.predictor, settings), ordinary_figures(reason)
-    key = request, settings.top_k_intervals if request.rank_by == "prediction" else settings
-    if key not in state.found:
-        state.found[key] = selected_entries(state, settings, request)
-    if state.found[key] is None:
+    found, length = calibration_of(state, settings, request)
+    if length is None:
         return ListIntervals(state.predictor, settings), ordinary_figures("too few")
-    entries, length = state.found[key]
+    entries = found.within(length).entries
     # The rarest of all cells, which one-shot allows for, would outweigh these few entries.
     predictor, exact = state.predictor.calibrated_on(entries), replace(settings, quantile="exact")
     return ListIntervals(predictor, exact), selected_figures(predictor, entries, length, exact)
@@ -49,6 +60,7 @@ def recommend(
 ) -> tuple[DataFrame, dict]:
     """Return the lists, and what the summary says of them."""
     request.check(settings)
+    request = request.resolved(state, settings)
     grid, names = request.grid(state, settings, ids), request.id_names(settings)
     intervals, figures = _intervals(state, settings, request)
     figures = {"k": int(request.k), "rank_by": request.rank_by, "for": f"{request.side}s"} | figures

@@ -1,14 +1,18 @@
 """What a caller asks of a top-k."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from pyspark.sql import functions as F
 
+from cmc_spark.core.declarations import Option, no_less_than
 from cmc_spark.core.matrix.orientation import Orientation
-from cmc_spark.core.ranking.relevance import RANK_BY, Criterion
-from cmc_spark.core.settings import Settings
+from cmc_spark.core.ranking.relevance import Criterion
+from cmc_spark.core.settings import RANK_BY, Settings
 from cmc_spark.errors import InputError
-from cmc_spark.stages.score.grid import Ids, Subgrid, select_grid
+from cmc_spark.stages.prepare.catalogues import with_common_id_type
+from cmc_spark.stages.score.grid import Ids, Subgrid, select_grid, wanted_ids
 from cmc_spark.stages.score.missing import checked_grid
 from cmc_spark.stages.state import State
 
@@ -18,6 +22,8 @@ class TopKRequest:
     k: int
     rank_by: str
     side: str = "user"  # who gets the lists
+    candidates: Any = None  # the ids that may be listed; None for all
+    min_ratings: int = 0  # that a candidate needs in the training part
 
     def check(self, settings: Settings) -> None:
         k = self.k
@@ -26,6 +32,12 @@ class TopKRequest:
         if self.rank_by not in RANK_BY:
             raise InputError(
                 f"--rank-by must be one of {', '.join(RANK_BY)}; got {self.rank_by!r}."
+            )
+        Option(int, "", **no_less_than(0)).convert("min_ratings", self.min_ratings)
+        if {self.rank_by, settings.bounds} == {"lower", "upper"}:
+            raise InputError(
+                f"--bounds {settings.bounds} leaves no {self.rank_by} bound for --rank-by. Rank "
+                "by another."
             )
         if settings.score == "categorical":
             raise InputError("Sets of labels have no order. Use --score absolute for a top-k.")
@@ -37,13 +49,35 @@ class TopKRequest:
 
     def criterion(self, state: State, settings: Settings) -> Criterion:
         orientation = state.tables.orientation.with_first(self.side)
+        if self.rank_by in ("liked", "interest") and state.predictor.interest is None:
+            raise InputError(
+                f"This model was saved before --rank-by {self.rank_by} existed. A refit gives it."
+            )
         return Criterion(state.predictor, settings, self.rank_by, orientation)
 
     def grid(self, state: State, settings: Settings, queries: Ids) -> Subgrid:
         """Return the given queries, or all, against the candidates."""
-        users, items = self.orientation.from_matrix(queries, None)
+        users, items = self.orientation.from_matrix(queries, self.candidates)
         return (checked_grid if state.sources.names else select_grid)(state, settings, users, items)
 
     def id_names(self, settings: Settings) -> tuple[str, str]:
         """Return the names of the queries' and the candidates' id columns."""
         return self.orientation.to_matrix(settings.user_col, settings.item_col)
+
+    def resolved(self, state: State, settings: Settings) -> "TopKRequest":
+        """Return the request with its rule for candidates as one table of their ids, or none."""
+        tables, side = state.tables, self.orientation.to_matrix("user", "item")[1]
+        listed = wanted_ids(tables.rows.sparkSession, self.candidates, side, settings)
+        if self.min_ratings:
+            # All ratings would not do: a calibration rating could then decide whether its item is
+            # listed.
+            known = tables.rows if tables.orientation.is_rows(side) else tables.column_frame()
+            rated = known.where(F.col("count") >= self.min_ratings).select("id")
+            if listed is not None:
+                rated, listed = with_common_id_type(rated, "id", listed)
+            listed = rated if listed is None else rated.join(listed, "id", "left_semi")
+        if listed is not None and listed.isEmpty():
+            raise InputError(
+                f"No {side} is left to recommend. Give more --candidates, or lower --min-ratings."
+            )
+        return replace(self, candidates=listed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,12 +21,12 @@ from cmc_spark.core.ranking.selection import MIN_SELECTED_SIZE, shortest_ample_l
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table
 from cmc_spark.engine.columns import named
+from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.recommend.head import head_of
 from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.recommend.top_k import RELEVANCE, ListIntervals, contest_of, scored_cells
 from cmc_spark.stages.score.grid import ColumnSlice, Subgrid, id_type
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import HELD
 
 # Queries are sampled so that the driver holds at most so many entries, and, where each entry must
 # meet all candidates, so that the queries span at most so many cells.
@@ -33,10 +34,24 @@ MAX_ENTRIES, MAX_CELLS = 1_000_000, 10_000_000_000
 # So many comparisons cost about as much as starting a job, so the first search goes that deep.
 CHEAP_COMPARISONS = 50_000_000
 DEEPENING = 16
+# Ranking by interest calibrates on many entries, at a high cost each. Where the queries of so many
+# cells give such an effective size, the other queries are spared.
+FIRST_CELLS, AMPLE_SELECTED_SIZE = 50_000_000, 1_000
 
 
 def _is_sampled(ids: str, share: float) -> Column:
     return F.pmod(F.xxhash64(F.col(ids).cast("string"), F.lit(1)), F.lit(2**30)) < share * 2**30
+
+
+class Contenders(NamedTuple):
+    entries: RatedForecast
+    ahead: Array  # the number of missing cells that each entry's list has before it
+    share: float  # of the queries that were searched
+
+    def within(self, length: int) -> "Contenders":
+        return Contenders(
+            self.entries[self.ahead < length], self.ahead[self.ahead < length], self.share
+        )
 
 
 @dataclass(frozen=True)
@@ -47,48 +62,73 @@ class _Search:
     request: TopKRequest
     criterion: Criterion
     limit: int
+    most: float = 1.0  # of the queries are searched
 
-    def contenders(self) -> tuple[RatedForecast, Array]:
-        """Return those entries, and how many cells come before each."""
-        state, settings = self.state, self.criterion.settings
-        share = min(MAX_ENTRIES / max(state.sizes["calibration"], 1), 1)
-        if self.criterion.queries_are_rows and not state.sources.names:
-            entries, is_final = self._sifted(share)
-        else:
-            n_cells = state.sizes["users"] * state.sizes["items"]
-            most = settings.max_cells if state.sources.names else MAX_CELLS
-            # A sample can exceed its share, and listed cells have a hard limit.
-            share = min(share, 1 if n_cells <= most else most / n_cells / 2)
-            entries, is_final = state.tables.rows.select("id", F.inline("held")), False
-        table = to_table(
-            entries if is_final else self._with_ids(entries).where(_is_sampled("query", share))
+    def _share(self) -> float:
+        sizes, settings = self.state.sizes, self.criterion.settings
+        share, n_cells = (
+            min(MAX_ENTRIES / max(sizes["calibration"], 1), self.most),
+            sizes["users"] * sizes["items"],
         )
-        found = RatedForecast.of(
-            from_arrow(table.select([one.name for one in HELD if one.name in table.schema.names]))
+        most = settings.max_cells if self.state.sources.names else MAX_CELLS
+        # A sample can exceed its share, and listed cells have a hard limit.
+        return share if self._can_sift or n_cells <= most else min(share, most / n_cells / 2)
+
+    @property
+    def _can_sift(self) -> bool:
+        is_many = len(self.state.tables.column_ids) > layout.WHOLE_COLUMNS
+        is_cut = self.request.candidates is not None and (
+            is_many or self.state.tables.long_columns is not None
         )
-        if is_final or not table.num_rows:
-            return found, to_numpy(table["ahead"]) if is_final else np.zeros(0, int)
-        is_whole = share == 1 and not self.criterion.queries_are_rows
-        queries = to_frame(entries.sparkSession, pa.table({"id": pc.unique(table["query"])}))
-        grid = self.request.grid(state, settings, None if is_whole else queries)
-        count = self._counted_as_pairs if state.sources.names else self._counted
-        counts = to_table(
-            count(grid, table.select(["query", "candidate"]), self.criterion.of(found))
+        return self.criterion.queries_are_rows and not self.state.sources.names and not is_cut
+
+    def contenders(self) -> Contenders:
+        state, share = self.state, self._share()
+        entries = (
+            self._sifted(share)
+            if self._can_sift
+            else state.tables.rows.select("id", F.inline("held"))
         )
-        ahead = np.bincount(to_numpy(counts["entry"]), to_numpy(counts["ahead"]), table.num_rows)
-        return found[ahead < self.limit], ahead[ahead < self.limit].astype(int)
+        if self._can_sift and state.tables.long_columns is None:
+            arrays = from_arrow(to_table(entries.drop("id")))
+            return Contenders(RatedForecast.of(arrays), arrays["ahead"], share)
+        table = to_table(self._with_ids(entries).where(_is_sampled("query", share)))
+        found, ahead = RatedForecast.of(from_arrow(table, ("query", "candidate"))), np.zeros(0, int)
+        if table.num_rows:
+            is_whole = share == 1 and not self.criterion.queries_are_rows
+            queries = (
+                None
+                if is_whole
+                else to_frame(entries.sparkSession, pa.table({"id": pc.unique(table["query"])}))
+            )
+            grid = self.request.grid(state, self.criterion.settings, queries)
+            count = self._counted_as_pairs if state.sources.names else self._counted
+            counts = to_table(
+                count(grid, table.select(["query", "candidate"]), self.criterion.of(found))
+            )
+            ahead = np.bincount(
+                to_numpy(counts["entry"]), to_numpy(counts["ahead"]), len(table)
+            ).astype(int)
+        return Contenders(found, ahead, share).within(self.limit)
 
     def _with_ids(self, entries: DataFrame) -> DataFrame:
         columns = self.state.tables.column_frame(with_parameters=False)
         row, column = self.criterion.orientation.to_matrix("query", "candidate")
-        return entries.withColumnRenamed("id", row).join(columns.toDF(column, "column"), "column")
+        entries = entries.withColumnRenamed("id", row).join(
+            columns.toDF(column, "column"), "column"
+        )
+        if (listed := self.request.candidates) is None:
+            return entries
+        return entries.join(
+            listed, F.col("candidate").cast("string") == F.col("id").cast("string"), "left_semi"
+        )
 
-    def _sifted(self, share: float) -> tuple[DataFrame, bool]:
-        """Count where the entries lie, against all columns or their head. Say if it was all."""
+    def _sifted(self, share: float) -> DataFrame:
+        """Count where the entries lie, against all columns or only their head."""
         criterion, limit, state = self.criterion, self.limit, self.state
         rows = state.tables.rows.where(_is_sampled("id", share) & (F.size("held") > 0))
         grid = replace(self.request.grid(state, criterion.settings, None), rows=rows)
-        is_final = isinstance(grid.columns, ColumnSlice)
+        is_final = state.tables.long_columns is None
         held_type = to_arrow_type(rows.schema["held"].dataType).value_type
         schema = pa.schema([("id", id_type(rows)), *held_type, ("ahead", pa.int64())])
 
@@ -97,15 +137,15 @@ class _Search:
             entries = pa.RecordBatch.from_struct_array(batch["held"].flatten())
             query = np.repeat(np.arange(len(batch)), to_numpy(batch["held"].value_lengths()))
             # Outside the head, an entry is given every tie, so that none is lost before the count.
-            place = to_numpy(pc.index_in(entries["column"], columns.index).fill_null(0))
+            place = to_numpy(pc.index_in(entries["column"], columns.index).fill_null(-1))
             cells = Ranked(query, place, criterion.of(Forecast.of(from_arrow(entries))))
             ahead = count_ahead(contest, seen, cells, limit)
-            kept = np.flatnonzero(ahead < limit)
+            kept = np.flatnonzero((ahead < limit) & ((place >= 0) | (not is_final)))
             arrays = [batch["id"].take(query[kept]), *entries.take(kept).columns, ahead[kept]]
             yield pa.record_batch(arrays, schema=schema)
 
         grid = grid if is_final else grid.among(head_of(state, criterion).columns)
-        return grid.map(sift, schema, is_pruned=criterion.has_ceiling), is_final
+        return grid.map(sift, schema, is_pruned=criterion.rank_by == "prediction")
 
     def _counted(self, grid: Subgrid, ids: pa.Table, relevance: Array) -> DataFrame:
         criterion, limit = self.criterion, self.limit
@@ -114,9 +154,11 @@ class _Search:
         def count(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
             batch, contest, seen = contest_of(criterion, batch, columns)
             queries, candidates = criterion.orientation.from_matrix(batch["id"], columns.ids)
-            query = to_numpy(pc.index_in(ids["query"], queries).fill_null(-1))
+            query = to_numpy(pc.index_in(ids["query"].cast(queries.type), queries).fill_null(-1))
             own = np.argsort(query, kind="stable")[np.count_nonzero(query < 0) :]
-            place = np.searchsorted(to_numpy(candidates), to_numpy(ids["candidate"].take(own)))
+            place = np.searchsorted(
+                to_numpy(candidates), to_numpy(ids["candidate"].take(own).cast(candidates.type))
+            )
             ahead = count_ahead(contest, seen, Ranked(query[own], place, relevance[own]), limit)
             yield pa.record_batch([own, ahead], schema=schema)
 
@@ -139,20 +181,32 @@ class _Search:
         return both.select("entry", ahead.alias("ahead")).where(F.col("entry").isNotNull())
 
 
+def contenders(state: State, settings: Settings, request: TopKRequest, limit: int) -> Contenders:
+    """Return the calibration entries that lists of this length would have held."""
+    criterion = request.criterion(state, settings)
+    share = FIRST_CELLS / (state.sizes["users"] * state.sizes["items"])
+    if criterion.is_by_interest and share < 0.5:
+        found = _Search(state, request, criterion, limit, share).contenders()
+        if metrics.effective_size(found.within(int(request.k)).entries.odds) >= AMPLE_SELECTED_SIZE:
+            return found
+    return _Search(state, request, criterion, limit).contenders()
+
+
 def selected_entries(
     state: State, settings: Settings, request: TopKRequest
-) -> tuple[RatedForecast, int] | None:
-    """Return the entries that lists would have held and those lists' length, or None for all."""
-    criterion, k = request.criterion(state, settings), int(request.k)
-    if settings.top_k_intervals == "selected":
-        return _Search(state, request, criterion, k).contenders()[0], k
+) -> tuple[Contenders, int | None]:
+    """Return the contenders, and the lists' length to calibrate for, or None for all cells."""
+    k = int(request.k)
+    if settings.top_k_intervals != "auto":
+        return contenders(state, settings, request, k), k
     n_candidates = request.orientation.to_matrix(state.sizes["users"], state.sizes["items"])[1]
     limit = max(k, CHEAP_COMPARISONS // min(max(state.sizes["calibration"], 1), MAX_ENTRIES))
-    while metrics.effective_size(state.evidence.sample.odds) >= MIN_SELECTED_SIZE:
-        entries, ahead = _Search(state, request, criterion, limit).contenders()
-        if length := shortest_ample_list(ahead, entries.odds, k):
-            return entries[ahead < length], length
-        if limit >= n_candidates:
-            break
+    # Lists by interest hold many entries, so a deeper search is seldom needed.
+    limit = k if request.rank_by in ("liked", "interest") else limit
+    can_be_ample = metrics.effective_size(state.evidence.sample.odds) >= MIN_SELECTED_SIZE
+    while True:
+        found = contenders(state, settings, request, limit)
+        length = shortest_ample_list(found.ahead, found.entries.odds, k)
+        if length or limit >= n_candidates or not can_be_ample:
+            return found, length
         limit *= DEEPENING
-    return None

@@ -148,7 +148,7 @@ def top_k(
         return lists if is_final else _merged(lists, request, settings)
 
     if isinstance(grid.columns, ColumnSlice) or not (
-        criterion.has_ceiling and criterion.queries_are_rows
+        criterion.has_ceiling and criterion.queries_are_rows and request.candidates is None
     ):
         return from_all(grid)
     head = head_of(state, criterion)

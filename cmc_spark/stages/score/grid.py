@@ -129,7 +129,7 @@ class Subgrid:
         return tiles.mapInArrow(stream, from_arrow_schema(schema))
 
 
-def _wanted(spark: SparkSession, ids: Any, side: str, settings: Settings) -> DataFrame | None:
+def wanted_ids(spark: SparkSession, ids: Any, side: str, settings: Settings) -> DataFrame | None:
     if ids is None:
         return None
     if not is_table(ids):
@@ -176,7 +176,7 @@ def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Sub
     for name in (settings.user_col, settings.item_col):
         if name.lower() in outputs:
             raise InputError(f"The ids' column {name!r} has an output column's name. Rename it.")
-    wanted = _wanted(spark, users, "user", settings), _wanted(spark, items, "item", settings)
+    wanted = wanted_ids(spark, users, "user", settings), wanted_ids(spark, items, "item", settings)
     wanted_rows, wanted_columns = tables.orientation.to_matrix(*wanted)
     n_rows, n_columns = tables.orientation.to_matrix(state.sizes["users"], state.sizes["items"])
     rows, (columns, n_columns) = (

@@ -93,7 +93,7 @@ def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> D
     predictor, labels = state.predictor, state.labels
 
     def score(cells: Grid, is_missing: Array) -> list[pa.Array]:
-        outputs = predictor.outputs(predictor.forecast(cells), settings)
+        outputs = predictor.outputs(predictor.forecast(cells, with_interest=False), settings)
         return output_arrays(outputs, labels, is_missing)
 
     return _stream(state, grid, score, output_fields(settings, labels))

@@ -17,13 +17,15 @@ def output_fields(settings: Settings, labels: list) -> list[pa.Field]:
         for suffix in settings.level_suffixes.values()
         for name, region in regions.items()
     ]
-    return [pa.field(settings.prediction_col, kind), *bounds, pa.field("cold", pa.bool_())]
+    chance = [] if settings.at_least is None else [pa.field("chance", pa.float64())]
+    return [pa.field(settings.prediction_col, kind), *bounds, pa.field("cold", pa.bool_()), *chance]
 
 
 def output_arrays(outputs: Outputs, labels: list, kept: Array | None = None) -> list[pa.Array]:
     """Return the output columns of listed cells, or of those that a mask keeps of a grid."""
     bounds = [one for region in outputs.regions for one in vars(region).values()]
     columns = [outputs.prediction, *bounds, outputs.cold]
+    columns += [] if outputs.chance is None else [outputs.chance]
     if kept is not None:
         columns = [one.reshape(kept.size, *one.shape[2:])[kept.ravel()] for one in columns]
     if not labels:

@@ -43,7 +43,7 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, rank, 
     value, weight = rng.normal(size=len(partner)), rng.uniform(0.1, 3, len(partner))
     precision = rng.uniform(0.5, 4, len(counts))
     runs = moments(Segments(counts, partner), other, value, weight, np.float64)
-    found = infer(np.vstack([sums for _, sums in runs]), counts, prior, precision)
+    found = infer(np.vstack([sums for _, sums in runs]), {"count": counts}, prior, precision)
 
     # The residual is value - (x, 1) . (partner's factors, its bias) - own bias.
     for owner, entries in enumerate(np.split(np.arange(len(partner)), np.cumsum(counts)[:-1])):
@@ -82,7 +82,7 @@ def fitted():
 
 def test_parameters_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitted):
     fit, _, _, block = fitted
-    parameters, unrated = bayes_parameters(fit), np.zeros(1)
+    parameters, unrated = bayes_parameters(fit), {"count": np.zeros(1)}
     columns = parameters.columns.parameters
     grid = Grid(with_unseen(parameters.rows(block, columns)), with_unseen(columns))
     mean = parameters.offset + grid.dot("factors") + grid.sum("bias")

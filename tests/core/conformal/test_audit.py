@@ -59,4 +59,4 @@ def test_a_few_outliers_do_not_steer_the_correction():
     clean, found = (
         audited(PLAIN, one, Settings()).threshold(one, 0.9, Settings()) for one in (cells, spoilt)
     )
-    assert found < 1.06 * clean
+    assert (found < 1.06 * clean).all()

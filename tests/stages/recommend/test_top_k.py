@@ -72,7 +72,7 @@ def test_an_older_model_keeps_its_ordinary_intervals_and_says_so(spark):
 
 
 def test_selected_leaves_unbounded_what_it_cannot_bound_within_a_declared_range(model):
-    selected = model.copy().setParams(confidence=0.99, topKIntervals="selected")
+    selected = model.copy().setParams(confidence=0.999, topKIntervals="selected")
     assert np.isinf(in_order(selected.recommendForAllUsers(1))["upper"]).all()
     assert (
         in_order(selected.setRatingRange([-9, 19]).recommendForAllUsers(1))["upper"] == 19

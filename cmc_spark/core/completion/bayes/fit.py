@@ -15,6 +15,7 @@ from cmc_spark.core.completion.bayes.priors import with_new_priors
 from cmc_spark.core.completion.bayes.sweep import MAX_PRECISION, BayesSweep, sweep
 from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.factorization.sweep import AlsSweep, square_roots
+from cmc_spark.core.interest.factors import directions, fading
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
@@ -96,12 +97,12 @@ def _gram(columns: Columns, factors_of: Callable[[Parameters], Array]) -> tuple[
 
 
 def _with_directions(
-    fit: Bayes, directions: Callable[[Parameters], Array], census: Census, variance: float
+    fit: Bayes, factors_of: Callable[[Parameters], Array], census: Census, variance: float
 ) -> Bayes:
-    """Add factors that span the directions, with this variance where they are not zero."""
+    """Add factors that span the given ones, with this variance where they are not zero."""
 
     def rated(columns: Parameters) -> Array:
-        return directions(columns) * (columns["count"] > 0)[:, None]
+        return factors_of(columns) * (columns["count"] > 0)[:, None]
 
     gram, size = _gram(fit.table, rated)
     whitening = square_roots(gram)[1] * np.sqrt(size * variance)
@@ -160,6 +161,16 @@ def _movement(before: Bayes, after: Bayes, sketch_change: Array) -> float:
     return max(of_predictions, np.log(after.precision / before.precision) ** 2)
 
 
+def _first_directions(rank: int, seed: int, columns: Parameters) -> Array:
+    """Return the interest's leading axes, which also tend to part high ratings from low ones."""
+    drawn = normal_draws(rank, seed, "factors", columns)
+    if "interest" in columns:
+        # The first axis is popularity.
+        leading = (fading(columns) * directions(columns))[:, 1 : rank + 1]
+        drawn[:, : leading.shape[1]] = leading + 1e-3 * drawn[:, : leading.shape[1]]
+    return drawn
+
+
 def _start(
     blocks: Blocks[Block],
     census: Census,
@@ -180,10 +191,8 @@ def _start(
         fit = _learned(_step(blocks, census, fit), settings, with_shapes=False)[0]
     if not rank:
         return fit
-    directions = (
-        itemgetter("_factors") if given else partial(normal_draws, rank, settings.seed, "factors")
-    )
-    fit = _with_directions(fit, directions, census, 1 / (rank * fit.precision))
+    start = itemgetter("_factors") if given else partial(_first_directions, rank, settings.seed)
+    fit = _with_directions(fit, start, census, 1 / (rank * fit.precision))
     return replace(fit, precision=fit.precision / START_NOISE_SHARE)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.moments import triangle
 from cmc_spark.core.completion.bayes.posterior import Prior
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
 
 # Below this, a call of LAPACK for each of many ids costs more than its arithmetic.
@@ -41,11 +42,11 @@ def _inverses(systems: Array) -> Array:
     return systems
 
 
-def infer(sums: Array, counts: Array, prior: Prior, precision: Array) -> Inferred:
+def infer(sums: Array, ids: Parameters, prior: Prior, precision: Array) -> Inferred:
     """Return the ids' posteriors, from their `moments` and the precision of their noise."""
     tightness, width = prior.inverse, len(prior.covariance)
     place, by_element = triangle(width + 1), np.ascontiguousarray(sums.T, dtype=float)
-    centre, product = prior.mean(counts).T, by_element[place[-1, :-1]]
+    centre, product = prior.mean(ids).T, by_element[place[-1, :-1]]
     systems = by_element[place[:-1, :-1]]
     systems *= precision
     systems += tightness[:, :, None]

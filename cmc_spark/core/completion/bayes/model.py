@@ -15,7 +15,7 @@ from cmc_spark.core.completion.bayes.posterior import (
     predict,
 )
 from cmc_spark.core.matrix.block import Block
-from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.cells import Parameters, select
 from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_parameters
 from cmc_spark.core.matrix.inner import InnerPart
 from cmc_spark.core.matrix.records import Array
@@ -91,7 +91,7 @@ class Bayes:
             return trust * (self.freedom + 1) / (self.freedom + size)
 
         # The first weights are judged by the prior, so that no outlier is ever fitted.
-        weight = student_weights(self.row_prior.posterior(block.rows["count"]), is_prior=True)
+        weight = student_weights(self.row_prior.posterior(block.rows), is_prior=True)
         rows = self._infer_rows(block, value, weight, own, adapts=False)
         for _ in range(REWEIGHTINGS):
             weight = student_weights(rows.posterior, is_prior=False)
@@ -118,7 +118,9 @@ class Bayes:
         for run, sums in moments(block.row_segments(), columns, value, weight, self.dtype):
             # A row keeps no state, so its own precision is found afresh, in two rounds.
             for _ in range(rounds):
-                found = infer(sums, counts[run], prior, self.precision * self.weight_of(own[run]))
+                found = infer(
+                    sums, select(block.rows, run), prior, self.precision * self.weight_of(own[run])
+                )
                 if adapts:
                     own[run] = prior.precision(heard[run], self.precision * found.squares)
             mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares

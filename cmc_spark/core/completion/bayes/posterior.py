@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import products_at
+from cmc_spark.core.interest.factors import directions, fading
+from cmc_spark.core.matrix.cells import Parameters, products_at
 from cmc_spark.core.matrix.records import Array
 
 MIN_VARIANCE = 1e-12
@@ -32,7 +33,7 @@ class Posterior:
 class Prior:
     """A Gaussian for the coordinates, and Gamma(shape, shape) for the id's precision."""
 
-    trend: Array  # the mean's intercept, and its slope in the log of the count
+    trend: Array  # the mean's slopes in the `covariates`
     covariance: Array
     shape: float = np.inf
 
@@ -40,21 +41,29 @@ class Prior:
     def inverse(self) -> Array:
         return np.linalg.inv(self.covariance)
 
-    def mean(self, counts: Array) -> Array:
-        return covariates(counts) @ self.trend
+    def mean(self, ids: Parameters) -> Array:
+        # A prior that is not yet learned has no slopes in the interest, and an unseen id no
+        # interest.
+        design = covariates(ids)[:, : len(self.trend)]
+        return design @ self.trend[: design.shape[1]]
 
     def precision(self, counts: Array, squares: Array) -> Array:
         """Return an id's expected noise precision, given its standardised squared residuals."""
         return (1 + counts / (2 * self.shape)) / (1 + squares / (2 * self.shape))
 
-    def posterior(self, counts: Array) -> Posterior:
-        """Return the posterior of ids with these counts, before their values are seen."""
-        variance = np.tile(np.diag(self.covariance), (len(counts), 1))
-        return Posterior(self.mean(counts), variance, np.ones(len(counts)))
+    def posterior(self, ids: Parameters) -> Posterior:
+        """Return the posterior of these ids before their values are seen."""
+        size = len(ids["count"])
+        return Posterior(
+            self.mean(ids), np.tile(np.diag(self.covariance), (size, 1)), np.ones(size)
+        )
 
 
-def covariates(counts: Array) -> Array:
-    return np.column_stack([np.ones(len(counts)), np.log1p(counts)])
+def covariates(ids: Parameters) -> Array:
+    """Return what is known of ids without their values: 1, the log count, and any interest."""
+    counts = ids["count"]
+    interest = [fading(ids) * directions(ids)] if "interest" in ids else []
+    return np.column_stack([np.ones(len(counts)), np.log1p(counts), *interest])
 
 
 def mean_vectors(side: Posterior, is_rows: bool) -> Array:

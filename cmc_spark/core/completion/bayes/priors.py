@@ -6,33 +6,67 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.bayes.posterior import MIN_VARIANCE, Prior, covariates
+from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
 
+# The ridges that are tried on the slopes in the interest.
+RIDGES = np.geomspace(1e-2, 1e6, 33)
 
-def population(mean: Array, covariance: Array, counts: Array) -> Array:
-    """Second moments of (1, log count, count, coordinates) over the rated ids. These add up."""
-    rated = counts > 0
-    joint = np.column_stack([covariates(counts[rated]), counts[rated], mean[rated]])
+
+def population(mean: Array, covariance: Array, ids: Parameters) -> Array:
+    """Return second moments of (covariates, count, coordinates) over rated ids. These add up."""
+    joint = np.column_stack([covariates(ids), ids["count"], mean])[ids["count"] > 0]
     moments = joint.T @ joint
-    moments[3:, 3:] += covariance
+    moments[-len(covariance) :, -len(covariance) :] += covariance
     return moments
 
 
+def _interest_slopes(moments: Array, size: int, n_ids: float) -> Array:
+    """Regress each coordinate on the first `size` variables, with its likeliest ridge (MacKay,
+    1992).
+    """
+    spreads, axes = np.linalg.eigh(moments[:size, :size])
+    products, spreads = axes.T @ moments[:size, size:], spreads.clip(0)
+    unexplained = np.diag(moments)[size:] - 1 / (spreads + RIDGES[:, None]) @ products**2
+    cost = n_ids * np.log(unexplained.clip(MIN_VARIANCE))
+    cost += np.log1p(spreads / RIDGES[:, None]).sum(axis=1, keepdims=True)
+    return axes @ (products / (spreads[:, None] + RIDGES[cost.argmin(axis=0)]))
+
+
 def _likeliest(old: Prior, moments: Array, has_biases: bool) -> Prior:
-    design, products = moments[:2, :2], moments[:2, 3:]
+    size = len(moments) - len(old.covariance) - 1
+    moments = np.delete(np.delete(moments, size, axis=0), size, axis=1)
+    design, products = moments[:size, :size], moments[:size, size:]
     # One id's worth of ridge settles the slope where the counts hardly differ.
-    trend = np.linalg.solve(design + np.diag([0, 1.0]), products) * has_biases
+    on_counts = np.linalg.solve(design[:2, :2] + np.diag([0, 1.0]), moments[:2, 2:])
+    beyond_counts = moments[2:, 2:] - moments[2:, :2] @ on_counts
+    slopes = _interest_slopes(beyond_counts, size - 2, moments[0, 0])
+    trend = (
+        np.vstack([on_counts[:, size - 2 :] - on_counts[:, : size - 2] @ slopes, slopes])
+        * has_biases
+    )
     explained = trend.T @ products
-    scatter = moments[3:, 3:] - explained - explained.T + trend.T @ design @ trend
+    scatter = moments[size:, size:] - explained - explained.T + trend.T @ design @ trend
     covariance = scatter / moments[0, 0]
     if not has_biases:
         covariance[-1] = covariance[:, -1] = 0
     return replace(old, trend=trend, covariance=covariance + MIN_VARIANCE * np.eye(len(scatter)))
 
 
-def _mean_factors(moments: Array) -> Array:
-    """Return the side's mean factors over its entries, which is how the other meets them."""
-    return moments[2, 3:-1] / moments[0, 2]
+def _mean_factors(moments: Array, rank: int) -> Array:
+    """Return the side's mean factors over its entries, which is how the other side meets them."""
+    count = -rank - 2
+    return moments[count, count + 1 : -1] / moments[0, count]
+
+
+def _spread(prior: Prior, moments: Array) -> Array:
+    """Return the factors' covariance among ids of one count: the prior's, and the interest's
+    part.
+    """
+    interest, slopes = slice(2, len(prior.trend)), prior.trend[2:, :-1]
+    mean = moments[0, interest] / moments[0, 0]
+    covariance = moments[interest, interest] / moments[0, 0] - np.outer(mean, mean)
+    return prior.covariance[:-1, :-1] + slopes.T @ covariance @ slopes
 
 
 def _change(rotation: Array, own: Array, other: Array) -> tuple[Array, Array]:
@@ -46,7 +80,7 @@ def _change(rotation: Array, own: Array, other: Array) -> tuple[Array, Array]:
 
 
 def _moved(prior: Prior, matrix: Array, shift: Array) -> Prior:
-    trend = prior.trend @ matrix + np.outer([1, 0], shift)
+    trend = prior.trend @ matrix + np.outer(np.arange(len(prior.trend)) == 0, shift)
     return replace(prior, trend=trend, covariance=matrix.T @ prior.covariance @ matrix)
 
 
@@ -63,9 +97,9 @@ def with_new_priors(
     """
     rows = _likeliest(fit.row_prior, row_moments, has_biases)
     columns = _likeliest(fit.column_prior, column_moments, has_biases)
-    root = np.linalg.cholesky(rows.covariance[:-1, :-1])
-    axes = np.linalg.eigh(root.T @ columns.covariance[:-1, :-1] @ root)[1][:, ::-1]
-    centres = [_mean_factors(one) * has_biases for one in (row_moments, column_moments)]
+    root = np.linalg.cholesky(_spread(rows, row_moments))
+    axes = np.linalg.eigh(root.T @ _spread(columns, column_moments) @ root)[1][:, ::-1]
+    centres = [_mean_factors(one, fit.rank) * has_biases for one in (row_moments, column_moments)]
     matrix, shift = _change(root @ axes, *centres[::-1])
     table = fit.table.map(
         lambda old: {

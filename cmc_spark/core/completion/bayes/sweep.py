@@ -16,7 +16,7 @@ from cmc_spark.core.completion.bayes.posterior import (
 )
 from cmc_spark.core.completion.bayes.priors import population
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.cells import Parameters, select
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import ColumnSums, Exchange
 from cmc_spark.core.matrix.records import Array
@@ -101,7 +101,7 @@ def _block_sums(fit: Bayes, block: Block, columns: Parameters) -> tuple[ColumnSu
     fit = fit.at(columns)
     rows, counts = fit.fit_rows(block), block.rows["count"]
     return _column_moments(fit, block, rows), _RowSums(
-        population(rows.posterior.mean, rows.covariance, counts),
+        population(rows.posterior.mean, rows.covariance, block.rows),
         noise.shape_evidence(rows.counts, fit.precision * rows.squares),
         rows.posterior.precision[counts > 0].sum(),
         # Student weights average 1 at the optimum, which their sum reaches sooner than the count.
@@ -120,13 +120,13 @@ def _infer_columns(fit: Bayes, columns: Parameters, sums: Array) -> tuple[Parame
     step = ids_per_run(fit.rank + 2)
     for start in range(0, len(counts), step):
         run = slice(start, start + step)
-        found = infer(sums[run], counts[run], prior, precision[run])
+        found = infer(sums[run], select(columns, run), prior, precision[run])
         mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
         total += found.covariance @ (counts[run] > 0)
     own = prior.precision(heard, fit.precision * squares)
     affine = np.column_stack([mean, np.ones(len(mean))])
     return {"_mean": mean, "_variance": variance, "_precision": own}, _ColumnSums(
-        population(mean, total, counts),
+        population(mean, total, columns),
         noise.shape_evidence(heard, fit.precision * squares),
         own[counts > 0].sum(),
         (affine.T * counts) @ affine,

@@ -1,0 +1,138 @@
+"""Implicit ALS on the training mask (Hu, Koren and Volinsky, 2008).
+
+It minimises sum c (rated - x . y)^2 + ridge (|x|^2 + |y|^2) over all cells, where the confidence c
+is 1 unless the cell is rated. The unrated cells enter through one Gram matrix, so a sweep costs
+only the entries. Rows keep no state, and a column is sent a vector, never a matrix.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from cmc_spark.core.factorization.sweep import balance
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters, products_at
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import (
+    Columns,
+    ColumnSums,
+    Exchange,
+    as_column_sums,
+    normal_draws,
+)
+from cmc_spark.core.matrix.records import Array
+
+INTEREST_RANK = 32
+CONFIDENCE = 4.0
+ROW_STEPS = 2
+# An id with this many ratings shows half of its direction.
+FADING_COUNT = 10
+
+
+def gram_of(factors: Array, counts: Array) -> Array:
+    rated = factors[counts > 0].astype(float)
+    return rated.T @ rated
+
+
+def _whitening(gram: Array, ridge: float) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(len(gram)))).T
+
+
+def by_row(block: Block, values: Array) -> sparse.csr_array:
+    starts = np.append(0, np.cumsum(block.rows["count"])).astype(np.int32)
+    return sparse.csr_array((values, block.column, starts), (block.n_rows, block.n_columns))
+
+
+def _squares(vectors: Array) -> Array:
+    return np.einsum("nk,nk->n", vectors, vectors)
+
+
+def solve_rows(block: Block, factors: Array, gram: Array, ridge: float) -> tuple[Array, Array]:
+    """Return the rows' factors and each entry's fit, given all columns' Gram matrix.
+
+    Whitened by that matrix, a row's system is near the identity, so few conjugate gradients do.
+    """
+    whitening, row, tiny = _whitening(gram, ridge), block.row(), np.finfo(np.float32).tiny
+    columns, fitted = (factors @ whitening).astype(np.float32), np.zeros(len(row), np.float32)
+    residual = by_row(block, fitted + CONFIDENCE) @ columns
+    solution, direction, size = np.zeros_like(residual), residual, _squares(residual)
+    for step in range(1, ROW_STEPS + 1):
+        along = products_at(direction, columns, row, block.column)
+        curvature = _squares(direction) + (CONFIDENCE - 1) * np.bincount(row, along**2, len(size))
+        length = (size / (curvature + tiny)).astype(np.float32)
+        solution += length[:, None] * direction
+        fitted += length.take(row) * along
+        if step < ROW_STEPS:
+            image = direction + by_row(block, (CONFIDENCE - 1) * along) @ columns
+            residual, before = residual - length[:, None] * image, size
+            size = _squares(residual)
+            direction = residual + (size / (before + tiny))[:, None] * direction
+    return solution @ whitening.T, fitted
+
+
+@dataclass(frozen=True)
+class InterestFactors:
+    """The fit, held as its column side."""
+
+    columns: Columns  # with "interest"
+    gram: Array
+    ridge: float
+
+    @classmethod
+    def of(cls, columns: Columns, ridge: float) -> "InterestFactors":
+        return cls(
+            columns, columns.total(lambda part: gram_of(part["interest"], part["count"])), ridge
+        )
+
+    def rows(self, block: Block, columns: Parameters) -> Array:
+        return solve_rows(block, columns["interest"], self.gram, self.ridge)[0]
+
+    def _send(self, block: Block, columns: Parameters) -> tuple[ColumnSums, Array]:
+        rows, fitted = solve_rows(block, columns["interest"], self.gram, self.ridge)
+        pull = by_row(block, CONFIDENCE - (CONFIDENCE - 1) * fitted).T @ rows.astype(np.float32)
+        # Both sides have one Gram matrix once they are balanced.
+        leverage = _squares(rows @ _whitening(self.gram, self.ridge))
+        sums = as_column_sums(block, pull, block.sum_by_column(leverage.take(block.row())))
+        return sums, gram_of(rows, block.rows["count"])
+
+    def swept(self, blocks: Blocks[Block], is_first: bool = False) -> "InterestFactors":
+        """Solve the rows, and move each column by one preconditioned gradient step."""
+        step = Exchange(self._send, _received, len(self.gram) + 1, ("interest",), np.float32)
+        columns, row_gram, _ = self.columns.exchange(blocks, step)
+        inverse = np.linalg.inv(row_gram + self.ridge * np.eye(len(row_gram)))
+        moved = self.of(columns.map(partial(_stepped, inverse, is_first)), self.ridge)
+        change = balance(row_gram, moved.gram)[0]
+        balanced = moved.columns.map(lambda part: {"interest": part["interest"] @ change})
+        return replace(self, columns=balanced, gram=change.T @ moved.gram @ change)
+
+
+def _received(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
+    return {"_pull": totals}, None
+
+
+def _stepped(inverse: Array, is_first: bool, columns: Parameters) -> Parameters:
+    pull, leverage = columns["_pull"][:, :-1], columns["_pull"][:, -1:]
+    # The column's curvature exceeds the preconditioner's by at most this factor.
+    length = 1.0 if is_first else 1 / (1 + (CONFIDENCE - 1) * np.minimum(leverage, 1))
+    factors = (1 - length) * columns["interest"] + length * (pull @ inverse)
+    return {"interest": factors, "_pull": pull[:, :0]}
+
+
+def random_start(columns: Columns, rank: int, ridge: float, seed: int) -> InterestFactors:
+    def draw(part: Parameters) -> Parameters:
+        return {
+            "interest": normal_draws(rank, seed, "interest", part) * (part["count"] > 0)[:, None]
+        }
+
+    return InterestFactors.of(columns.map(draw), ridge)
+
+
+def fading(ids: Parameters) -> Array:
+    """Return how far each id's direction can be trusted: a few ratings give a mere echo of them."""
+    return (ids["count"] / (ids["count"] + FADING_COUNT))[:, None]
+
+
+def directions(ids: Parameters) -> Array:
+    return ids["interest"] / (np.sqrt(_squares(ids["interest"]))[:, None] + 1e-300)

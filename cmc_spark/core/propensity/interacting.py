@@ -1,0 +1,124 @@
+"""The logistic propensity with the interest's interaction, and its margins matched again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmc_spark.core.interest.agreement import AgreementAxes
+from cmc_spark.core.matrix.block import Block, generator
+from cmc_spark.core.matrix.cells import Parameters, select
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import uniform_draws
+from cmc_spark.core.matrix.records import Array, Record
+from cmc_spark.core.propensity.models import Interacting, Logistic, PropensityFit
+
+# A margin is summed over so many of the other side's ids, drawn by their counts.
+SAMPLED_IDS = 512
+ROUNDS, NEWTON_STEPS, TOLERANCE = 4, 20, 1e-3
+
+
+@dataclass(frozen=True)
+class Partners(Record):
+    """A weighted sample of one side, against which the other side's margins are matched."""
+
+    weight: Array
+    plain_logit: Array  # with the intercept, and without the interaction
+    shift: Array
+    factors: Array
+
+
+def margin_shifts(plain_logit: Array, factors: Array, partners: Partners) -> Array:
+    """Return what each id's logit must gain, for the interaction to leave its expected count."""
+    shifts, weight = np.zeros(len(factors)), partners.weight.astype(np.float32)
+    plain_odds = np.exp(partners.plain_logit).astype(np.float32)
+    right = np.vstack([partners.factors.T, partners.plain_logit + partners.shift]).astype(
+        np.float32
+    )
+    moved = np.flatnonzero(factors.any(axis=1))
+    for start in range(0, len(moved), 128):
+        part = moved[start : start + 128]
+        own = np.exp(plain_logit[part, None]).astype(np.float32)
+        target = (own * plain_odds / (1 + own * plain_odds)) @ weight
+        odds = own * np.exp(factors[part].astype(np.float32) @ right[:-1] + right[-1])
+        # The count is concave in this factor, so Newton's steps from below rise to the root.
+        factor = target / (odds @ weight)
+        for _ in range(NEWTON_STEPS):
+            slope = 1 / (1 + factor[:, None] * odds)
+            rates = odds * slope
+            if ((shortfall := target - factor * (rates @ weight)) < TOLERANCE * target).all():
+                break
+            factor += np.where(shortfall < TOLERANCE * target, 0, shortfall) / (
+                (rates * slope) @ weight
+            )
+        shifts[part] = np.log(factor)
+    return shifts
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """Gives one side's ids their parameters in the propensity."""
+
+    axes: AgreementAxes
+    partners: Partners
+
+    def of(self, ids: Parameters, plain_logit: Array) -> Parameters:
+        factors = self.axes.of(ids)
+        logit = plain_logit + margin_shifts(plain_logit, factors, self.partners)
+        return {"logit": logit, "logit_factors": factors}
+
+
+def _drawn(
+    axes: AgreementAxes, n_training: int, ids: Parameters, logit: Array, draw: Array
+) -> list[Partners]:
+    chance = np.minimum(SAMPLED_IDS * ids["count"] / n_training, 1)
+    chosen = np.flatnonzero(draw < chance)
+    return [
+        Partners(
+            1 / chance[chosen], logit[chosen], np.zeros(len(chosen)), axes.of(select(ids, chosen))
+        )
+    ]
+
+
+def with_interaction(
+    plain: PropensityFit,
+    axes: tuple[AgreementAxes, AgreementAxes],
+    blocks: Blocks[Block],
+    census: Census,
+    seed: int,
+) -> tuple[PropensityFit, tuple[Interaction, Interaction]]:
+    """Return the propensity with the interaction, and what gives rows and columns their part."""
+    assert isinstance(plain.model, Logistic)
+    intercept, n_training = plain.model.intercept, census.n_training
+
+    def of_block(block: Block) -> list[Partners]:
+        # From the end, since unrated rows come first and must move no other's draw.
+        draw = generator(seed, "margins", block.number).random(block.n_rows)[::-1]
+        return _drawn(axes[0], n_training, block.rows, plain.rows(block)["logit"], draw)
+
+    def of_columns(part: Parameters) -> list[Partners]:
+        return _drawn(
+            axes[1],
+            n_training,
+            part,
+            plain.columns(part)["logit"],
+            uniform_draws(part, seed, "margins"),
+        )
+
+    samples = [
+        Partners.joined(one) for one in (blocks.total(of_block), census.columns.total(of_columns))
+    ]
+    met = [replace(one, plain_logit=one.plain_logit + intercept) for one in samples]
+    for _ in range(ROUNDS):
+        for side, own in enumerate(samples):
+            met[side] = replace(
+                met[side], shift=margin_shifts(own.plain_logit, own.factors, met[1 - side])
+            )
+    rows, columns = Interaction(axes[0], met[1]), Interaction(axes[1], met[0])
+    fit = replace(
+        plain,
+        model=Interacting(plain.model.largest_odds, intercept),
+        rows=lambda block: rows.of(block.rows, plain.rows(block)["logit"]),
+        columns=lambda part: columns.of(part, plain.columns(part)["logit"]),
+    )
+    return fit, (rows, columns)

@@ -1,0 +1,49 @@
+"""The simplest predictions that a user could make instead, which the summary judges ours beside."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmc_spark.core.completion.als import Recipe, blank_fit
+from cmc_spark.core.factorization.model import Factorization, blank_columns
+from cmc_spark.core.factorization.sweep import sweep
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import Columns, WholeColumns
+from cmc_spark.core.matrix.records import Array, Entries
+
+# Each sweep of a large matrix is a job, so there one must do.
+SWEEPS, LARGE_SIZE = 4, 1_000_000
+
+
+def fit_plain_biases(blocks: Blocks[Block], census: Census) -> tuple[Factorization, Columns]:
+    """Return the fit, and the columns with its biases under a name that no other fit uses."""
+    fit = blank_fit(census, Recipe(0, 0.0))
+    for _ in range(SWEEPS if census.n_training <= LARGE_SIZE else 1):
+        fit = sweep(blocks, fit).fit
+    return replace(fit, columns=WholeColumns({})), fit.columns.map(
+        lambda part: {"_plain_bias": part["_bias"]}
+    )
+
+
+def squared_errors(
+    biases: Factorization,
+    census: Census,
+    block: Block,
+    columns: Parameters,
+    held: Entries,
+    prediction: Array,
+) -> Array:
+    """Return the entries' number, and the squared errors of ours, the mean and the biases."""
+    own = blank_columns(columns) | {"_bias": columns["_plain_bias"]}
+    fitted = (
+        biases.offset + biases.at(own).fit_rows(block).bias[held.row] + own["_bias"][held.column]
+    )
+    guesses = (
+        prediction,
+        census.mean,
+        (biases.centre + biases.spread * fitted).clip(*census.value_range),
+    )
+    return np.array([len(held.value), *(np.square(held.value - one).sum() for one in guesses)])
