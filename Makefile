@@ -70,7 +70,9 @@ test-airflow: $(INSTALLED) $(AIRFLOW)-oldest/installed $(AIRFLOW)-newest/install
 	AIRFLOW_VENV=$(abspath $(AIRFLOW)-newest) $(BIN)/pytest -m airflow
 
 benchmarks: $(INSTALLED)
+	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/quality.py
+	$(BIN)/python benchmarks/lists.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 

@@ -18,20 +18,41 @@ from pyspark.ml.recommendation import ALS
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+import cmc_spark
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
 from cmc_spark.engine.arrow import to_frame
 
 Rows = Iterator[tuple[str, dict]]
 SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")
 WEATHER = ("weather_uniform", "weather_adversarial", "weather_skewed")
-RATINGS = ("movielens", "lectures", "jester", "jester_skewed", "tastes", "coat", "long_tail")
+RATINGS = (
+    "movielens",
+    "lectures",
+    "jester",
+    "jester_skewed",
+    "tastes",
+    "coat",
+    "long_tail",
+    "choices",
+    "anime",
+    "tweets",
+    "books",
+)
 TABLES = ("wine", "gdp")
 LOPSIDED = ("likes", "five_stars", "threes", "typos", "large_biases")
 # These are judged on held-out observed cells.
-UNIFORM = ("movielens", "lectures", "jester", *TABLES)
-SOLVERS = ("mllib", "native")
+UNIFORM = ("movielens", "lectures", "jester", "anime", "tweets", "books", *TABLES)
+
 FIGURES = ("coverage", "mean_length", "interval_score", "rmse")
-PEER_RANKS, PEER_REG_PARAMS = (1, 4, 16), (0.03, 0.1, 0.2, 0.4)
+PEER_CASES = ("movielens", "lectures", "jester", "anime", "tweets", "books")
+PEER_RANKS, PEER_REG_PARAMS = (4, 16), (0.1, 0.2, 0.4)
+# Settings that public ALS programs have.
+USUAL_SETTINGS = (
+    {"rank": 10, "regParam": 0.1},
+    {"rank": 10, "regParam": 0.01, "maxIter": 5},
+    {"rank": 50, "regParam": 0.15},
+    {"rank": 10, "regParam": 0.1, "nonnegative": True},
+)
 
 
 def judged(model: ConformalMatrixCompletionModel, truth: DataFrame) -> dict:
@@ -64,18 +85,24 @@ def fitted_cases(variants: list[tuple[str, dict]], spark: SparkSession, seed: in
         yield " ".join([case, *(f"{k}={v}" for k, v in params.items())]), figures
 
 
-def with_both_solvers(*cases: str) -> Callable[[SparkSession, int], Rows]:
-    return partial(fitted_cases, [(case, {"solver": one}) for case in cases for one in SOLVERS])
+def with_defaults(*cases: str) -> Callable[[SparkSession, int], Rows]:
+    return partial(fitted_cases, [(case, {}) for case in cases])
 
 
 def _peer_rmse(spark: SparkSession, case: str, seed: int, rank: int, reg_param: float) -> float:
-    """Of a bare ALS on all observed ratings. Cold cells get the mean."""
+    """Return the RMSE of ALS on centred ratings. Cold cells get the mean."""
     observed, truth = read_case(spark, case, seed)
     mean, spread = observed.agg(F.avg("rating"), F.stddev("rating")).first()
     # The start stays the one that was tuned: from others, rank 1 can end in a far worse minimum.
     als = ALS(rank=rank, regParam=reg_param * spread, numUserBlocks=1, numItemBlocks=1, seed=0)
-    error = F.nanvl("prediction", F.lit(mean)) - F.col("rating")
-    return als.fit(observed).transform(truth).agg(F.avg(error * error)).first()[0] ** 0.5
+    error = F.nanvl("prediction", F.lit(0.0)) + mean - F.col("rating")
+    return (
+        als.fit(observed.withColumn("rating", F.col("rating") - mean))
+        .transform(truth)
+        .agg(F.avg(error * error))
+        .first()[0]
+        ** 0.5
+    )
 
 
 @cache
@@ -86,10 +113,23 @@ def _peer_choice(spark: SparkSession, case: str) -> tuple[int, float]:
 
 
 def tuned_als(spark: SparkSession, seed: int) -> Rows:
-    for case in available(RATINGS):
+    for case in available(PEER_CASES):
         rank, reg_param = choice = _peer_choice(spark, case)
-        name = f"{case}: ALS, rank {rank}, regParam {reg_param} sds"
+        name = f"{case}: centred ALS, rank {rank}, regParam {reg_param} sds"
         yield name, {"rmse": _peer_rmse(spark, case, seed, *choice)}
+
+
+def drop_in(spark: SparkSession, seed: int) -> Rows:
+    """Run one program with either import. Both drop the cells of unknown ids."""
+    for case, params in product(available(("movielens", "lectures", "jester")), USUAL_SETTINGS):
+        (observed, truth), figures = read_case(spark, case, seed), {}
+        for name, kind in (("ours", cmc_spark.ALS), ("mllib", ALS)):
+            estimator = kind(
+                **params, coldStartStrategy="drop", seed=seed, numUserBlocks=2, numItemBlocks=2
+            )
+            scored = estimator.fit(observed).transform(truth)
+            figures[name] = scored.selectExpr("sqrt(avg(pow(prediction - rating, 2)))").first()[0]
+        yield f"{case} {params}", figures
 
 
 def frames(spark: SparkSession, matrix: np.ndarray, mask: np.ndarray) -> list[DataFrame]:
@@ -138,12 +178,14 @@ def activity_groups(spark: SparkSession, seed: int) -> Rows:
 
 
 SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
-    "ratings": with_both_solvers(*RATINGS),
+    "ratings": with_defaults(*RATINGS),
     "peer": tuned_als,
-    "lopsided": partial(fitted_cases, [(case, {}) for case in LOPSIDED]),
-    "tables": with_both_solvers(*TABLES, *WEATHER),
-    "paper": with_both_solvers(*SIMULATED, "k5_adversarial"),
-    "large": with_both_solvers("long_tail_5m"),
+    "lopsided": with_defaults(*LOPSIDED),
+    "tables": with_defaults(*TABLES, *WEATHER),
+    "paper": with_defaults(*SIMULATED, "k5_adversarial"),
+    "large": partial(
+        fitted_cases, [("long_tail_5m", {"solver": one}) for one in ("mllib", "native")]
+    ),
     "options": partial(
         fitted_cases,
         [
@@ -156,6 +198,8 @@ SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
     "coat": coat,
     "groups": activity_groups,
     "top-k": recommending.top_k,
+    "chances": recommending.chances,
+    "drop-in": drop_in,
     "new-users": recommending.new_users,
     "audits": recommending.audits,
     "arrivals": recommending.arrivals,
@@ -171,7 +215,7 @@ def main() -> None:
     for suite in arguments.only:
         rows = []
         try:
-            for seed in range(arguments.seeds * (2 if suite == "top-k" else 1)):
+            for seed in range(arguments.seeds):
                 for name, figures in SUITES[suite](spark, seed):
                     rows.append({"case": name, "warnings": ""} | figures)
                     print(f"seed {seed}: {json.dumps(rows[-1])}", file=sys.stderr, flush=True)

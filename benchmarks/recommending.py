@@ -2,16 +2,25 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
 from cases import available, read_case
 from make_case import data_file
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion
+from cmc_spark.engine.arrow import to_table
 
 Rows = Iterator[tuple[str, dict]]
 IDS = ["user", "item"]
-TOP_K = {"tastes": (10,), "jester_skewed": (10, 1), "weather_skewed": (3,)}
+GOOD_RATINGS = {"movielens": 4, "anime": 8, "tastes": 4}
+TOP_K = {
+    "tastes": (10,),
+    "jester_skewed": (10, 1),
+    "weather_skewed": (3,),
+    "choices": (10,),
+    "movielens": (10,),
+}
 
 
 def _figures(found: dict) -> dict:
@@ -23,8 +32,8 @@ def top_k(spark: SparkSession, seed: int) -> Rows:
         sizes = TOP_K[case]
         observed, truth = read_case(spark, case, seed)
         model, known = ConformalMatrixCompletion(seed=seed).fit(observed), truth.toPandas()
-        variants = [(k, "prediction", way) for k in sizes for way in ("selected", "ordinary")]
-        for k, rank_by, way in [*variants, (sizes[0], "lower", "selected")]:
+        variants = [(k, "prediction", way) for k in sizes for way in ("auto", "ordinary")]
+        for k, rank_by, way in [*variants, (sizes[0], "liked", "auto")]:
             best = model.setTopKIntervals(way).recommendForAllUsers(k, rank_by).toPandas()
             cells, summary = best.merge(known), model.summary
             lengths = cells["upper"] - cells["lower"]
@@ -33,10 +42,42 @@ def top_k(spark: SparkSession, seed: int) -> Rows:
                 "mean_length": lengths[lengths < float("inf")].mean(),
                 "unbounded": (lengths == float("inf")).mean(),
                 "mean_rating": cells["rating"].mean(),
+                "spanning": (
+                    (best["lower"] <= summary["training_range"][0])
+                    & (best["upper"] >= summary["training_range"][1])
+                ).mean(),
+                "calibrated_for": summary["top_k"]["calibrated_for"] or float("nan"),
                 "effective_size": summary["top_k"]["effective_size"] or float("nan"),
                 "warnings": " ".join(one["code"] for one in summary["warnings"]),
             }
             yield f"{case}, top {k} by {rank_by}, {way}", figures
+
+
+def chances(spark: SparkSession, seed: int) -> Rows:
+    """Judge one-sided bounds, and the chance of a good rating by tenths of the cells."""
+    for case in available(GOOD_RATINGS):
+        observed, truth = read_case(spark, case, seed)
+        propensity, good = "logistic" if case == "tastes" else "uniform", GOOD_RATINGS[case]
+        model = ConformalMatrixCompletion(seed=seed, propensity=propensity).fit(observed)
+        truth, figures = (
+            truth.where(F.pmod(F.xxhash64(*IDS), F.lit(20 if case == "tastes" else 1)) == 0),
+            {},
+        )
+        for bounds in ("lower", "upper", "both"):
+            cells = to_table(
+                model.setParams(bounds=bounds, atLeast=good).transform(truth)
+            ).to_pandas()
+            figures[f"{bounds}_covers"] = (
+                cells["rating"].between(cells["lower"], cells["upper"]).mean()
+            )
+        errors = (cells["chance"] - (cells["rating"] >= good)).groupby(
+            pd.qcut(cells["chance"].rank(method="first"), 10, labels=False)
+        )
+        figures["chance_error"], figures["rmse"] = (
+            errors.mean().abs().mean(),
+            ((cells["prediction"] - cells["rating"]) ** 2).mean() ** 0.5,
+        )
+        yield case, figures | {"mean_length": (cells["upper"] - cells["lower"]).mean()}
 
 
 def new_users(spark: SparkSession, seed: int) -> Rows:

@@ -1,7 +1,9 @@
 """The estimator."""
 
 import inspect
+import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +11,13 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
+from cmc_spark.core.declarations import Option
 from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.columns import is_missing, is_table
 from cmc_spark.engine.shipping import ship_package
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, counted
 from cmc_spark.io.saving.inputs import load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
@@ -22,6 +26,9 @@ from cmc_spark.stages.fit.fitting import FitInputs, fit_ratings
 from cmc_spark.stages.fit.full import full_conformal
 from cmc_spark.stages.prepare import entries
 
+logger = logging.getLogger("cmc_spark")
+
+MLLIB_DEFAULTS: dict[str, Any] = {"rank": 10, "reg_param": 0.1}
 INPUTS = {
     "users": "DataFrame of user ids, which may have no rating yet",
     "items": "DataFrame of item ids, which may have no rating yet",
@@ -57,6 +64,12 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
 
     def _fit(self, dataset: DataFrame) -> ConformalMatrixCompletionModel:
         return self.fit_checked(dataset)
+
+    def _fit_settings(self) -> Settings:
+        return self._settings()
+
+    def _note_unused(self, model: ConformalMatrixCompletionModel) -> None:
+        """Let a subclass say which of its parameters the fit did without."""
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
         """Split the ratings as a fit does, so that another model can train on the first part.
@@ -171,9 +184,10 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
         fit = partial(
-            fit_ratings, ratings, FitInputs(catalogues, *given, check_size), self._settings()
+            fit_ratings, ratings, FitInputs(catalogues, *given, check_size), self._fit_settings()
         )
         model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit))
+        self._note_unused(model)
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)
         model.setParams(**{k: self.getOrDefault(k) for k in BESIDE_SETTINGS if self.isSet(k)})
@@ -211,7 +225,13 @@ class ALS(ConformalMatrixCompletion):
     """The estimator for programs that were written for MLlib's ALS and change only their import.
 
     It takes the parameters of `ConformalMatrixCompletion`. Its model gives top-k lists nested, as
-    MLlib does. docs/python.md lists what differs.
+    MLlib does, and a cell that is rated twice is averaged. docs/python.md lists what differs.
+
+    Parameters
+    ----------
+    tuning : str
+        "auto" learns the shrinkage and the iterations whatever `regParam` and `maxIter` say, and
+        up to `rank` factors. "given" fits plain ALS with the values given.
 
     Examples
     --------
@@ -222,6 +242,55 @@ class ALS(ConformalMatrixCompletion):
 
     def __init__(self, **params: Any) -> None:
         super().__init__(**{"nestedRecommendations": True} | params)
+        self._setDefault(tuning="auto")
+
+    @property
+    def _is_self_tuning(self) -> bool:
+        # The paper's methods have a meaning of their own for these parameters.
+        is_papers = self.getSolver() == "nuclear" or self.getMethod() == "model-based"
+        return self.getTuning() == "auto" and not is_papers
+
+    def _fit_settings(self) -> Settings:
+        settings = self._settings()
+        if not (
+            self.isSet("duplicates") or settings.implicit_prefs or settings.score == "categorical"
+        ):
+            settings = replace(settings, duplicates="mean")
+        if self._is_self_tuning:
+            rank = None if settings.rank else settings.rank
+            return replace(
+                settings,
+                rank=rank,
+                max_rank=settings.rank or settings.max_rank,
+                reg_param=None,
+                max_iter=None,
+            )
+        if self.getTuning() == "auto":
+            return settings
+        rank, reg_param = (
+            MLLIB_DEFAULTS[name] if getattr(settings, name) is None else getattr(settings, name)
+            for name in MLLIB_DEFAULTS
+        )
+        return replace(settings, rank=rank, reg_param=reg_param)
+
+    def _note_unused(self, model: ConformalMatrixCompletionModel) -> None:
+        unused = {
+            name: self.getOrDefault(name) for name in ("regParam", "maxIter") if self.isSet(name)
+        }
+        fit = model._state.evidence.facts["fit"]
+        if self._is_self_tuning and fit["chosen"] and (unused or self.isSet("rank")):
+            fit["unused"] = unused
+            logger.info(
+                "Learned %s and shrinkage like regParam=%s, in place of %s. tuning='given' fits "
+                "plain ALS with those.",
+                counted(fit["chosen"]["rank"], "factor"),
+                fit["chosen"]["reg_param"],
+                ", ".join(
+                    f"{name}={self.getOrDefault(name)}"
+                    for name in ("rank", *unused)
+                    if self.isSet(name)
+                ),
+            )
 
 
 def _session_of(ratings: Any) -> Any:
@@ -243,6 +312,12 @@ def _checked_input(name: str, value: Any) -> Any:
     return value
 
 
+add_param(
+    ALS,
+    "tuning",
+    "auto: learn the shrinkage; given: plain ALS with rank, regParam and maxIter",
+    partial(Option(str, "", ("auto", "given")).convert, "tuning"),
+)
 for _name, _doc in INPUTS.items():
     add_param(ConformalMatrixCompletion, _name, _doc, partial(_checked_input, _name))
 

@@ -21,7 +21,7 @@ from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
-from cmc_spark.stages.judge.lists import caught_shares
+from cmc_spark.stages.judge.lists import JUDGED_LENGTH, caught_shares
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.recommend.recommending import recommend
 from cmc_spark.stages.recommend.request import TopKRequest
@@ -54,18 +54,63 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     ['prediction', 'lower_80', 'upper_80', 'lower_95', 'upper_95', 'cold']
     """
 
-    def __init__(self, state: State, settings: Settings, lease: Lease | None = None) -> None:
+    def __init__(
+        self,
+        state: State | None = None,
+        settings: Settings | None = None,
+        lease: Lease | None = None,
+    ) -> None:
         super().__init__()
         self._lease = lease or SharedTables().lease()
-        self._state, self._fitted_with = state, settings
         self._summaries: dict[Settings, dict] = {}
         self._top_k: tuple[Settings, dict] | None = None
+        self._is_fitted = state is not None
+        if state is None or settings is None:
+            return  # as in `ALSModel().load(path)`
+        self._state, self._fitted_with = state, settings
         chosen, param = state.evidence.facts["fit"]["chosen"], self.getParam("rank")
-        self.rank = Rank.of(chosen["rank"] if chosen else 0, param)
+        self.rank = Rank.of(settings.max_rank or chosen["rank"] if chosen else 0, param)
         self._defaultParamMap[self.rank] = self._defaultParamMap.pop(param)
         self._adopt(settings)
 
+    def _as_fitted(self, name: str, learned: str) -> Any:
+        fit = self._state.evidence.facts["fit"]
+        given = fit.get("unused", {}).get(name, self.getOrDefault(name))
+        return (fit["chosen"] or {}).get(learned, 0) if given is None else given
+
+    def getRank(self) -> int:
+        """Return the number of factors, without those that hold the biases.
+
+        Examples
+        --------
+        >>> model.getRank() == len(model.itemFactors.head().features) - 2
+        True
+        """
+        return int(self.rank)
+
+    def getRegParam(self) -> float:
+        """Return the `regParam` that was given, or else the one that shrinks as the fit did.
+
+        Examples
+        --------
+        >>> model.getRegParam() > 0
+        True
+        """
+        return float(self._as_fitted("regParam", "reg_param"))
+
+    def getMaxIter(self) -> int:
+        """Return the `maxIter` that was given, or else the fit's own limit.
+
+        Examples
+        --------
+        >>> model.getMaxIter()
+        50
+        """
+        return int(self._as_fitted("maxIter", "sweeps"))
+
     def _settings(self) -> Settings:
+        if not self._is_fitted:
+            raise InputError("This model is empty. Get one from `fit` or `load`.")
         settings = super()._settings()
         for param, name in SETTING_OF.items():
             if name not in _CHANGEABLE and getattr(settings, name) != getattr(
@@ -103,7 +148,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         state, settings = self._scoring()
-        return score_pairs(state, dataset, settings)
+        return score_pairs(state, dataset, settings, self.getColdStartStrategy() == "drop")
 
     def predictMissing(self, users: Ids = None, items: Ids = None) -> DataFrame:
         """Score every cell that the fit saw no rating of.
@@ -263,11 +308,12 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         dict or None
             Of the calibration ratings of `at_least` or more, the share `caught` that the lists
             would have held, and the share `caught_by_most_popular`. None without such ratings.
+            `caught_interval` is a 95% interval.
 
         Examples
         --------
         >>> sorted(model.judgeLists(5, "liked"))
-        ['at_least', 'caught', 'caught_by_most_popular']
+        ['at_least', 'caught', 'caught_by_most_popular', 'caught_interval', 'k']
         """
         return caught_shares(
             *self._scoring(), TopKRequest(numItems, rankBy, "user", candidates, minRatings)
@@ -282,7 +328,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.userFactors.columns
         ['id', 'features']
         """
-        return factor_table(self._scoring()[0], "user")
+        return factor_table(*self._scoring(), "user")
 
     @property
     def itemFactors(self) -> DataFrame:
@@ -293,7 +339,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.itemFactors.count()
         50
         """
-        return factor_table(self._scoring()[0], "item")
+        return factor_table(*self._scoring(), "item")
 
     def withUsers(self, ratings: DataFrame, duplicates: str | None = None) -> Self:
         """Add users without a refit, or replace known users' ratings. Items stay as they are.
@@ -425,10 +471,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.summary["data"]["items"]
         50
         """
-        state, settings = self._scoring()
-        if settings not in self._summaries:
-            self._summaries[settings] = summarise(state.predictor, state.evidence, settings)
-        summary = deepcopy(self._summaries[settings])
+        settings, figures = self._settings(), self._figures()
+        if settings.implicit_prefs and "lists" not in figures:
+            figures["lists"] = self.judgeLists(JUDGED_LENGTH)
+        summary = deepcopy(figures)
         top_k = deepcopy(self._top_k[1]) if self._top_k and self._top_k[0] == settings else {}
         summary["warnings"] += top_k.pop("warnings", [])
         return summary | {"top_k": top_k or None}
@@ -440,7 +486,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         --------
         >>> model.log_warnings()
         """
-        for warning in self.summary["warnings"]:
+        for warning in self._figures()["warnings"]:
             logger.warning(warning["message"])
 
     def unpersist(self) -> None:
@@ -517,6 +563,12 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             return cls(*load_state(spark, path, saved)).setParams(**beside)
 
         return Reader(cls, build)
+
+    def _figures(self) -> dict:
+        state, settings = self._scoring()
+        if settings not in self._summaries:
+            self._summaries[settings] = summarise(state.predictor, state.evidence, settings)
+        return self._summaries[settings]
 
 
 ALSModel = ConformalMatrixCompletionModel

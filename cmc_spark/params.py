@@ -13,7 +13,6 @@ from cmc_spark.errors import InputError, suggestion
 
 # ALS's parameters that have no effect here, with its defaults.
 _WITHOUT_EFFECT = {
-    "coldStartStrategy": "nan",
     "numUserBlocks": 10,
     "numItemBlocks": 10,
     "blockSize": 4096,
@@ -21,11 +20,9 @@ _WITHOUT_EFFECT = {
     "intermediateStorageLevel": "MEMORY_AND_DISK",
     "finalStorageLevel": "MEMORY_AND_DISK",
 }
-# Those that are taken only at its defaults.
-_ONLY_AT = {"implicitPrefs": False, "nonnegative": False, "alpha": 1.0}
-BESIDE_SETTINGS = (*_WITHOUT_EFFECT, *_ONLY_AT, "nestedRecommendations")
+BESIDE_SETTINGS = (*_WITHOUT_EFFECT, "coldStartStrategy", "nestedRecommendations")
 # The getters answer with these. A fit may go beyond them, unless the caller has set them.
-_SHOWN_WHEN_UNSET = {"maxIter": ALS_ITERATIONS, "trainFraction": TRAIN_FRACTION}
+_SHOWN_WHEN_UNSET = {"maxIter": ALS_ITERATIONS, "trainFraction": TRAIN_FRACTION, "alpha": 1.0}
 
 
 class NamedParams(Params):
@@ -66,7 +63,7 @@ class ConformalParams(NamedParams):
         super().__init__()
         defaults = Settings()
         self._setDefault(**{name: getattr(defaults, one) for name, one in SETTING_OF.items()})
-        self._setDefault(**_SHOWN_WHEN_UNSET, **_WITHOUT_EFFECT, **_ONLY_AT)
+        self._setDefault(**_SHOWN_WHEN_UNSET, **_WITHOUT_EFFECT, coldStartStrategy="nan")
         self._setDefault(nestedRecommendations=False)
 
     def _settings(self) -> Settings:
@@ -82,15 +79,6 @@ class ConformalParams(NamedParams):
 def _convert(option: Option, name: str, value: Any) -> Any:
     converted = option.convert(name, value)
     return list(converted) if isinstance(converted, tuple) else converted
-
-
-def _only_default(name: str, value: Any) -> Any:
-    if value and value != _ONLY_AT[name]:
-        raise InputError(
-            f"ALS's {name}={value!r} has no counterpart here: intervals are for explicit ratings, "
-            "by unconstrained factors. Use confidence for their level, or give the ALS as base=."
-        )
-    return value
 
 
 def parameter_list(owner: type, *first: str) -> str:
@@ -145,10 +133,12 @@ for _declared in fields(Settings):
     add_param(ConformalParams, camel_case(_declared.name), _option.doc + _choices, _converter)
 for _name in _WITHOUT_EFFECT:
     add_param(ConformalParams, _name, "ALS's parameter; it has no effect here")
-for _name, _only in _ONLY_AT.items():
-    add_param(
-        ConformalParams, _name, f"ALS's parameter; only {_only}", partial(_only_default, _name)
-    )
+add_param(
+    ConformalParams,
+    "coldStartStrategy",
+    "drop: transform leaves out rows with an id that the fit never saw; nan: it predicts them",
+    lambda value: Option(str, "", ("nan", "drop")).convert("coldStartStrategy", str(value).lower()),
+)
 add_param(
     ConformalParams,
     "nestedRecommendations",

@@ -1,21 +1,27 @@
 """An ALS program runs with one import changed."""
 
 import inspect
+import logging
 
 import numpy as np
+import pandas as pd
 import pytest
-from matrices import QUICK, assert_same, in_order
-from pyspark.ml import recommendation
+from matrices import QUICK, assert_same, frame_of, in_order
+from pyspark.ml import Pipeline, recommendation
 from pyspark.ml.evaluation import RegressionEvaluator
+from pyspark.ml.feature import StringIndexer
 from pyspark.ml.param import Param
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+from pyspark.sql import functions as F
 
-from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, IntervalEvaluator
+from cmc_spark import ALS, ALSModel, InputError, IntervalEvaluator
 
 
 @pytest.fixture(scope="module")
 def als():
-    return ALS(**QUICK, maxIter=3, alpha=1.0, coldStartStrategy="drop", units="per-item")
+    return ALS(
+        **QUICK, maxIter=3, alpha=1.0, coldStartStrategy="drop", units="per-item", tuning="given"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -51,12 +57,6 @@ def test_every_public_member_works(kind, als, fitted, ratings, tmp_path):
         else:
             result = member(*arguments.get(name, ()))
             assert not name.startswith("recommend") or result.count()
-
-
-@pytest.mark.parametrize("params", [{"implicitPrefs": True}, {"nonnegative": True}, {"alpha": 0.1}])
-def test_what_cannot_work_is_refused_with_the_reason(params):
-    with pytest.raises(InputError, match="explicit ratings"):
-        ALS(**params)
 
 
 def test_a_mistyped_parameter_is_named():
@@ -96,7 +96,7 @@ def test_transform_takes_a_param_map_of_the_model_or_the_estimator(als, fitted, 
 @pytest.mark.parametrize("make", [RegressionEvaluator, IntervalEvaluator])
 def test_cross_validation_finds_the_rank(make, ratings):
     # Half of so few ratings, weighted, can leave intervals unbounded.
-    estimator = ConformalMatrixCompletion(**QUICK, scale="constant", propensity="uniform")
+    estimator = ALS(regParam=0.05, maxIter=5, propensity="uniform", units="shared", logValues="off")
     grid = ParamGridBuilder().addGrid(estimator.rank, [1, 3]).build()
     search = CrossValidator(
         estimator=estimator, estimatorParamMaps=grid, evaluator=make(labelCol="rating"), numFolds=2
@@ -114,3 +114,123 @@ def test_the_evaluator_agrees_with_evaluate(model, hidden):
     figures, scored = model.evaluate(hidden), model.transform(hidden)
     for metric, name in (("intervalScore", "interval_score"), ("coverage", "coverage")):
         assert IntervalEvaluator(metricName=metric).evaluate(scored) == pytest.approx(figures[name])
+
+
+def test_mllibs_settings_leave_the_model_on_and_the_factors_length(ratings, caplog, tmp_path):
+    with caplog.at_level(logging.INFO, "cmc_spark"):
+        ALS(rank=8, regParam=0.7, maxIter=2).fit(ratings.union(ratings.limit(4))).save(
+            str(tmp_path / "model")
+        )
+    assert "Learned 3 factors" in caplog.text and "4 repeats" in caplog.text
+    model = ALSModel().load(str(tmp_path / "model"))
+    assert (model.getRank(), model.getRegParam(), model.getMaxIter()) == (8, 0.7, 2)
+    assert model.summary["fit"]["chosen"]["model"] == "bayes"
+    features = np.array([row.features for row in sorted(model.itemFactors.collect())])
+    assert features.shape == (60, 10) and not features[:, 3:8].any()
+
+
+def test_a_string_indexer_pipeline_drops_only_unknown_ids(ratings, hidden):
+    named, asked = (
+        one.selectExpr("concat('u', user) AS name", "item", "rating") for one in (ratings, hidden)
+    )
+    indexer = StringIndexer(inputCol="name", outputCol="user", handleInvalid="keep")
+    model = Pipeline(stages=[indexer, ALS(rank=3, regParam=0.1, coldStartStrategy="drop")]).fit(
+        named
+    )
+    scored = model.transform(asked.union(asked.limit(5).withColumn("name", F.lit("new"))))
+    assert scored.count() == hidden.count()
+    assert RegressionEvaluator(labelCol="rating").evaluate(scored) < 0.4
+
+
+def test_transform_takes_twin_columns_and_another_models_output(model, hidden):
+    twins = hidden.select("*", "rating")
+    both = model.copy().setPredictionCol("second").transform(model.transform(twins))
+    assert both.columns == [
+        *twins.columns,
+        "prediction",
+        "lower",
+        "upper",
+        "cold",
+        "second",
+        "second_lower",
+        "second_upper",
+        "second_cold",
+    ]
+    assert (row := both.head()).lower == row.second_lower
+
+
+@pytest.mark.classic
+def test_transform_streams(spark, model, hidden, tmp_path):
+    hidden.write.parquet(str(tmp_path / "in"))
+    stream = model.transform(spark.readStream.schema(hidden.schema).parquet(str(tmp_path / "in")))
+    writer = stream.writeStream.option("checkpointLocation", str(tmp_path / "state"))
+    writer.trigger(availableNow=True).start(str(tmp_path / "out")).awaitTermination()
+    assert_same(spark.read.parquet(str(tmp_path / "out")), model.transform(hidden))
+
+
+def test_nonnegative_factors_give_the_predictions_also_of_added_users(ratings, hidden):
+    model = ALS(rank=5, regParam=0.1, nonnegative=True, alpha=9.0, ratingRange="none").fit(ratings)
+    figures = model.evaluate(hidden)
+    assert figures["rmse"] < 0.42 and 0.86 < figures["coverage"] < 0.94
+    model = model.withUsers(ratings.where("user = 7").withColumn("user", F.lit(120)))
+    users, items = (
+        np.array([row.features for row in sorted(table.collect())])
+        for table in (model.userFactors, model.itemFactors)
+    )
+    assert items.shape == (60, 5) and min(users.min(), items.min()) >= 0
+    cells = in_order(model.predictMissing())
+    np.testing.assert_allclose(
+        (users @ items.T)[cells["user"], cells["item"]], cells["prediction"], atol=1e-4
+    )
+    assert np.corrcoef(items @ users[7], items @ users[120])[0, 1] > 0.98
+
+
+def play_counts(shape):
+    """Return plays, a row for each, of people who keep to one of three genres."""
+    rng = np.random.default_rng(0)
+    is_own = np.arange(shape[0])[:, None] % 3 == np.arange(shape[1]) % 3
+    user, item = np.nonzero(rng.random(shape) < np.where(is_own, 0.5, 0.01))
+    return pd.DataFrame({"user": user, "item": item, "rating": rng.integers(1, 4, len(user))})
+
+
+@pytest.mark.parametrize("shape", [(150, 60), (60, 150)], ids=["many users", "many items"])
+def test_play_counts_give_lists_similar_items_and_new_users(spark, shape, tmp_path):
+    plays, als = play_counts(shape), ALS(implicitPrefs=True, rank=4, alpha=2.0, regParam=0.1)
+    als.fit(frame_of(spark, plays)).save(str(tmp_path / "model"))
+    model = ALSModel.load(str(tmp_path / "model"))
+    one_by_one = als.fit(
+        frame_of(spark, plays.loc[plays.index.repeat(plays["rating"]), ["user", "item"]])
+    )
+    cells = frame_of(spark, plays[:50])
+    assert model.transform(cells).columns == ["user", "item", "rating", "prediction", "cold"]
+    assert_same(model.transform(cells), one_by_one.transform(cells), 1e-5)
+    low, high = (found := model.summary["lists"])["caught_interval"]
+    assert found["caught_by_most_popular"] < low < found["caught"] <= high
+
+    items = np.array([row.features[:4] for row in sorted(model.itemFactors.collect())])
+    assert (np.argsort(-items @ items[0])[:8] % 3 == 0).all()
+    added = model.withUsers(frame_of(spark, pd.DataFrame({"user": 999, "item": [1, 4, 7, 10]})))
+    (row,) = added.recommendForUserSubset([999], 3).collect()
+    assert [one.item % 3 for one in row.recommendations] == [1, 1, 1]
+
+
+def test_the_command_takes_plays_without_values(cli, tmp_path):
+    play_counts((150, 60))[["user", "item"]].to_csv(tmp_path / "plays.csv", index=False)
+    status, shown, log = cli(
+        "run",
+        "--input",
+        tmp_path / "plays.csv",
+        "--output",
+        tmp_path / "out",
+        "--implicit",
+        "--top-k",
+        3,
+    )
+    assert status == 0 and "held-out interactions (95% interval" in shown, log
+    assert list(pd.read_parquet(tmp_path / "out" / "intervals")) == [
+        "user",
+        "item",
+        "prediction",
+        "cold",
+        "position",
+    ]

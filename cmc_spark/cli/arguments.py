@@ -40,6 +40,14 @@ _HEADINGS = {
     "gates": (*GATES, "min_coverage"),
     "Spark": _SPARK,
 }
+_MOST_USED = ("top_k", "rank_by", *_COLUMNS, "confidence", "implicit_prefs", "overwrite")
+_EXAMPLES = {
+    "run": "--input ratings.csv --output out --top-k 10 --rank-by liked",
+    "fit": "--input ratings.csv --model model",
+    "predict": "--model model --pairs cells.csv --output out",
+    "evaluate": "--model out --truth later.csv --top-k 10 --rank-by liked",
+}
+ALIASES = {"implicit_prefs": ("--implicit",)}
 _PLACEHOLDERS = {"rating_range": ("LO", "HI"), "grid": ("LO", "HI", "N")}
 
 
@@ -191,16 +199,24 @@ def _parser() -> argparse.ArgumentParser:
         one = commands.add_parser(
             name,
             help=command.doc,
-            description=command.doc,
+            description=command.doc
+            + (f"\n\nexample:\n  cmc-spark {name} {_EXAMPLES[name]}" if name in _EXAMPLES else ""),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             usage=f"cmc-spark {name} {needs}[options]",
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
         )
         one.add_argument("--config", metavar="PATH", help="TOML file of these options; flags win")
-        groups = {heading: one.add_argument_group(heading) for heading in _HEADINGS}
+        first = one.add_argument_group("what most runs need")
+        groups = {heading: one.add_argument_group(heading) for heading in (*_HEADINGS, "other")}
         for option in command.options:
-            group = next((groups[k] for k, names in _HEADINGS.items() if option in names), one)
-            group.add_argument(flag(option), **_flag_details(option))
+            group = next(
+                (groups[k] for k, names in _HEADINGS.items() if option in names), groups["other"]
+            )
+            group = first if option in _MOST_USED or option in command.required else group
+            group.add_argument(
+                *ALIASES.get(option, ()), flag(option), dest=option, **_flag_details(option)
+            )
     return parser
 
 

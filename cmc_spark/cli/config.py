@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from cmc_spark.cli.arguments import COMMANDS, DECLARED, parse_flags
+from cmc_spark.cli.arguments import ALIASES, COMMANDS, DECLARED, parse_flags
 from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
 from cmc_spark.cli.session import is_submitted
 from cmc_spark.core.declarations import flag, option_of
@@ -20,7 +20,7 @@ from cmc_spark.io.reading.text.first_lines import encoding_of
 logger = logging.getLogger("cmc_spark")
 
 MAX_CONFIG_BYTES = 2**20
-_OPTION_OF = {plain(name): name for name in DECLARED}
+_OPTION_OF = {plain(one): name for name in DECLARED for one in (name, *ALIASES.get(name, ()))}
 
 
 @dataclass(frozen=True)

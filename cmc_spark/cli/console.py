@@ -11,6 +11,8 @@ from contextlib import contextmanager
 
 from cmc_spark.cli.redaction import Redactor
 
+# A log file gets a line of progress this often.
+HEARTBEAT_SECONDS = 15.0
 _CLEAR_LINE = "\r\x1b[K"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -18,7 +20,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 class Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self.redactor = Redactor()
+        self.redactor, self.is_verbose = Redactor(), False
         self.tasks: Callable[[], tuple[int, int]] = lambda: (0, 0)
         self.is_terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._stage: tuple[str, float] | None = None
@@ -48,15 +50,18 @@ class Console(logging.Handler):
             print(self.safe(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def _tick(self, done: threading.Event) -> None:
-        while not done.wait(0.5):
+        while not done.wait(0.5 if self.is_terminal else HEARTBEAT_SECONDS):
             try:
                 finished, total = self.tasks()
             except Exception:  # Spark may be starting or stopping
                 finished, total = 0, 0
             with self.lock or threading.Lock():
-                if stage := self._stage:
+                if (stage := self._stage) and self.level <= logging.INFO:
                     tasks = f", {finished}/{total} tasks" if total else ""
-                    self._write(f"{stage[0]} ... {time.monotonic() - stage[1]:.0f} s{tasks}")
+                    self._write(
+                        f"{stage[0]} ... {time.monotonic() - stage[1]:.0f} s{tasks}"
+                        + "\n" * (not self.is_terminal)
+                    )
 
     @contextmanager
     def attached(self) -> Iterator[None]:
@@ -68,8 +73,7 @@ class Console(logging.Handler):
         propagates, logger.propagate = logger.propagate, False
         # Py4J logs an interruption's traceback at the root.
         logging.root.addHandler(silence := logging.NullHandler())
-        if self.is_terminal:
-            ticker.start()
+        ticker.start()
         try:
             yield
         finally:

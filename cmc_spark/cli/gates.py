@@ -1,5 +1,6 @@
 """Quality gates for scheduled runs."""
 
+from cmc_spark.cli.arguments import GATES
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
@@ -22,6 +23,12 @@ def _judged(job: JobOptions, values: dict[str, float | None]) -> list[dict]:
 
 def model_gates(job: JobOptions, summary: dict) -> list[dict]:
     """Judge the calibration's size, which is the audit sample's where there is one."""
+    if summary["settings"].get("implicit_prefs"):
+        for name in (name for name in (*GATES, "min_coverage") if getattr(job, name) is not None):
+            raise InputError(
+                f"{flag(name)} judges intervals, and --implicit has none. Leave it out."
+            )
+        return []
     audit = summary["audit"]
     check_usable(job, audit is not None)
     size = audit["cells"] if audit else summary["diagnostics"]["effective_sample_size"]
@@ -31,6 +38,8 @@ def model_gates(job: JobOptions, summary: dict) -> list[dict]:
 
 def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:
     """Judge the widest level. Infinite intervals make its mean infinite, unless allowed."""
+    if not levels:
+        return []
     widest = max(levels, key=lambda one: one["confidence"])
     share, length = widest["unbounded_share"] or 0.0, widest["mean_length"]
     if not share:
@@ -43,7 +52,9 @@ def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:
 def estimated_gates(job: JobOptions, summary: dict) -> list[dict]:
     """Judge a fit by its estimates, since it scores no cells."""
     asked = summary["settings"]["confidence"]
-    levels = [one for one in summary["estimate"]["levels"] if one["confidence"] in asked]
+    levels = [
+        one for one in summary.get("estimate", {}).get("levels", []) if one["confidence"] in asked
+    ]
     return model_gates(job, summary) + interval_gates(job, levels)
 
 
@@ -57,4 +68,4 @@ def failures(verdicts: list[dict]) -> list[str]:
 
 
 def coverage_gates(job: JobOptions, evaluation: dict) -> list[dict]:
-    return _judged(job, {"min_coverage": evaluation["coverage"]})
+    return _judged(job, {"min_coverage": evaluation.get("coverage")})

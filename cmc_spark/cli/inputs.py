@@ -44,6 +44,7 @@ def read_cells(
 ) -> DataFrame:
     """Read a table of cells, and give its columns the ratings' names."""
     wanted = _wanted(settings, roles)
+    wanted = replace(wanted, optional=("rating_col",)) if settings.implicit_prefs else wanted
     if with_predictions:
         given = settings.prediction_col.lower(), "scale"
         wanted = replace(wanted, numbers=(*wanted.numbers, *given))
@@ -68,7 +69,8 @@ def read_ratings(
     settings = Settings(**given)
     roles = rating_roles(settings)
     wanted = replace(_wanted(settings, roles), exact=frozenset(given), is_for_fitting=True)
-    table = _read(context, path, wanted, is_main=True)
+    optional = ("rating_col",) if settings.implicit_prefs and "rating_col" not in given else ()
+    table = _read(context, path, replace(wanted, optional=optional), is_main=True)
     found: dict[str, Any] = table.names
     return table, replace(settings, **found)
 

@@ -78,6 +78,7 @@ def _speaking_in_flags() -> Iterator[None]:
 
 def _run(arguments: list[str], console: Console) -> None:
     config = load_config(arguments)
+    console.is_verbose = config.job.verbose
     for value in (*astuple(config.job), *config.job.spark_conf):
         console.redactor.learn_text(value if isinstance(value, str) else "")
     if config.command == "evaluate" and is_submitted():

@@ -63,7 +63,7 @@ def conformalize(
         # 2. Learn who rates what, the completion, the scale and the propensities from the training
         # entries.
         problem = _with_interest(problem, settings, stopwatch, cached)
-        if settings.score != "categorical" and census.n_calibration:
+        if settings.score != "categorical" and not settings.implicit_prefs and census.n_calibration:
             with stopwatch.stage("baselines"):
                 biases, columns = fit_plain_biases(problem.blocks, problem.census)
             problem = replace(

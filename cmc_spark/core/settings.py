@@ -17,6 +17,8 @@ MAX_RANK = 512
 MAX_LEVELS = 32
 ALS_ITERATIONS, BAYES_SWEEPS = 10, 50
 TRAIN_FRACTION = 0.8
+# Implicit feedback calibrates nothing, and holds out only enough to judge the lists by.
+IMPLICIT_TRAIN_FRACTION = 0.97
 RANK_BY = ("prediction", "liked", "interest", "lower", "upper")
 
 
@@ -41,11 +43,27 @@ class Settings:
         word="none",
         rule="one or more numbers, or none",
     )
-    duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest")
+    duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest", "sum")
+    implicit_prefs: bool = option(
+        False, bool, "the values are implicit feedback, such as plays: lists, but no bounds"
+    )
+    alpha: float | None = option(
+        None,
+        float,
+        "implicit feedback's confidence per unit of value; unset: learned",
+        **no_less_than(0),
+    )
+    nonnegative: bool = option(False, bool, "factors without negative numbers")
 
     solver: str = choice("how the matrix is completed", "mllib", "native", "nuclear")
     rank: int | None = option(
         None, int, "number of factors, 0 for biases alone; unset: learned", **between(0, MAX_RANK)
+    )
+    max_rank: int | None = option(
+        None,
+        int,
+        "most factors to learn, and the length of the factors that are given out",
+        **between(1, MAX_RANK),
     )
     reg_param: float | None = option(
         None,
@@ -145,7 +163,35 @@ class Settings:
     def _conflicts(self) -> list[tuple[bool, str]]:
         low, high = self.declared_range or (0, 0)
         steps = (high - low) / (self.rating_step or 1)
+        about_ratings = (
+            self.score != "absolute",
+            self.is_model_based,
+            self.changes_units,
+            self.group_by,
+            self.weight_col,
+            self.rating_range,
+            self.at_least is not None,
+            self.bounds != "both",
+            self.propensity == "known",
+        )
         return [
+            (
+                self.implicit_prefs and any(about_ratings),
+                "--implicit-prefs has no ratings and no bounds. Leave out the options that "
+                "concern those, such as --score, --rating-range and --at-least.",
+            ),
+            (
+                self.nonnegative
+                and (
+                    self.changes_units
+                    or self.score == "categorical"
+                    or self.solver == "nuclear"
+                    or self.is_model_based
+                    or self.scale == "leverage"
+                ),
+                "--nonnegative takes no other --units, --log-values, labels, or the paper's "
+                "solver, scale and baseline. Leave those out.",
+            ),
             (
                 len({self.user_col, self.item_col, self.rating_col}) < 3,
                 "--user-col, --item-col and --rating-col must name three different columns.",
@@ -178,7 +224,7 @@ class Settings:
                 "Labels have no order, so --bounds and --at-least do not apply. Leave them out.",
             ),
             (
-                self.score == "categorical" and self.duplicates == "mean",
+                self.score == "categorical" and self.duplicates in ("mean", "sum"),
                 "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
             ),
         ]
@@ -211,12 +257,14 @@ class Settings:
 
         Plain ALS and the paper's methods keep the units.
         """
-        return self.is_bayesian and self.score == "absolute" and not self.is_model_based
+        is_fixed = self.is_model_based or self.nonnegative
+        return self.is_bayesian and self.score == "absolute" and not is_fixed
 
     @property
     def learns_interest(self) -> bool:
         """Tell whether interest factors are tried. Plain ALS and the paper's methods have none."""
-        return self.interest == "auto" and not self.is_least_squares and not self.is_model_based
+        is_plain = self.is_least_squares or self.is_model_based or self.implicit_prefs
+        return self.interest == "auto" and not is_plain
 
     @property
     def is_least_squares(self) -> bool:
@@ -227,15 +275,27 @@ class Settings:
         return self.max_iter or (ALS_ITERATIONS if self.is_least_squares else BAYES_SWEEPS)
 
     @property
+    def least_training_share(self) -> float:
+        return IMPLICIT_TRAIN_FRACTION if self.implicit_prefs else TRAIN_FRACTION
+
+    @property
+    def duplicate_rule(self) -> str:
+        return "sum" if self.implicit_prefs and self.duplicates == "error" else self.duplicates
+
+    @property
     def training_share(self) -> float:
         """Return the paper's q. Model-based intervals hold nothing out."""
-        return 1.0 if self.is_model_based else self.train_fraction or TRAIN_FRACTION
+        return 1.0 if self.is_model_based else self.train_fraction or self.least_training_share
 
     @property
     def level_suffixes(self) -> dict[float, str]:
         """Return what each confidence level adds to the names of its output columns."""
         several = len(self.confidence) > 1
-        return {level: level_suffix(level) if several else "" for level in self.confidence}
+        return {
+            level: level_suffix(level) if several else ""
+            for level in self.confidence
+            if not self.implicit_prefs
+        }
 
 
 SETTING_OF = {camel_case(declared.name): declared.name for declared in fields(Settings)}

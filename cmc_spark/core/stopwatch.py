@@ -8,6 +8,23 @@ from dataclasses import dataclass, field
 
 logger = logging.getLogger("cmc_spark")
 
+NOTABLE_SECONDS = 1.0
+# What the log calls the stages. The summary keeps their keys.
+STAGE_NAMES = {
+    "read": "reading",
+    "validate": "checking the ratings",
+    "split and pack": "splitting and packing",
+    "interest": "learning who rates what",
+    "tune": "trying units and losses",
+    "complete": "fitting the model",
+    "calibrate": "calibrating",
+    "tables": "building the model's tables",
+    "save": "saving the model",
+    "load": "loading the model",
+    "score": "scoring",
+    "verify": "checking the output",
+}
+
 
 @dataclass
 class Stopwatch:
@@ -24,4 +41,5 @@ class Stopwatch:
         elapsed = time.perf_counter() - start
         self.seconds[name] = round(self.seconds.get(name, 0) + elapsed, 2)
         if not self.quiet:
-            logger.info("%s: %.1f s", name, elapsed)
+            level = logging.INFO if elapsed >= NOTABLE_SECONDS else logging.DEBUG
+            logger.log(level, "%s: %.1f s", STAGE_NAMES.get(name, name), elapsed)

@@ -37,7 +37,7 @@ def require(spark: SparkSession) -> None:
     if cause := _refusal(spark):
         raise InputError(
             f"This fit must cache tables, which serverless Spark refuses ({cause:.200}). Fit on a "
-            "cluster. Here, --solver native fits up to a million ratings, and saved models score."
+            "cluster. Here, the default model fits up to a million ratings, and saved models score."
         )
 
 

@@ -79,14 +79,20 @@ def render(summary: dict) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(percent=text.percent, figure=text.figure, level=text.level_name)
     template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
+    opening = {
+        "summary": summary,
+        "verdict": verdict(summary),
+        "recipe": text.recipe(summary),
+        "findings": findings(summary),
+    }
+    if "estimate" not in summary:
+        return environment.from_string(template).render(**opening, has_intervals=False)
     level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
     judged = summary.get("evaluation", {}).get("by", {})
     top = summary.get("evaluation", {}).get("top_k") or summary.get("top_k")
     return environment.from_string(template).render(
-        summary=summary,
-        verdict=verdict(summary),
-        recipe=text.recipe(summary),
-        findings=findings(summary),
+        **opening,
+        has_intervals=True,
         top_k=top,
         top_k_guarantee=top and guarantee(top),
         chance_chart=charts.chance_chart(summary),

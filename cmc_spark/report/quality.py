@@ -2,7 +2,7 @@
 
 import math
 
-from cmc_spark.report.text import figure, list_quality
+from cmc_spark.report.text import caught_figures, figure, list_quality
 
 # Errors within this share of each other are as good.
 ALIKE = 0.005
@@ -29,15 +29,19 @@ def _predictions(errors: dict) -> str:
 def _lists(summary: dict) -> str | None:
     if not (quality := list_quality(summary)):
         return None
-    top = summary.get("evaluation", {}).get("top_k") or summary["top_k"]
+    top = summary.get("evaluation", {}).get("top_k") or caught_figures(summary) or {}
     own, popular = (
         (top["ndcg"], top["most_popular"]["ndcg"])
         if "ndcg" in top
         else (top["caught"], top["caught_by_most_popular"])
     )
-    advice = " Try --rank-by liked." if own < popular and top["rank_by"] != "liked" else ""
+    advice = (
+        " Try --rank-by liked."
+        if own < popular and top.get("rank_by", "liked") != "liked" and top["at_least"] is not None
+        else ""
+    )
     verdict = "beat" if own > popular else "do not beat"
-    return f"The top {top['k']} lists {verdict} the most popular items: {quality}.{advice}"
+    return f"The lists {verdict} the most popular items: {quality}.{advice}"
 
 
 def _choosing(summary: dict) -> str | None:

@@ -21,6 +21,8 @@ def figure(value: float | None, absent: str = "n/a") -> str:
 def recipe(summary: dict) -> str:
     if (chosen := summary["fit"]["chosen"]) is None:
         return "predictions of another model"
+    if chosen.get("model") == "implicit":
+        return f"implicit feedback, rank {chosen['rank']}, alpha {chosen['alpha']:.3g}"
     parts = [summary["settings"]["solver"], f"rank {chosen['rank']}"]
     if chosen.get("model") == "bayes":
         parts.insert(1, "Bayesian")
@@ -37,14 +39,23 @@ def _widths(level: dict, noun: str) -> str:
     return f"mean {noun} {figure(level['mean_length'], 'infinite' if share else 'n/a')}{unbounded}"
 
 
+def caught_figures(summary: dict) -> dict | None:
+    return top if "caught" in (top := summary.get("top_k") or {}) else summary.get("lists")
+
+
 def list_quality(summary: dict) -> str | None:
     if (judged := summary.get("evaluation", {}).get("top_k")) and judged["users"]:
         beside = judged["most_popular"]["ndcg"]
         return f"NDCG@{judged['k']} is {judged['ndcg']:.3f}, and {beside:.3f} for popular items"
-    if (top := summary.get("top_k")) and "caught" in top:
+    if top := caught_figures(summary):
+        low, high = top["caught_interval"]
+        good = (
+            "interactions" if top["at_least"] is None else f"ratings of {top['at_least']:g} or more"
+        )
         return (
-            f"they would have held {percent(top['caught'])} of the held-out ratings of "
-            f"{top['at_least']:g} or more, and the most popular items "
+            f"the top {top['k']} would have held {percent(top['caught'])} of the held-out {good} "
+            "(95% interval "
+            f"{percent(low)} to {percent(high)}), and the most popular items "
             f"{percent(top['caught_by_most_popular'])}"
         )
     return None
@@ -58,7 +69,7 @@ def describe(summary: dict, place: str) -> str:
         for key, what in (("empty_ratings", "empty"), ("duplicates_merged", "duplicates merged"))
         if data.get(key)
     ]
-    size = summary["diagnostics"]["effective_sample_size"]
+    is_implicit = settings.get("implicit_prefs")
     lines = [
         (
             "Data",
@@ -77,13 +88,16 @@ def describe(summary: dict, place: str) -> str:
                 f"people choose what they rate; that tells {interest['gain']:.2f} nats a rating",
             )
         )
-    if summary["guarantee"] == "none":
+    if is_implicit:
+        lines.append(("Calibration", "none: implicit feedback has no ratings, and so no bounds"))
+    elif summary["guarantee"] == "none":
         lines.append(("Calibration", "none: these intervals have NO coverage guarantee"))
     elif audit:
         covered = percent(audit["ordinary_coverage"])
         text = f"{audit['cells']:,} audit cells, of which ordinary intervals cover {covered}"
         lines.append(("Calibration", text))
     else:
+        size = summary["diagnostics"]["effective_sample_size"]
         lines.append(
             (
                 "Calibration",
@@ -97,13 +111,13 @@ def describe(summary: dict, place: str) -> str:
     for update in summary.get("updates", [])[-1:]:
         added, replaced = counted(update["users_added"], "user"), update["users_replaced"]
         lines.append(("Update", f"{added} added, {replaced:,} replaced"))
-    if top := summary.get("top_k"):
+    if (top := summary.get("top_k")) and not is_implicit:
         lines.append((f"Top {top['k']}", guarantee(top)))
     if quality := list_quality(summary):
         lines.append(("Lists", quality))
     if output := summary.get("output"):
-        lines.append(("Intervals", counted(output["rows"], "cell")))
-    for level in (output or summary["estimate"])["levels"]:
+        lines.append(("Scored" if is_implicit else "Intervals", counted(output["rows"], "cell")))
+    for level in (output or summary.get("estimate", {})).get("levels", []):
         if level["confidence"] in settings["confidence"]:
             text = _widths(level, noun) + ("" if output else " (estimated)")
             lines.append((f"At {level_name(level['confidence'])}", text))

@@ -47,6 +47,11 @@ def verdict(summary: dict) -> Verdict:
     if summary.get("status") == "failed":
         failed = ", ".join(one["gate"] for one in summary["gates"] if not one["passed"])
         return Verdict("bad", "Nothing was published.", f"The run failed its gate {failed}.")
+    if summary["settings"].get("implicit_prefs"):
+        detail = "It has no ratings, so there are no intervals. Its lists are judged below."
+        return Verdict(
+            "caution" if codes else "good", "This is a model of implicit feedback.", detail
+        )
     if summary["guarantee"] == "none":
         detail = "They are model-based and uncalibrated. Use them only as a baseline."
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)

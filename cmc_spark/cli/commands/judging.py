@@ -81,7 +81,7 @@ def report(context: Context) -> None:
         raise InputError("`report` needs --model: the directory of a model or a run.")
     folder = follow(context.locate(source))
     summary = read_summary(folder) or read_json(folder / DIAGNOSTICS)
-    if summary and "diagnostics" not in summary:
+    if summary and "fit" not in summary:
         raise InputError(f"{folder.shown} holds no model or intervals. Give a fit's or a run's.")
     if "output" not in summary and summary.get("status") != "failed":
         with_model = replace(context.config, job=replace(job, model=source))

@@ -19,7 +19,7 @@ from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.factorization.sweep import AlsSweep
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.settings import Settings
 
 # Fits column factors to what the biases leave, in so many iterations on whole rows with so many
@@ -42,7 +42,7 @@ def describe(fit: Bayes, sweeps: int, census: Census, settings: Settings) -> dic
         "rank": fit.rank,
         "reg_param": float(f"{1 / (fit.precision * strength * typical_count):.3g}"),
         "biases": settings.biases != "off",
-        "loss": "squared" if fit.freedom == np.inf else "robust",
+        "loss": "robust" if fit.is_robust else "squared",
         "weighs_ids": fit.weighs_ids,
         "sweeps": sweeps,
     }
@@ -85,9 +85,10 @@ def _bayes(
     law: NoiseLaw,
     starter: Starter | None,
 ) -> tuple[Bayes, int]:
-    if starter is None:
+    # Where no sweep is a job, MLlib's start would take longer than the sweeps that it saves.
+    if starter is None or isinstance(blocks, LocalBlocks):
         return fit_bayes(blocks, census, settings, law)
-    recipe = Recipe(settings.rank or start_rank(census), START_REG_PARAM, False, "robust")
+    recipe = Recipe(start_rank(census, settings), START_REG_PARAM, False, "robust")
     size = min(census.n_training, START_SIZE)
     start = starter(blocks, census, blank_fit(census, recipe), recipe, START_ITERATIONS, size)[0]
     return fit_bayes(blocks, census, settings, law, start)

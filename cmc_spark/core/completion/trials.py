@@ -78,7 +78,7 @@ def _trial(block: Block, orientation: Orientation, settings: Settings, choice: C
     columns = whole_parameters(change.columns)
     converted = change.convert(block, columns)
     census = local_census(converted)
-    rank = start_rank(census) if settings.rank is None else settings.rank
+    rank = start_rank(census, settings)
     settings = replace(
         settings, rank=min(rank, TRIAL_RANK) * choice.has_factors, max_iter=TRIAL_SWEEPS
     )

@@ -135,7 +135,7 @@ class Predictor:
         return tighten(region, settings)
 
     def outputs(self, forecast: Forecast, settings: Settings) -> Outputs:
-        regions = [self.region(forecast, level, settings) for level in settings.confidence]
+        regions = [self.region(forecast, level, settings) for level in settings.level_suffixes]
         chance = (
             self.chance.of(self.lead(forecast, self.chance.at_least), forecast.group)
             if self.chance

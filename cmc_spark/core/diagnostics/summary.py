@@ -12,15 +12,31 @@ from cmc_spark.errors import in_callers_words
 
 
 def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
-    audit = estimates.audit_figures(predictor, evidence, settings)
     summary = {
-        "guarantee": "none" if settings.is_model_based else "audit" if audit else "propensity",
+        "guarantee": "none",
         "settings": {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in asdict(settings).items()
         },
         "data": evidence.facts["data"],
         "fit": evidence.facts["fit"],
+        "updates": evidence.facts.get("updates", []),
+        "stage_seconds": evidence.facts["stage_seconds"],
+        "training_range": None,
+        "audit": None,
+    }
+    if not settings.implicit_prefs:
+        summary |= _of_intervals(predictor, evidence, settings)
+    found = find_warnings(summary, settings)
+    return summary | {
+        "warnings": [{"code": code, "message": in_callers_words(text)} for code, text in found]
+    }
+
+
+def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
+    audit = estimates.audit_figures(predictor, evidence, settings)
+    return {
+        "guarantee": "none" if settings.is_model_based else "audit" if audit else "propensity",
         "training_range": predictor.training_range and list(predictor.training_range),
         "held_out_rmse": evidence.facts.get("held_out_rmse"),
         "chance": estimates.chance_figures(predictor, evidence, settings),
@@ -28,10 +44,4 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
         "estimate": estimates.estimates(predictor, evidence, settings),
         "propensity_check": propensity_check(predictor, evidence, settings),
         "audit": audit,
-        "updates": evidence.facts.get("updates", []),
-        "stage_seconds": evidence.facts["stage_seconds"],
-    }
-    found = find_warnings(summary, settings)
-    return summary | {
-        "warnings": [{"code": code, "message": in_callers_words(text)} for code, text in found]
     }

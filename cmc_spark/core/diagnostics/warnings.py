@@ -9,11 +9,12 @@ from cmc_spark.core.settings import Settings
 MIN_EFFECTIVE_SIZE = 200
 MAX_MISFIT = 1.5
 MAX_COLD_SHARE = 0.2
+MAX_UNBOUNDED_SHARE = 0.01
 
 
 def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str | None:
     is_settled = settings.missing_values == "none" or settings.declared_range
-    if suspect is None or is_settled or settings.score != "absolute":
+    if suspect is None or is_settled or settings.implicit_prefs or settings.score != "absolute":
         return None
     value, share = suspect
     listed = " ".join(f"{one:g}" for one in (*settings.unrated_values, value))
@@ -29,6 +30,8 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         yield "unrated-value", advice
     for advice in summary["data"].get("suspected_ids", []):
         yield "suspect-ids", advice
+    if settings.implicit_prefs:
+        return
     if settings.is_model_based:
         yield (
             "no-guarantee",
@@ -64,7 +67,16 @@ def _audit_warnings(audit: dict | None, settings: Settings) -> Iterator[tuple[st
 def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
     level = max(settings.confidence)
     highest = summary["diagnostics"]["highest_bounded_confidence"]
-    if level <= highest + 1e-12:
+    share = next(one for one in summary["estimate"]["levels"] if one["confidence"] == level)[
+        "unbounded_share"
+    ]
+    # A few of the very rarest cells are no reason to act, but a whole group is.
+    is_few = (
+        not settings.group_by
+        and settings.score != "categorical"
+        and (share or 0) < MAX_UNBOUNDED_SHARE
+    )
+    if level <= highest + 1e-12 or (is_few and highest > 0):
         return
     audit = summary["audit"]
     held = (

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from cmc_spark.core.interest.agreement import AgreementAxes, bands
 from cmc_spark.core.matrix.block import CELL_BASE, Block, contains, generator
@@ -11,7 +10,7 @@ from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
 
-RIVALS = 20
+RIVALS, NEWTON_STEPS = 20, 20
 POPULARITY_WEIGHTS = np.geomspace(0.0125, 12.8, 11)
 
 
@@ -40,26 +39,37 @@ class Lineups:
         is_rated = contains(np.sort(raters * CELL_BASE + rated), cells.ravel())
         return cls(user, items, ~is_rated.reshape(items.shape))
 
-    def log_chances(self, logits: Array) -> Array:
-        """Return the log-probability that the logits give to each entry's own item."""
-        return logits[:, 0] - logsumexp(np.where(self.is_open, logits, -np.inf), axis=1)
-
     def fit(self, features: Array) -> tuple[Array, Array]:
-        """Return a conditional logit's weights (McFadden, 1974), and its `log_chances`."""
+        """Return a conditional logit's weights (McFadden, 1974), and each entry's
+        log-probability.
+        """
         width = features.shape[2]
         weights, flat = np.zeros(width, np.float32), features.reshape(-1, width)
         closed = np.where(self.is_open, 0, -np.inf).astype(np.float32)
-        for _ in range(8):
-            chance = softmax(closed + (flat @ weights).reshape(closed.shape), axis=1)
-            mean = np.einsum("nj,njk->nk", chance, features)
+
+        def log_chances(weights: Array) -> Array:
+            logits = closed + (flat @ weights).reshape(closed.shape)
+            logits -= logits.max(axis=1, keepdims=True)
+            return logits - np.log(np.exp(logits).sum(axis=1, keepdims=True))
+
+        current = log_chances(weights)
+        for _ in range(NEWTON_STEPS):
+            chance = np.exp(current)
+            mean = (chance[:, None] @ features)[:, 0]
             # The slight ridge gives a feature that never varies no weight.
             curvature = (flat.T * chance.ravel()) @ flat - mean.T @ mean + 1e-2 * np.eye(width)
             gradient = (features[:, 0] - mean).sum(axis=0) - 1e-2 * weights
-            step = np.linalg.solve(curvature, gradient)
-            weights += step
-            if step @ gradient < 1:
+            step = np.linalg.solve(curvature, gradient).astype(np.float32)
+            # A full step overshoots where the features tell much.
+            while (
+                step @ gradient > 0.5
+                and (tried := log_chances(weights + step))[:, 0].sum() < current[:, 0].sum()
+            ):
+                step /= 2
+            if step @ gradient <= 0.5:
                 break
-        return weights.astype(float), self.log_chances((flat @ weights).reshape(closed.shape))
+            weights, current = weights + step, tried
+        return weights.astype(float), current[:, 0].astype(float)
 
 
 @dataclass(frozen=True)
@@ -100,13 +110,12 @@ def judge_agreement(
 
 
 def judge_lists(lineups: Lineups, users: Parameters, items: Parameters) -> tuple[float, float]:
-    """Return how well the interest foretells the entries, and popularity's best weight in it."""
-    products = np.einsum(
-        "nk,njk->nj", users["interest"][lineups.user], items["interest"][lineups.items]
-    )
+    """Return the entries' mean log-probability by interest, and popularity's best weight in it."""
+    mine, theirs = (ids["interest"].astype(np.float32) for ids in (users, items))
+    products = (theirs[lineups.items] @ mine[lineups.user, :, None])[:, :, 0].clip(0)
+    # The rivals were drawn by their shares, so each stands for its interest over its share.
     share = items["count"][lineups.items] / np.count_nonzero(users["count"])
-    fits = [
-        lineups.log_chances(np.log(products.clip(0) / share + one)).mean()
-        for one in POPULARITY_WEIGHTS
-    ]
-    return float(max(fits)), float(POPULARITY_WEIGHTS[np.argmax(fits)])
+    relative, weight = products * lineups.is_open / share, POPULARITY_WEIGHTS[:, None]
+    total = relative.sum(axis=1) + weight * lineups.is_open.sum(axis=1)
+    fits = np.log((relative[:, 0] + weight) / total).mean(axis=1)
+    return float(fits.max()), float(POPULARITY_WEIGHTS[fits.argmax()])

@@ -6,7 +6,7 @@ only the entries. Rows keep no state, and a column is sent a vector, never a mat
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,6 @@ from cmc_spark.core.matrix.columns import (
     ColumnSums,
     Exchange,
     as_column_sums,
-    normal_draws,
 )
 from cmc_spark.core.matrix.records import Array
 
@@ -36,7 +35,7 @@ def gram_of(factors: Array, counts: Array) -> Array:
     return rated.T @ rated
 
 
-def _whitening(gram: Array, ridge: float) -> Array:
+def whitening_of(gram: Array, ridge: float) -> Array:
     return np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(len(gram)))).T
 
 
@@ -54,7 +53,7 @@ def solve_rows(block: Block, factors: Array, gram: Array, ridge: float) -> tuple
 
     Whitened by that matrix, a row's system is near the identity, so few conjugate gradients do.
     """
-    whitening, row, tiny = _whitening(gram, ridge), block.row(), np.finfo(np.float32).tiny
+    whitening, row, tiny = whitening_of(gram, ridge), block.row(), np.finfo(np.float32).tiny
     columns, fitted = (factors @ whitening).astype(np.float32), np.zeros(len(row), np.float32)
     residual = by_row(block, fitted + CONFIDENCE) @ columns
     solution, direction, size = np.zeros_like(residual), residual, _squares(residual)
@@ -80,12 +79,6 @@ class InterestFactors:
     gram: Array
     ridge: float
 
-    @classmethod
-    def of(cls, columns: Columns, ridge: float) -> "InterestFactors":
-        return cls(
-            columns, columns.total(lambda part: gram_of(part["interest"], part["count"])), ridge
-        )
-
     def rows(self, block: Block, columns: Parameters) -> Array:
         return solve_rows(block, columns["interest"], self.gram, self.ridge)[0]
 
@@ -93,40 +86,38 @@ class InterestFactors:
         rows, fitted = solve_rows(block, columns["interest"], self.gram, self.ridge)
         pull = by_row(block, CONFIDENCE - (CONFIDENCE - 1) * fitted).T @ rows.astype(np.float32)
         # Both sides have one Gram matrix once they are balanced.
-        leverage = _squares(rows @ _whitening(self.gram, self.ridge))
+        leverage = _squares(rows @ whitening_of(self.gram, self.ridge))
         sums = as_column_sums(block, pull, block.sum_by_column(leverage.take(block.row())))
         return sums, gram_of(rows, block.rows["count"])
 
-    def swept(self, blocks: Blocks[Block], is_first: bool = False) -> "InterestFactors":
-        """Solve the rows, and move each column by one preconditioned gradient step."""
-        step = Exchange(self._send, _received, len(self.gram) + 1, ("interest",), np.float32)
-        columns, row_gram, _ = self.columns.exchange(blocks, step)
+    def _stepped(self, row_gram: Array, is_first: bool, columns: Parameters) -> Array:
+        pull, leverage = columns["_sums"][:, :-1], columns["_sums"][:, -1:]
+        # The column's curvature exceeds the preconditioner's by at most this factor.
+        length = 1.0 if is_first else 1 / (1 + (CONFIDENCE - 1) * np.minimum(leverage, 1))
         inverse = np.linalg.inv(row_gram + self.ridge * np.eye(len(row_gram)))
-        moved = self.of(columns.map(partial(_stepped, inverse, is_first)), self.ridge)
-        change = balance(row_gram, moved.gram)[0]
-        balanced = moved.columns.map(lambda part: {"interest": part["interest"] @ change})
-        return replace(self, columns=balanced, gram=change.T @ moved.gram @ change)
+        return (1 - length) * columns["interest"] + length * (pull @ inverse)
+
+    def _exchange(self) -> Exchange:
+        return Exchange(self._send, received, len(self.gram) + 1, ("interest",), np.float32)
+
+    def swept(self, blocks: Blocks[Block], is_first: bool = False) -> Self:
+        """Solve the rows, and move each column by one preconditioned gradient step."""
+        columns, row_gram, _ = self.columns.exchange(blocks, self._exchange())
+        moved = columns.map(
+            lambda part: {
+                "interest": self._stepped(row_gram, is_first, part),
+                "_sums": part["_sums"][:, :0],
+            }
+        )
+        gram = moved.total(lambda part: gram_of(part["interest"], part["count"]))
+        change = balance(row_gram, gram)[0]
+        balanced = moved.map(lambda part: {"interest": part["interest"] @ change})
+        return replace(self, columns=balanced, gram=change.T @ gram @ change)
 
 
-def _received(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
-    return {"_pull": totals}, None
-
-
-def _stepped(inverse: Array, is_first: bool, columns: Parameters) -> Parameters:
-    pull, leverage = columns["_pull"][:, :-1], columns["_pull"][:, -1:]
-    # The column's curvature exceeds the preconditioner's by at most this factor.
-    length = 1.0 if is_first else 1 / (1 + (CONFIDENCE - 1) * np.minimum(leverage, 1))
-    factors = (1 - length) * columns["interest"] + length * (pull @ inverse)
-    return {"interest": factors, "_pull": pull[:, :0]}
-
-
-def random_start(columns: Columns, rank: int, ridge: float, seed: int) -> InterestFactors:
-    def draw(part: Parameters) -> Parameters:
-        return {
-            "interest": normal_draws(rank, seed, "interest", part) * (part["count"] > 0)[:, None]
-        }
-
-    return InterestFactors.of(columns.map(draw), ridge)
+def received(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
+    """Keep the sums until the rows' Gram matrix, which the same pass gives, is known."""
+    return {"_sums": totals}, None
 
 
 def fading(ids: Parameters) -> Array:

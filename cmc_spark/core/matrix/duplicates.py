@@ -15,17 +15,19 @@ class Duplicates(NamedTuple):
 
 
 def resolve_duplicates(entries: Entries, n_columns: int, rule: str) -> Entries:
-    """Return one entry per cell: the mean, or the latest by time and among ties the highest."""
+    """Return one entry per cell: the mean, the sum, or the latest and among ties the highest."""
     cell = entries.row.astype(np.int64) * n_columns + entries.column
     time = np.zeros(len(cell)) if entries.time is None else entries.time
     order = np.lexsort((entries.value, time, cell))
     is_last = np.diff(cell[order], append=-1) != 0
     resolved, position = entries[order[is_last]], np.cumsum(is_last) - is_last
-    if rule != "mean":
+    if rule not in ("mean", "sum"):
         return resolved
 
-    def means(values: Array) -> Array:
-        return np.bincount(position, values[order]) / np.bincount(position)
+    def merged(values: Array) -> Array:
+        return np.bincount(position, values[order]) / (
+            np.bincount(position) if rule == "mean" else 1
+        )
 
-    weight = None if entries.weight is None else means(entries.weight)
-    return replace(resolved, value=means(entries.value), weight=weight)
+    weight = None if entries.weight is None else merged(entries.weight)
+    return replace(resolved, value=merged(entries.value), weight=weight)

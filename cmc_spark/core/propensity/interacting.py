@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from cmc_spark.core.interest.agreement import AgreementAxes
 from cmc_spark.core.matrix.block import Block, generator
@@ -16,6 +17,9 @@ from cmc_spark.core.propensity.models import Interacting, Logistic, PropensityFi
 # A margin is summed over so many of the other side's ids, drawn by their counts.
 SAMPLED_IDS = 512
 ROUNDS, NEWTON_STEPS, TOLERANCE = 4, 20, 1e-3
+# Where some users hardly ever meet some items, a few odds would swamp all others. The interaction
+# is then weakened until this share of the effective sample size is left.
+STRENGTHS, LEAST_KEPT_SHARE = np.linspace(1, 0, 21), 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,28 @@ def _drawn(
     ]
 
 
+def _matched(samples: list[Partners], intercept: float) -> list[Partners]:
+    """Return both sides' samples with the shifts that match their margins against each other."""
+    met = [replace(one, plain_logit=one.plain_logit + intercept) for one in samples]
+    for _ in range(ROUNDS):
+        for side, own in enumerate(samples):
+            met[side] = replace(
+                met[side], shift=margin_shifts(own.plain_logit, own.factors, met[1 - side])
+            )
+    return met
+
+
+def _kept_share(rows: Partners, columns: Partners, intercept: float) -> float:
+    """Return the share of the effective sample size that the interaction leaves.
+
+    That size is inversely proportional to the missing cells' mean odds.
+    """
+    plain = intercept - rows.plain_logit[:, None] - columns.plain_logit
+    log_odds = plain, plain - rows.shift[:, None] - columns.shift - rows.factors @ columns.factors.T
+    before, after = (rows.weight @ (np.exp(one) * expit(one)) @ columns.weight for one in log_odds)
+    return float(before / after) if after else 1.0
+
+
 def with_interaction(
     plain: PropensityFit,
     axes: tuple[AgreementAxes, AgreementAxes],
@@ -108,13 +134,14 @@ def with_interaction(
     samples = [
         Partners.joined(one) for one in (blocks.total(of_block), census.columns.total(of_columns))
     ]
-    met = [replace(one, plain_logit=one.plain_logit + intercept) for one in samples]
-    for _ in range(ROUNDS):
-        for side, own in enumerate(samples):
-            met[side] = replace(
-                met[side], shift=margin_shifts(own.plain_logit, own.factors, met[1 - side])
-            )
-    rows, columns = Interaction(axes[0], met[1]), Interaction(axes[1], met[0])
+    for strength in STRENGTHS:
+        met = _matched(
+            [replace(samples[0], factors=strength * samples[0].factors), samples[1]], intercept
+        )
+        if _kept_share(met[0], met[1], intercept) >= LEAST_KEPT_SHARE:
+            break
+    rows = Interaction(replace(axes[0], basis=strength * axes[0].basis), met[1])
+    columns = Interaction(axes[1], met[0])
     fit = replace(
         plain,
         model=Interacting(plain.model.largest_odds, intercept),

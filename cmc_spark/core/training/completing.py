@@ -9,11 +9,19 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.fit import NoiseLaw
 from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
-from cmc_spark.core.completion.parameters import MEAN_PARAMETERS, VARIANCE_PARAMETERS, RowParameters
+from cmc_spark.core.completion.nonnegative import fit_projections, projected
+from cmc_spark.core.completion.parameters import (
+    MEAN_PARAMETERS,
+    VARIANCE_PARAMETERS,
+    LowRankParameters,
+    RowParameters,
+)
 from cmc_spark.core.completion.solve import solve
 from cmc_spark.core.completion.trials import choose, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
+from cmc_spark.core.interest.factors import gram_of
+from cmc_spark.core.interest.implicit import fit_implicit
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
@@ -22,7 +30,7 @@ from cmc_spark.core.matrix.columns import Columns, whole_parameters
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.leverage import fit_leverage
-from cmc_spark.core.training.newcomers import describe_solvers, describe_units
+from cmc_spark.core.training.newcomers import describe_projections, describe_solvers, describe_units
 from cmc_spark.core.training.problem import Problem
 
 logger = logging.getLogger("cmc_spark")
@@ -41,6 +49,20 @@ class CompletionFit:
     newcomers: dict | None = None  # how further users are inferred, where they can be
 
 
+def _nonnegative(
+    problem: Problem, settings: Settings, fit: LowRankParameters, rank: int
+) -> tuple[LowRankParameters, dict]:
+    """Return the fit with non-negative factors, if those are asked for, and their description."""
+    if not settings.nonnegative:
+        return fit, {}
+    # The biases need two more factors, unless the caller has set their number.
+    width = settings.rank or settings.max_rank or rank + 2
+    projections = fit_projections(problem.blocks, problem.census, fit, width, settings.seed)
+    return projected(fit, *projections), {
+        "nonnegative": describe_projections(projections, problem.orientation)
+    }
+
+
 def _low_rank(
     problem: Problem, settings: Settings, law: NoiseLaw, stopwatch: Stopwatch
 ) -> CompletionFit:
@@ -49,13 +71,14 @@ def _low_rank(
     blocks, census = problem.blocks, problem.census
     with stopwatch.stage("complete"):
         fit, chosen = solve(blocks, census, settings, law, problem.starter, scale == "adaptive")
+    fit, projections = _nonnegative(problem, settings, fit, chosen["rank"])
     model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
     with stopwatch.stage("scale"):
         if scale == "leverage":
             return CompletionFit(
                 model, *fit_leverage(blocks, census, fit), record, unused=VARIANCE_PARAMETERS
             )
-    newcomers = None if settings.solver == "nuclear" else describe_solvers(fit)
+    newcomers = None if settings.solver == "nuclear" else describe_solvers(fit) | projections
     if scale == "adaptive":
         return CompletionFit(
             model,
@@ -146,4 +169,54 @@ def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
         problem.census.columns.map(lambda _: by_label(columns)),
         row_parameters,
         fits[int(np.argmax(shares))].record,
+    )
+
+
+def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
+    """Fit implicit feedback. An item's bias is its popularity, which speaks for thin users."""
+    blocks, census, orientation = problem.blocks, problem.census, problem.orientation
+    with stopwatch.stage("complete"):
+        factors, weight = fit_implicit(blocks, census, settings, orientation)
+        users = orientation.from_matrix(census.rows_by_count, census.columns_by_count)[0]
+        of_rows, of_columns = orientation.to_matrix(0.0, weight / users.n_rated)
+
+        def rows(block: Block, columns: Parameters) -> Parameters:
+            own = factors.rows(block, {"interest": columns["_interest"]})
+            return {"factors": own, "bias": of_rows * block.rows["count"]}
+
+        columns = factors.columns.map(
+            lambda part: {
+                "factors": part["interest"],
+                "_interest": part["interest"],
+                "bias": of_columns * part["count"],
+            }
+        )
+        gram = factors.gram
+        if orientation.is_rows("item"):
+            gram = columns.visit(
+                blocks, lambda *task: gram_of(rows(*task)["factors"], task[0].rows["count"])
+            ).total(lambda part: part)
+        fit, projections = _nonnegative(
+            problem, settings, LowRankParameters(0.0, columns, rows), len(gram)
+        )
+    numbers = {"ridge": float(factors.ridge), "alpha": float(factors.alpha)}
+    typical_count = census.n_training / np.sqrt(census.n_cells)
+    chosen = {
+        "model": "implicit",
+        "rank": len(gram),
+        "reg_param": float(f"{factors.ridge / typical_count:.3g}"),
+        "popularity_weight": weight,
+    } | numbers
+    newcomers = {
+        "implicit": numbers | {"gram": gram.tolist()},
+        "units": {"knee": None, "population": None},
+    } | projections
+    return CompletionFit(
+        LowRank(fit.offset),
+        Constant(),
+        fit.columns,
+        fit.rows,
+        {"chosen": chosen, "tried": []},
+        unused=("interest",),
+        newcomers=newcomers,
     )

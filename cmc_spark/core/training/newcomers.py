@@ -7,6 +7,7 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.bayes.posterior import Posterior, Prior, predict
+from cmc_spark.core.completion.nonnegative import Projection
 from cmc_spark.core.completion.parameters import BayesParameters, LowRankParameters, as_source
 from cmc_spark.core.completion.units import Population, SharedUnits, UnitsFit, of_rows
 from cmc_spark.core.factorization.losses import Cauchy, Squared
@@ -14,6 +15,7 @@ from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.interest.agreement import AgreementAxes
 from cmc_spark.core.interest.factors import solve_rows
 from cmc_spark.core.interest.fit import InterestFit
+from cmc_spark.core.interest.implicit import ImplicitFactors
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import WholeColumns
@@ -64,6 +66,23 @@ def describe_interest(
             for part, arrays in of_users.items()
         }
     return described
+
+
+def describe_projections(
+    projections: tuple[Projection, Projection], orientation: Orientation
+) -> dict:
+    """Describe the users' projection, and where both sides' non-negative factors start from."""
+    users, items = orientation.from_matrix(*projections)
+    matrices = {"gram": users.gram.tolist(), "crossed": users.crossed.tolist()}
+    return {
+        "users": asdict(users) | matrices,
+        "origins": {"user": users.origin.tolist(), "item": items.origin.tolist()},
+    }
+
+
+def _projected(users: Parameters, saved: dict) -> Parameters:
+    matrices = {name: np.array(saved["users"][name]) for name in ("gram", "crossed")}
+    return Projection(**saved["users"] | matrices).of(users, np.array(saved["origins"]["item"]))
 
 
 def _interaction(axes: dict, partners: dict) -> Interaction:
@@ -170,6 +189,14 @@ class Newcomers:
             )
         if "als" in recipe:
             parameters = parameters | self._least_squares(block, items, **recipe["als"])
+        if saved := recipe.get("implicit"):
+            fit = ImplicitFactors(
+                _NO_COLUMNS, np.array(saved["gram"]), saved["ridge"], saved["alpha"]
+            )
+            factors = fit.rows(block, {"interest": items.get("source_factors", items["factors"])})
+            parameters = as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
+        if saved := recipe.get("nonnegative"):
+            parameters = parameters | _projected(parameters, saved)
         if logits := recipe["logits"]:
             # The propensities know a user by the share of its ratings that would have trained.
             trained = counts * recipe["training_share"]

@@ -17,11 +17,16 @@ from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.split import affordable_share
 from cmc_spark.core.propensity.interacting import with_interaction
 from cmc_spark.core.propensity.logistic import fit_logistic, fit_uniform
-from cmc_spark.core.propensity.models import Known, PropensityFit, known_worth
+from cmc_spark.core.propensity.models import Known, PropensityFit, Uniform, known_worth
 from cmc_spark.core.propensity.one_bit import fit_one_bit
 from cmc_spark.core.settings import TRAIN_FRACTION, Settings
 from cmc_spark.core.stopwatch import Stopwatch
-from cmc_spark.core.training.completing import CompletionFit, complete_labels, complete_values
+from cmc_spark.core.training.completing import (
+    CompletionFit,
+    complete_implicit,
+    complete_labels,
+    complete_values,
+)
 from cmc_spark.core.training.newcomers import describe_interest
 from cmc_spark.core.training.problem import Problem
 
@@ -44,9 +49,14 @@ class TrainingFit:
 def training_share(problem: Problem, settings: Settings) -> float:
     """Return the share to train on. If it is open, the least training part alone decides."""
     # A group needs its own ample part, and another model has been fitted on the least one.
-    is_fixed = settings.group_by or "prediction" in problem.given or settings.is_model_based
+    is_fixed = (
+        settings.implicit_prefs
+        or settings.group_by
+        or "prediction" in problem.given
+        or settings.is_model_based
+    )
     if settings.train_fraction is not None or is_fixed:
-        return settings.train_fraction or TRAIN_FRACTION
+        return settings.train_fraction or settings.least_training_share
     if settings.propensity == "known":
         worth = known_worth(problem.blocks, TRAIN_FRACTION)
     else:
@@ -56,6 +66,8 @@ def training_share(problem: Problem, settings: Settings) -> float:
 
 
 def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
+    if settings.implicit_prefs:
+        return PropensityFit(Uniform(1.0))
     if settings.propensity == "known":
         return PropensityFit(Known(problem.largest_known_odds))
     if settings.propensity == "one-bit":
@@ -87,7 +99,9 @@ def _complete(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
         record: dict = {"chosen": None, "tried": []}
         return CompletionFit(model, scale, problem.census.columns, lambda *_: {}, record)
     complete = complete_labels if settings.score == "categorical" else complete_values
-    return complete(problem, settings, stopwatch)
+    return (complete_implicit if settings.implicit_prefs else complete)(
+        problem, settings, stopwatch
+    )
 
 
 def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
@@ -104,7 +118,9 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         None,
         "absolute",
     )
-    has_range = settings.score != "categorical" and not settings.is_model_based
+    has_range = settings.score != "categorical" and not (
+        settings.is_model_based or settings.implicit_prefs
+    )
     predictor = Predictor(
         fit.completion,
         fit.scale,

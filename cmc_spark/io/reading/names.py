@@ -41,6 +41,7 @@ class Wanted:
     exact: frozenset[str] = frozenset()  # roles for which no usual name may stand in
     numbers: tuple[str, ...] = ()  # roles, or names of optional columns, that hold numbers
     is_for_fitting: bool = False
+    optional: tuple[str, ...] = ()  # roles that a table may lack
 
     def besides(self, keys: Sequence[str]) -> "Wanted":
         """Return what the files must hold, where they lie in folders such as key=value."""

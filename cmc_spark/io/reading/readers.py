@@ -85,9 +85,17 @@ def _names(frame: DataFrame, wanted: Wanted, is_matrix: bool, what: str) -> dict
     if is_matrix:
         return dict(zip(wanted.names, frame.columns[:3], strict=False))
     names = wanted.find(frame.columns, what)
+    if others := [one for one in frame.columns if one not in names.values()] * any(
+        one not in names for one in wanted.optional if one in wanted.names
+    ):
+        logger.warning(
+            "Each row of %s counts as 1. If one of %s holds counts, name it by --rating-col.",
+            what,
+            others[:10],
+        )
     if len(wanted.names) == len(frame.columns) == 1:
         names = dict.fromkeys(wanted.names, frame.columns[0])
-    for role in (role for role in wanted.names if role not in names):
+    for role in (role for role in wanted.names if role not in (*names, *wanted.optional)):
         try:
             find(frame, wanted.names[role], role if role.endswith("_col") else None, what)
         except InputError as error:

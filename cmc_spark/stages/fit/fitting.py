@@ -1,5 +1,6 @@
 """A whole fit on Spark: from a DataFrame of ratings to a model's state."""
 
+import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.problem import Problem
 from cmc_spark.engine import caching
 from cmc_spark.engine.columns import is_table
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, counted
 from cmc_spark.stages.fit import mllib
 from cmc_spark.stages.fit.curve import calibration_curves
 from cmc_spark.stages.judge.audit import with_audit
@@ -28,6 +29,8 @@ from cmc_spark.stages.prepare.packing import Packed, pack_entries
 from cmc_spark.stages.score.missing import with_largest_known_odds
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import build_tables
+
+logger = logging.getLogger("cmc_spark")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,12 @@ def fit_ratings(
         suspected_ids=profile.id_advice,
     )
     state, lease = _leased(State(fit.predictor, tables, fit.evidence, sources), packed.layout)
+    if packed.n_merged:
+        logger.info(
+            "%s of cells rated twice are merged (%s)",
+            counted(packed.n_merged, "repeat"),
+            settings.duplicate_rule,
+        )
     state = with_largest_known_odds(state, fit.settings)
     if inputs.audit_sample is not None:
         with stopwatch.stage("audit"):
@@ -85,7 +94,11 @@ def fit_ratings(
 
 def _require_cache(ratings: DataFrame, profile: entries.Profile, inputs: FitInputs) -> None:
     is_large = not is_local(profile.n_ratings + profile.n_empty, profile.settings)
-    if is_large or profile.settings.solver == "mllib" or is_table(inputs.probabilities):
+    if (
+        is_large
+        or (profile.settings.solver == "mllib" and profile.settings.is_least_squares)
+        or is_table(inputs.probabilities)
+    ):
         caching.require(ratings.sparkSession)
 
 
@@ -103,6 +116,10 @@ def _sources(inputs: FitInputs, settings: Settings) -> tuple[given.Sources, floa
         raise InputError(
             "Another model's predictions take neither --score categorical nor --method "
             "model-based. Leave those out."
+        )
+    if (is_outside or inputs.audit_sample is not None) and settings.implicit_prefs:
+        raise InputError(
+            "--implicit-prefs takes no other model and no audit sample. Leave those out."
         )
     if is_outside and settings.changes_units:
         raise InputError(

@@ -23,8 +23,8 @@ KEPT = ("estimate", "scale", "odds", "group", "value", "row_count", "column_coun
 
 def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     what = "The audit sample"
-    if settings.is_model_based:
-        raise InputError("--method model-based is not calibrated, so it takes no audit sample.")
+    if settings.is_model_based or settings.implicit_prefs:
+        raise InputError("This model is not calibrated, so it takes no audit sample.")
     state = replace(state, predictor=replace(state.predictor, correction=None))
     cells, settings, counts = unobserved(state, sample, settings, what)
     if counts["rows"] > MAX_AUDIT:

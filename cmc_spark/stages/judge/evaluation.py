@@ -15,7 +15,7 @@ from cmc_spark.core.settings import Settings, level_suffix
 from cmc_spark.engine.arrow import from_arrow, to_table
 from cmc_spark.engine.columns import find, id_text, is_infinite
 from cmc_spark.errors import InputError
-from cmc_spark.stages.judge.lists import evaluate_lists
+from cmc_spark.stages.judge.lists import JUDGED_LENGTH, evaluate_lists
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.prepare.entries import value_of
@@ -116,6 +116,11 @@ def evaluate(
     if truth_from not in TRUTH_FROM:
         raise InputError(f"--truth-from must be missing or observed; got {truth_from!r}.")
     cells, settings, counts = unobserved(state, truth, settings, "The truth")
+    if settings.implicit_prefs:
+        judged = evaluate_lists(
+            state, cells, settings, lists or TopKRequest(JUDGED_LENGTH, "prediction")
+        )
+        return left_out(counts, cells.count(), "The truth") | {"top_k": judged, "warnings": []}
     time, is_calendar = _times(truth, settings)
     sums, first = _sums(state, cells, settings, truth_from, time), settings.confidence[0]
     used = left_out(counts, int(sums.cells.sum()), "The truth")

@@ -6,6 +6,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.diagnostics.metrics import binomial_interval
 from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import id_text, number
@@ -14,8 +15,12 @@ from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.recommend.selection import Contenders, contenders
 from cmc_spark.stages.state import State
 
+JUDGED_LENGTH = 10
+
 
 def _good_rating(state: State, settings: Settings) -> float:
+    if settings.implicit_prefs:
+        return float(np.finfo(float).tiny)  # any positive value
     if settings.at_least is not None:
         return settings.at_least
     scale = state.predictor.rating_scale
@@ -32,14 +37,11 @@ def _by_popularity(state: State, request: TopKRequest) -> tuple[State, TopKReque
 
 def _judged(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> dict:
     """Judge lists against a table of user, item, value and whether that is a hit."""
-    suffix, ids = (
-        settings.level_suffixes[settings.confidence[0]],
-        (settings.user_col, settings.item_col),
-    )
+    ids, bounds = (settings.user_col, settings.item_col), [F.lit(None).cast("double")] * 2
+    for suffix in list(settings.level_suffixes.values())[:1]:
+        bounds = [F.col(f"lower{suffix}"), F.col(f"upper{suffix}")]
     position = "list_position" if "position" in map(str.lower, ids) else "position"
-    listed = lists.select(
-        *(id_text(lists, name) for name in ids), position, f"lower{suffix}", f"upper{suffix}"
-    )
+    listed = lists.select(*(id_text(lists, name) for name in ids), position, *bounds)
     cells = truth.join(
         listed.toDF("user", "item", "position", "lower", "upper"), ["user", "item"], "left"
     )
@@ -50,7 +52,7 @@ def _judged(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> d
         F.sum(F.when(is_hit & is_listed, 1 / F.log2(F.col("position") + 1)).otherwise(0)).alias(
             "gain"
         ),
-        F.count_if(is_listed).alias("rated"),
+        F.count("lower").alias("rated"),
         F.count_if(F.col("value").between(F.col("lower"), F.col("upper"))).alias("covered"),
     )
     possible = F.when(F.col("possible") > 0, F.col("possible"))
@@ -99,7 +101,10 @@ def evaluate_lists(
     of_popular = _judged(plain, truth, k, settings)
     beside = {name: of_popular[name] for name in ("ndcg", "precision", "recall")}
     return (
-        figures | {"at_least": good} | _judged(lists, truth, k, settings) | {"most_popular": beside}
+        figures
+        | {"at_least": None if settings.implicit_prefs else good}
+        | _judged(lists, truth, k, settings)
+        | {"most_popular": beside}
     )
 
 
@@ -120,15 +125,20 @@ def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dic
         state.evidence.facts["bins"]["user_activity"]["held_out"]
     )
 
-    def caught(found: Contenders) -> float:
-        return min(
-            float(np.sum(found.within(k).entries.value >= good) / (found.share * n_good)), 1.0
-        )
+    def caught(found: Contenders) -> tuple[float, list[float]]:
+        hits = int(np.sum(found.within(k).entries.value >= good))
+        size = max(found.share * n_good, hits, 1)
+        return float(hits / size), binomial_interval(hits, size)
 
     request = request.resolved(state, settings)
     popular, by_count = _by_popularity(state, request)
-    return {
-        "at_least": good,
-        "caught": caught(calibration_of(state, settings, request)[0]),
-        "caught_by_most_popular": caught(contenders(popular, settings, by_count, k)),
+    share, interval = caught(calibration_of(state, settings, request)[0])
+    figures = {
+        "k": k,
+        "at_least": None if settings.implicit_prefs else good,
+        "caught": share,
+        "caught_interval": interval,
+    }
+    return figures | {
+        "caught_by_most_popular": caught(contenders(popular, settings, by_count, k))[0]
     }

@@ -20,13 +20,16 @@ def _plain(value: Any) -> Any:
 
 
 def _rows(intervals: DataFrame, settings: Settings, size: int) -> list[dict]:
-    suffix = settings.level_suffixes[settings.confidence[0]]
     regions = ["labels"] if settings.score == "categorical" else ["lower", "upper"]
     names = {
         "user": find(intervals, settings.user_col),
         "item": find(intervals, settings.item_col),
         "prediction": settings.prediction_col,
-        **{name: name + suffix for name in regions},
+        **{
+            name: name + suffix
+            for suffix in list(settings.level_suffixes.values())[:1]
+            for name in regions
+        },
         "cold": "cold",
         **({} if settings.at_least is None else {"chance": "chance"}),
     }
@@ -77,14 +80,14 @@ def tally(
     levels = [
         {"confidence": level, "mean_length": length, "unbounded_share": share}
         for level, length, share in zip(
-            settings.confidence, by_level[::2], by_level[1::2], strict=True
+            settings.level_suffixes, by_level[::2], by_level[1::2], strict=True
         )
     ]
     return {
         "rows": n_rows,
         "cold_share": cold_share,
         "spanning_share": spanning_share,
-        **levels[0],
+        **(levels[0] if levels else {}),
         "levels": levels,
         "examples": examples(intervals, settings, n_rows),
     }

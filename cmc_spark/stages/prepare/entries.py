@@ -49,7 +49,14 @@ def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
 def without_unrated_values(
     frame: DataFrame, settings: Settings, what: str = "The input"
 ) -> DataFrame:
-    """Return the frame with its ratings empty where they are among --missing-values."""
+    """Return the frame with its ratings empty where they are among --missing-values.
+
+    Implicit feedback may come without values, and then has 1 for each row.
+    """
+    if settings.implicit_prefs and settings.rating_col.lower() not in map(str.lower, frame.columns):
+        if settings.rating_col not in ("", Settings.rating_col):
+            find(frame, settings.rating_col, "rating_col", what)
+        return frame.withColumn(settings.rating_col, F.lit(1.0))
     if not settings.unrated_values:
         return frame
     name = find(frame, settings.rating_col, "rating_col", what)

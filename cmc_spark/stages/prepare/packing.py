@@ -86,7 +86,7 @@ def pack_table(
     example_row, example_column = divmod(int(repeated[0]), CELL_BASE)
     example = str(block.rows["id"][example_row]), str(column_ids[example_column])
     duplicates = Duplicates(len(repeated), len(np.unique(repeated)), example)
-    entries = resolve_duplicates(entries, len(column_ids), settings.duplicates)
+    entries = resolve_duplicates(entries, len(column_ids), settings.duplicate_rule)
     block = pack(entries, rows, shard_ends, settings.training_share, number)
     return replace(block, duplicates=duplicates)
 
@@ -144,7 +144,7 @@ def count_merged(
     by_block: list[Duplicates | None], settings: Settings, orientation: Orientation
 ) -> int:
     found = [one for one in by_block if one]
-    if found and settings.duplicates == "error":
+    if found and settings.duplicate_rule == "error":
         user, item = orientation.from_matrix(*found[0].example)
         raise InputError(
             f"The input has {counted(sum(one.cells for one in found), 'duplicate cell')}, "

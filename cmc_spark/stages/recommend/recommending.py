@@ -44,6 +44,8 @@ def _intervals(
     state: State, settings: Settings, request: TopKRequest
 ) -> tuple[ListIntervals, dict]:
     """Return what gives the lists their intervals, and the summary's figures of that."""
+    if settings.implicit_prefs:
+        return ListIntervals(state.predictor, settings), {"intervals": None, "warnings": []}
     if reason := _why_ordinary(state, settings):
         return ListIntervals(state.predictor, settings), ordinary_figures(reason)
     found, length = calibration_of(state, settings, request)
@@ -64,7 +66,8 @@ def recommend(
     grid, names = request.grid(state, settings, ids), request.id_names(settings)
     intervals, figures = _intervals(state, settings, request)
     figures = {"k": int(request.k), "rank_by": request.rank_by, "for": f"{request.side}s"} | figures
-    logger.info("top %d: %s", request.k, guarantee(figures))
+    if figures["intervals"]:
+        logger.info("top %d: %s", request.k, guarantee(figures))
     lists = top_k(state, settings, request, intervals, grid).drop(RELEVANCE)
     if figures["intervals"] == "selected" and request.rank_by in ("lower", "upper"):
         # The ordinary bounds chose the cells; the ones that are shown put them in order.

@@ -39,6 +39,10 @@ class TopKRequest:
                 f"--bounds {settings.bounds} leaves no {self.rank_by} bound for --rank-by. Rank "
                 "by another."
             )
+        if settings.implicit_prefs and self.rank_by != "prediction":
+            raise InputError(
+                "With --implicit-prefs, the prediction is the interest. Leave out --rank-by."
+            )
         if settings.score == "categorical":
             raise InputError("Sets of labels have no order. Use --score absolute for a top-k.")
 

@@ -197,7 +197,7 @@ def selected_entries(
 ) -> tuple[Contenders, int | None]:
     """Return the contenders, and the lists' length to calibrate for, or None for all cells."""
     k = int(request.k)
-    if settings.top_k_intervals != "auto":
+    if settings.top_k_intervals != "auto" or settings.implicit_prefs:
         return contenders(state, settings, request, k), k
     n_candidates = request.orientation.to_matrix(state.sizes["users"], state.sizes["items"])[1]
     limit = max(k, CHEAP_COMPARISONS // min(max(state.sizes["calibration"], 1), MAX_ENTRIES))

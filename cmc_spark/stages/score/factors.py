@@ -8,7 +8,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.completion.models import LowRank
+from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.ranking.linear import Linear
+from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches, from_arrow, to_arrow
 from cmc_spark.errors import InputError
 from cmc_spark.stages.score.grid import id_type
@@ -16,7 +18,7 @@ from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import NOT_PARAMETERS
 
 
-def factor_table(state: State, side: str) -> DataFrame:
+def factor_table(state: State, settings: Settings, side: str) -> DataFrame:
     tables, predictor = state.tables, state.predictor
     if not isinstance(predictor.completion, LowRank):
         raise InputError(
@@ -27,10 +29,24 @@ def factor_table(state: State, side: str) -> DataFrame:
     table = tables.rows.drop("rated", "held") if is_rows else tables.column_frame()
     schema = pa.schema({"id": id_type(table), "features": pa.list_(pa.float32())})
 
+    projections = (state.evidence.facts.get("newcomers") or {}).get("nonnegative")
+    origin = (
+        np.array(projections["origins"][side]) if projections and not predictor.correction else None
+    )
+    dead = max((settings.max_rank or 0) - tables.columns["factors"].shape[1], 0)
+
     def convert(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in (batch for batch in batches if batch.num_rows):
-            vectors = Linear.of(predictor, from_arrow(batch, NOT_PARAMETERS), is_rows).vectors
+            part = Linear.of(predictor, from_arrow(batch, NOT_PARAMETERS), is_rows)
+            vectors = _features(part, origin, dead)
             features = to_arrow({"features": vectors.astype(np.float32)})["features"]
             yield pa.record_batch([batch.column("id"), features], schema=schema)
 
     return table.mapInArrow(convert, from_arrow_schema(schema))
+
+
+def _features(side: Linear, origin: Array | None, dead: int) -> Array:
+    """Return the vectors with zeros for the `dead` factors, or the non-negative ones."""
+    if origin is not None:
+        return np.maximum(side.factors + origin, 0)
+    return np.insert(side.vectors, [-2] * dead, 0, axis=1)

@@ -1,5 +1,6 @@
 """Scoring given pairs: a join with each table that is long, and a lookup in a short one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -12,7 +13,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
+from cmc_spark.core.conformal.forecast import RatedForecast
 from cmc_spark.core.matrix.cells import Cells, Parameters, select, with_unseen
 from cmc_spark.core.matrix.records import Array, Given
 from cmc_spark.core.settings import Settings
@@ -110,20 +111,44 @@ def map_forecasts(
     return joined, scorer(F.col(hidden("row")), column, values, *map(hidden, names))
 
 
-def score_pairs(state: State, pairs: DataFrame, settings: Settings) -> DataFrame:
+def score_pairs(
+    state: State, pairs: DataFrame, settings: Settings, drops_unknown: bool = False
+) -> DataFrame:
+    """Return the pairs with the outputs, whose names get a prefix if the pairs have one of them."""
     settings = with_found_ids(pairs, settings, "The input")
-    predictor, labels = state.predictor, state.labels
+    predictor, labels, names = state.predictor, state.labels, pairs.columns
     fields = output_fields(settings, labels)
     given = [settings.prediction_col.lower()] if state.sources.from_cells else []
-    kept = [name for name in pairs.columns if name.lower() not in given]
-    if taken := [name for name in kept if name.lower() in (one.name.lower() for one in fields)]:
+    taken, added = {name.lower() for name in names} - set(given), [one.name for one in fields]
+    if taken & {name.lower() for name in added[1:]}:
+        added[1:] = [f"{added[0]}_{name}" for name in added[1:]]
+    for name in (name for name in added if name.lower() in taken):
         raise InputError(
-            f"The input already has a column {taken[0]!r}, which the output needs. Rename it."
+            f"The input already has a column {name!r}. Rename it, or choose another "
+            "--prediction-col."
         )
 
-    def outputs(forecast: Forecast) -> list[pa.Array]:
-        return output_arrays(predictor.outputs(forecast, settings), labels)
+    def outputs(forecast: PairForecast) -> list[pa.Array]:
+        is_known = pa.array(forecast.known_user & forecast.known_item)
+        return [*output_arrays(predictor.outputs(forecast, settings), labels), is_known]
 
-    joined, result = map_forecasts(state, pairs, settings, outputs, fields)
-    scored = joined.select(*map(named, kept), result.alias(hidden("result")))
-    return scored.select(*map(named, kept), f"{hidden('result')}.*")
+    # Columns that share a name cannot be selected by it.
+    counts = Counter(name.lower() for name in names)
+    own = [
+        name if counts[name.lower()] == 1 else hidden(f"twin_{n}") for n, name in enumerate(names)
+    ]
+    kept = {one: name for one, name in zip(own, names, strict=True) if name.lower() not in given}
+    known = pa.field(hidden("known"), pa.bool_())
+    joined, result = map_forecasts(
+        state, pairs if own == names else pairs.toDF(*own), settings, outputs, [*fields, known]
+    )
+    scored, found = (
+        joined.select(*map(named, kept), result.alias(hidden("result"))),
+        F.col(hidden("result")),
+    )
+    scored = scored.where(found[known.name]) if drops_unknown else scored
+    results = (found[one.name].alias(name) for one, name in zip(fields, added, strict=True))
+    return scored.select(
+        *(named(one) if one == name else named(one).alias(name) for one, name in kept.items()),
+        *results,
+    )

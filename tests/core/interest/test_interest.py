@@ -12,7 +12,7 @@ from matrices import low_rank, training_blocks
 from scipy.special import expit, ndtr
 
 from cmc_spark.core.interest import factors as interest_factors
-from cmc_spark.core.interest.factors import random_start, solve_rows
+from cmc_spark.core.interest.factors import InterestFactors, solve_rows
 from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.orientation import Orientation
@@ -61,7 +61,8 @@ def test_two_conjugate_gradient_steps_solve_a_row_of_rank_two(seed):
 def test_the_columns_steps_end_at_their_exact_solution():
     mask = low_rank(np.random.default_rng(0), (60, 40), rank=2) > 3.3
     blocks, census, block = training_blocks(mask * 1.0, mask)
-    fit = random_start(census.columns, 2, 3.0, 0).swept(blocks, is_first=True)
+    start = np.random.default_rng(1).normal(size=(40, 2))
+    fit = InterestFactors(census.columns.map(lambda _: {"interest": start}), start.T @ start, 3.0)
     for _ in range(150):
         fit = fit.swept(blocks)
     columns = fit.columns.parameters
@@ -147,3 +148,12 @@ def test_screened_lists_equal_sorting_every_cell(fitted, rank_by, for_users):
     lists = best(Contest(criterion, *turn.to_matrix(users, items)), unseen, 3)[0]
     expected = -np.sort(-(merit if for_users else merit.T), axis=1)[:, :3]
     np.testing.assert_allclose(lists.relevance, expected.ravel())
+
+
+def test_groups_that_keep_to_their_own_items_are_found():
+    rng = np.random.default_rng(0)
+    mask = (rng.random((600, 300)) < 0.4) & (np.arange(600)[:, None] % 15 == np.arange(300) % 15)
+    model = fit_local(
+        *np.nonzero(mask), rng.normal(size=mask.sum()), mask.shape, replace(SETTINGS, rank=0)
+    )
+    assert model.evidence.facts["fit"]["interest"]["gain"] > 1.5

@@ -43,7 +43,7 @@ ROBUST_FREEDOM = 5.0
 # would bias the columns. Up to this rank, tasks can afford to keep the correlations.
 THIN_ROWS, CORRELATED_RANK = 4, 8
 # A fit has settled once a sweep moves its predictions by less than this share of the noise.
-TOLERANCE = 2e-5
+TOLERANCE = 5e-5
 # Above this size a sweep is a job on the cluster: it must achieve more, and sums in float32.
 LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 3e-3
 # float32 serves while the largest squared value is within this many noise variances.
@@ -57,10 +57,16 @@ class NoiseLaw(NamedTuple):
     is_robust: bool = False  # by a Student law
 
 
-def start_rank(census: Census) -> int:
-    """Return about as many factors as an id has ratings. More are added if all are useful."""
+def start_rank(census: Census, settings: Settings) -> int:
+    """Return the given rank, or about as many factors as an id has ratings. More may be added."""
+    if settings.rank is not None:
+        return settings.rank
     sides = census.rows_by_count.n_rated, census.columns_by_count.n_rated
-    return int(min(np.clip(census.n_training / sum(sides), 4, 16), *sides))
+    return int(
+        min(
+            np.clip(census.n_training / sum(sides), 4, 16), *sides, settings.max_rank or WIDEST_RANK
+        )
+    )
 
 
 def _certain_of(bias: Array) -> Parameters:
@@ -122,9 +128,7 @@ def _step(blocks: Blocks[Block], census: Census, fit: Bayes) -> BayesSweep:
         dtype=np.float32 if is_single else np.float64,
         keeps_correlations=bool(is_thin) and fit.rank <= CORRELATED_RANK,
     )
-    swept = sweep(blocks, prepared)
-    freedom = swept.freedom if fit.freedom < np.inf else np.inf
-    return replace(swept, fit=replace(swept.fit, freedom=freedom))
+    return sweep(blocks, prepared)
 
 
 def _learned(swept: BayesSweep, settings: Settings, with_shapes: bool) -> tuple[Bayes, Array]:
@@ -143,9 +147,9 @@ def _alive(shares: Array, before: Array) -> Array:
     return (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
 
 
-def _room_to_grow(census: Census, shares: Array, before: Array) -> int:
+def _room_to_grow(census: Census, most: int | None, shares: Array, before: Array) -> int:
     """Return how many factors to add: while even the weakest holds, the matrix may have more."""
-    widest = min(WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
+    widest = min(most or WIDEST_RANK, census.columns_by_count.n_rated, census.rows_by_count.n_rated)
     is_full = len(shares) and shares.min() > max(0.9 * before.min(), DEAD_SHARE)
     return max(min(len(shares), widest - len(shares)), 0) if is_full else 0
 
@@ -179,7 +183,7 @@ def _start(
     given: Factorization | None,
 ) -> Bayes:
     """Fit the biases, then add factors that are as large as what the biases leave."""
-    rank = start_rank(census) if settings.rank is None else settings.rank
+    rank = start_rank(census, settings)
     columns = given.columns if given else census.columns
     unbiased = columns.map(lambda side: _certain_of(np.zeros(len(side["count"]))))
     inner = InnerPart.of(census.n_training, settings.training_share)
@@ -228,7 +232,7 @@ def fit_bayes(
             may_grow &= number + 2 * HELD_SWEEPS <= limit
             if not (is_alive := _alive(shares, before)).all():
                 fit, shares, may_grow = fit.keeping(is_alive), shares[is_alive], False
-            elif may_grow and (more := _room_to_grow(census, shares, before)):
+            elif may_grow and (more := _room_to_grow(census, settings.max_rank, shares, before)):
                 fit = _grown(fit, more, census, shares.min(), settings.seed)
                 freed_at, before = number + HELD_SWEEPS, None
                 continue
@@ -250,7 +254,7 @@ def around(
     energy, axes = np.linalg.eigh(
         _gram(plain.columns, itemgetter("_factors"))[0] / census.n_columns
     )
-    leading = slice(-start_rank(census), None)
+    leading = slice(-start_rank(census, replace(settings, rank=None)), None)
     # Least squares leaves both sides equally large, whereas here the rows have unit variance.
     stretch = axes[:, leading] * np.sqrt(energy[leading].clip(0))
     precision = min(1 / (solved.mean_square + 1e-300), MAX_PRECISION)

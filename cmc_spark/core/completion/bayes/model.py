@@ -53,6 +53,10 @@ class Bayes:
         return len(self.row_prior.covariance) - 1
 
     @property
+    def is_robust(self) -> bool:
+        return self.freedom < np.inf
+
+    @property
     def columns(self) -> Posterior:
         parameters = whole_parameters(self.table)
         return Posterior(parameters["_mean"], parameters["_variance"], parameters["_precision"])
@@ -77,7 +81,7 @@ class Bayes:
         block = self.inner.hide(block) if self.inner else block
         value, own = self.standardise(block.value), np.ones(block.n_rows)
         given = None if block.weight is None else block.weight / self.mean_weight
-        if self.freedom == np.inf:
+        if not self.is_robust:
             return self._infer_rows(block, value, given, own, adapts=True)
         row, trust = block.row(), 1.0 if given is None else given
 

@@ -19,8 +19,9 @@ def shape_evidence(counts: Array, squares: Array) -> Array:
     stride = len(rated) // IDS_PER_BLOCK + 1
     half, sums = counts[rated[::stride]] / 2, squares[rated[::stride]] / 2
     k = SHAPES[:, None]
-    each = k * np.log(k) - gammaln(k) + gammaln(k + half) - (k + half) * np.log(k + sums)
-    return stride * each.sum(axis=1)
+    distinct, sizes = np.unique(half, return_counts=True)
+    of_counts = (k * np.log(k) - gammaln(k) + gammaln(k + distinct)) @ sizes
+    return stride * (of_counts - np.einsum("kn,kn->k", k + half, np.log(k + sums)))
 
 
 def likeliest_shape(evidence: Array) -> float:

@@ -21,7 +21,7 @@ from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import ColumnSums, Exchange
 from cmc_spark.core.matrix.records import Array
 
-RESIDUALS_PER_BLOCK = 30_000
+RESIDUALS_PER_BLOCK, SKETCHED_PER_BLOCK = 30_000, 5_000
 SKETCH_SIZE = 1_024
 # Keeps an exact fit solvable, in units of the values' spread.
 MAX_PRECISION = 1e9
@@ -33,11 +33,11 @@ class BayesSweep:
 
     fit: Bayes
     precision: float
-    freedom: float
     shapes: tuple[float, float]  # of rows and columns
     populations: tuple[Array, Array, Array]  # of rows, columns, and the entries' columns
     sketch: Array  # of some entries' predictions; its squared change is their mean squared change
-    factor_slope: float  # of the inner part's residuals from the biases, on what the factors add
+    # Of the inner part's residuals from the biases on what the factors add.
+    factor_slope: float
 
 
 class _RowSums(NamedTuple):
@@ -46,7 +46,7 @@ class _RowSums(NamedTuple):
     precision: float
     weight: float
     slope_sums: Array
-    residual_sizes: Array
+    residual_sizes: Array | None
     sketch: Array
     sketched: int
 
@@ -65,20 +65,23 @@ def _column_moments(fit: Bayes, block: Block, rows: InferredRows) -> ColumnSums:
     return moments(block.column_segments(), fit.message(rows.posterior), value, weight, fit.dtype)
 
 
-def _sampled_residuals(fit: Bayes, block: Block, rows: Posterior) -> tuple[Array, Array, int]:
-    """Return a histogram of some residuals, a sketch of their predictions, and their number."""
-    stride = len(block.value) // RESIDUALS_PER_BLOCK + 1
+def _sampled_residuals(
+    fit: Bayes, block: Block, rows: Posterior
+) -> tuple[Array | None, Array, int]:
+    """Return a histogram of some residuals if it is needed, a sketch of their fit, and its size."""
+    stride = len(block.value) // (RESIDUALS_PER_BLOCK if fit.is_robust else SKETCHED_PER_BLOCK) + 1
     row, column = block.row()[::stride], block.column[::stride]
-    cell = np.arange(len(row))
+    cell, sizes = np.arange(len(row)), None
     mean, variance = predict(rows[row], fit.columns[column], cell, cell)
-    # With the posterior variance, the residuals of thin ids do not pass for a peak at zero.
-    squares = (fit.standardise(block.value[::stride]) - mean) ** 2 + variance
-    precision = fit.noise_precision(rows, row, column)
-    if block.weight is not None:
-        precision *= block.weight[::stride] / fit.mean_weight
+    if fit.is_robust:
+        # With the posterior variance, the residuals of thin ids do not pass for a peak at zero.
+        squares = (fit.standardise(block.value[::stride]) - mean) ** 2 + variance
+        precision = fit.noise_precision(rows, row, column)
+        if block.weight is not None:
+            precision *= block.weight[::stride] / fit.mean_weight
+        is_heard = block.draw[::stride] >= (fit.inner.limit if fit.inner else 0)
+        sizes = stride * noise.size_histogram(np.sqrt(squares * precision)[is_heard])
     signs = generator(0, "sketch", block.number).choice([-1.0, 1.0], len(mean))
-    is_heard = block.draw[::stride] >= (fit.inner.limit if fit.inner else 0)
-    sizes = stride * noise.size_histogram(np.sqrt(squares * precision)[is_heard])
     return sizes, np.bincount(cell % SKETCH_SIZE, signs * mean, SKETCH_SIZE), len(mean)
 
 
@@ -145,12 +148,13 @@ def sweep(blocks: Blocks[Block], fit: Bayes) -> BayesSweep:
     precision *= row_level * column_level if fit.weighs_ids else 1
     table = table.map(lambda new: {"_precision": new["_precision"] / column_level})
     shapes = [noise.likeliest_shape(one.shape_evidence) for one in (rows, columns)]
+    freedom = np.inf if rows.residual_sizes is None else noise.fit_student(rows.residual_sizes)[0]
+    crossed, squares = rows.slope_sums
     return BayesSweep(
-        fit=replace(fit, table=table),
+        fit=replace(fit, table=table, freedom=freedom),
         precision=float(min(precision, MAX_PRECISION)),
-        freedom=noise.fit_student(rows.residual_sizes)[0],
         shapes=(shapes[0], shapes[1]),
         populations=(rows.population, columns.population, columns.entry_moments),
         sketch=rows.sketch / np.sqrt(rows.sketched),
-        factor_slope=float(rows.slope_sums[0] / (rows.slope_sums[1] + 1e-300)),
+        factor_slope=float(crossed / (squares + 1e-300)),
     )

@@ -1,0 +1,133 @@
+"""Implicit feedback: the interest model alone, with MLlib's confidence of 1 + alpha |value|.
+
+A positive value is a preference. Confidences may differ by thousands, which defeats a few gradient
+steps, so both sides are solved exactly.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmc_spark.core.factorization.least_squares import (
+    normal_equations,
+    solve_normal_equations,
+    solve_ridge,
+)
+from cmc_spark.core.interest.check import judge_lists
+from cmc_spark.core.interest.factors import (
+    CONFIDENCE,
+    INTEREST_RANK,
+    InterestFactors,
+    gram_of,
+    received,
+    whitening_of,
+)
+from cmc_spark.core.interest.fit import LARGEST_SAMPLE, RIDGES
+from cmc_spark.core.interest.sample import FURTHER_SWEEPS, MaskSample
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.columns import ColumnSums, Exchange, whole_parameters
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.settings import Settings
+
+logger = logging.getLogger("cmc_spark")
+
+# A step of the search multiplies the ridge, or alpha with it, by this.
+STRIDE, MAX_STRIDES = 3.0, 5
+
+
+@dataclass(frozen=True)
+class ImplicitFactors(InterestFactors):
+    alpha: float
+
+    def _regression(self, value: Array) -> tuple[Array, Array]:
+        """Return the targets and weights that make an id's problem a ridge regression."""
+        weight = np.maximum(self.alpha * np.abs(value), 1e-9)
+        return (value > 0) * (1 + weight) / weight, weight
+
+    def rows(self, block: Block, columns: Parameters) -> Array:
+        whitening, penalty = (
+            whitening_of(self.gram, self.ridge),
+            np.ones((block.n_rows, len(self.gram))),
+        )
+        design = columns["interest"] @ whitening
+        return (
+            solve_ridge(
+                block.row_segments(), design, *self._regression(block.value), penalty
+            ).coefficients
+            @ whitening.T
+        )
+
+    def _send(self, block: Block, columns: Parameters) -> tuple[ColumnSums, Array]:
+        rows, regression = (
+            self.rows(block, columns),
+            self._regression(block.value.take(block.by_column)),
+        )
+        return normal_equations(block.column_segments(), rows, *regression), gram_of(
+            rows, block.rows["count"]
+        )
+
+    def _exchange(self) -> Exchange:
+        rank = len(self.gram)
+        return Exchange(self._send, received, rank * (rank + 3) // 2 + 1, ("interest",))
+
+    def _stepped(self, row_gram: Array, is_first: bool, columns: Parameters) -> Array:
+        rank, equations = len(row_gram), columns["_sums"]
+        of_all_cells = np.pad(row_gram, ((0, 0), (0, 1)))[np.triu_indices(rank, m=rank + 1)]
+        return solve_normal_equations(
+            equations[:, :-1] + of_all_cells, np.full((len(equations), rank), self.ridge)
+        )
+
+
+class _Trial(NamedTuple):
+    list_fit: float
+    popularity_weight: float
+    factors: ImplicitFactors
+
+
+def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> _Trial:
+    fit, block = sample.swept(start, is_new), sample.block
+    columns = whole_parameters(fit.columns)
+    sides = sample.orientation.from_matrix(
+        block.rows | {"interest": fit.rows(block, columns)}, columns
+    )
+    found = judge_lists(sample.lineups, *sides) if len(sample.lineups.user) else (0.0, 0.0)
+    logger.debug("interest, alpha %.3g, ridge %.3g: %.3f at %.3g", fit.alpha, fit.ridge, *found)
+    return _Trial(*found, fit)
+
+
+def _climbed(sample: MaskSample, best: _Trial, alpha_stride: float, ridge_stride: float) -> _Trial:
+    for _ in range(MAX_STRIDES):
+        fit = best.factors
+        trial = _trial(
+            sample, replace(fit, alpha=fit.alpha * alpha_stride, ridge=fit.ridge * ridge_stride)
+        )
+        if trial.list_fit <= best.list_fit:
+            break
+        best = trial
+    return best
+
+
+def fit_implicit(
+    blocks: Blocks[Block], census: Census, settings: Settings, orientation: Orientation
+) -> tuple[ImplicitFactors, float]:
+    """Return the factors, and the weight of an item's share of users in a prediction."""
+    sample = MaskSample(blocks, census, LARGEST_SAMPLE, settings, orientation)
+    typical = np.abs(sample.block.value).mean() or 1.0
+    alpha = (CONFIDENCE - 1) / typical if settings.alpha is None else settings.alpha
+    rank = max(settings.max_rank or INTEREST_RANK if settings.rank is None else settings.rank, 1)
+    # The ridge starts light, in step with the confidences.
+    ridge = RIDGES[0] * np.sqrt((1 + alpha * typical) / CONFIDENCE)
+    best = _trial(sample, ImplicitFactors(*sample.random_columns(rank), ridge, alpha), is_new=True)
+    best = _climbed(sample, best, 1.0, STRIDE)
+    if settings.alpha is None:
+        best = _climbed(sample, best, STRIDE, np.sqrt(STRIDE))
+    fit = sample.spread(best.factors, census.columns)
+    for _ in range(FURTHER_SWEEPS):
+        fit = fit.swept(blocks)
+    return fit, best.popularity_weight

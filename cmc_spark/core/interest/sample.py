@@ -1,0 +1,64 @@
+"""A dense part of the training mask on the driver, on which the interest's settings are tried."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from cmc_spark.core.interest.check import Lineups
+from cmc_spark.core.interest.factors import InterestFactors, gram_of
+from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.core.matrix.columns import Columns, WholeColumns, normal_draws, whole_parameters
+from cmc_spark.core.matrix.inner import InnerPart
+from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.sample import draw_sample
+from cmc_spark.core.settings import Settings
+
+FIRST_SWEEPS, FURTHER_SWEEPS = 5, 3
+
+Factors = TypeVar("Factors", bound=InterestFactors)
+
+
+class MaskSample:
+    def __init__(
+        self,
+        blocks: Blocks[Block],
+        census: Census,
+        size: int,
+        settings: Settings,
+        orientation: Orientation,
+    ) -> None:
+        entries, self.keys = draw_sample(blocks, census, size, settings.seed)
+        self.block = InnerPart.of(len(entries.row), settings.training_share).set_apart(entries)
+        self.lineups = Lineups.of(self.block, orientation, settings.seed)
+        self.orientation, self.seed = orientation, settings.seed
+
+    def random_columns(self, rank: int) -> tuple[Columns, Array]:
+        """Return a start for the sample's columns, and its Gram matrix."""
+        counts, columns = self.block.column_counts, WholeColumns.numbered(self.block.n_columns)
+        factors = normal_draws(min(rank, len(counts)), self.seed, "interest", columns.parameters)
+        factors[counts == 0] = 0
+        return columns.map(lambda _: {"count": counts, "interest": factors}), gram_of(
+            factors, counts
+        )
+
+    def swept(self, fit: Factors, is_new: bool) -> Factors:
+        blocks = LocalBlocks([self.block])
+        fit = fit.swept(blocks, is_first=True) if is_new else fit
+        for _ in range(FIRST_SWEEPS if is_new else FURTHER_SWEEPS):
+            fit = fit.swept(blocks)
+        return fit
+
+    def spread(self, fit: Factors, columns: Columns) -> Factors:
+        """Return the fit over all columns, with zeros for those outside the sample."""
+        keys, factors = self.keys, whole_parameters(fit.columns)["interest"]
+
+        def look_up(part: Parameters) -> Parameters:
+            place = np.searchsorted(keys, part["_key"]).clip(max=len(keys) - 1)
+            return {"interest": factors[place] * (keys[place] == part["_key"])[:, None]}
+
+        return replace(fit, columns=columns.map(look_up))
