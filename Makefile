@@ -73,6 +73,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/lists.py
+	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 

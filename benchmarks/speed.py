@@ -16,7 +16,7 @@ from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
 from cmc_spark.engine.arrow import Batches
 
 PEER = {"rank": 16, "regParam": 0.05, "maxIter": 10, "seed": 0}
-CASES = ("ratings_10m", "long_tail_5m")
+CASES = ("ratings_10m", "long_tail_5m", "choices_10m")
 SCORED_USERS = 5_075  # with 10,000 items, just over 50 million missing cells
 
 
@@ -85,6 +85,21 @@ def compare_scoring(
     report("top 10", slow, first, f"once calibrated, {slow / second:.1f} times")
 
 
+def compare_choices(
+    ratings: DataFrame, peer: ALSModel, model: ConformalMatrixCompletionModel
+) -> None:
+    slow, fast = (
+        timed(partial(top_ten, peer))[0],
+        timed(lambda: to_noop(model.recommendForAllUsers(10, "liked")))[0],
+    )
+    print(f"top 10 by liked: {fast:.1f} s, MLlib {slow:.1f} s, {slow / fast:.1f} times as fast")
+    slow, fast = (
+        timed(partial(kind(implicitPrefs=True, rank=10).fit, ratings))[0]
+        for kind in (ALS, ConformalMatrixCompletion)
+    )
+    print(f"implicit feedback at rank 10: {fast:.1f} s, MLlib {slow:.1f} s, {fast / slow:.2f} x")
+
+
 def compare(spark: SparkSession, case: str, solvers: list[str]) -> None:
     ratings, truth = read_case(spark, case)
     warm_up = ratings.where("user % 4 = 0")
@@ -97,6 +112,8 @@ def compare(spark: SparkSession, case: str, solvers: list[str]) -> None:
         stages, rmse = model.summary["stage_seconds"], model.evaluate(truth)["rmse"]
         print(f"{solver}: {seconds:.1f} s, {seconds / bare:.2f} x bare, RMSE {rmse:.4f}, {stages}")
     fit_floors(ratings)
+    if case == "choices_10m":
+        compare_choices(ratings, peer, model)
     if case == "ratings_10m":
         compare_scoring(ratings, peer, model)
         arrived = ratings.where("user % 100 = 0").withColumn("user", F.col("user") + 10**6)

@@ -2,9 +2,12 @@
 
 It needs apache-airflow-providers-apache-spark, the connection `spark_default`, and the Variables
 cmc_spark_home (holding jobs/ and dist/), cmc_spark_config, cmc_spark_input and cmc_spark_output.
+To read summaries, Airflow needs apache-airflow-providers-amazon[s3fs] for S3,
+apache-airflow-providers-google for GCS, or Hadoop's `hdfs` command for HDFS.
 """
 
 import json
+import subprocess
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -24,6 +27,12 @@ SCORES = "{{ var.value.cmc_spark_output }}/scores"
 PAGES = "{{ var.value.cmc_spark_output }}/judged"
 # A run may have no logical date, so outputs are keyed on its id. Hadoop paths take no colons.
 RUN_ID = "{{ run_id | replace(':', '-') }}"
+# A Python worker takes up to 1.5 GB, which YARN and Kubernetes must grant beside the heap.
+SPARK_SETTINGS = {
+    "spark.executor.cores": "2",
+    "spark.executor.memoryOverhead": "4g",
+    "spark.driver.memoryOverhead": "2g",
+}
 BLOCKING_WARNINGS = {"no-guarantee", "not-uniform", "unbounded"}
 
 
@@ -34,17 +43,29 @@ def submit(task_id: str, job: str, *arguments: str, **options: Any) -> SparkSubm
         application=f"{HOME}/jobs/{job}.py",
         py_files=f"{HOME}/dist/cmc_spark.zip",
         files=CONFIG,  # for a driver in cluster mode
+        conf=SPARK_SETTINGS,
         application_args=["--config", CONFIG, *arguments],
         **options,
     )
 
 
+def read_file(path: str) -> bytes | None:
+    if path.startswith(("hdfs:", "viewfs:")):
+        # Airflow's object storage has no provider for these.
+        found = subprocess.run(["hdfs", "dfs", "-cat", path], capture_output=True, check=False)
+        if b"No such file or directory" in found.stderr:
+            return None
+        found.check_returncode()
+        return found.stdout
+    file = ObjectStoragePath(path.replace("s3a://", "s3://", 1))
+    return file.read_bytes() if file.exists() else None
+
+
 def finished_summary(folder: str) -> dict:
-    """spark-submit can exit 0 for a failed driver, so only summary.json proves success."""
-    file = ObjectStoragePath(folder.replace("s3a://", "s3://", 1)) / "summary.json"
-    if not file.exists():
+    """Return the summary, the only proof of success: spark-submit can exit 0 after a failure."""
+    if (content := read_file(f"{folder}/summary.json")) is None:
         raise AirflowFailException("The job left no summary.json. Read its driver's log.")
-    return json.loads(file.read_bytes())
+    return json.loads(content)
 
 
 @task

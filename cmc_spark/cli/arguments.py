@@ -32,7 +32,7 @@ _SPLITTING = (
     "seed",
 )
 _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
-_SPARK = ("master", "remote", "spark_conf", "verbose")
+_SPARK = ("master", "remote", "checkpoint_dir", "spark_conf", "verbose")
 GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
 _HEADINGS = {
     "method": _METHOD,

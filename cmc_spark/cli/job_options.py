@@ -97,6 +97,9 @@ class JobOptions:
     published: str | None = option(None, str, "published results (CSV) to compare with", **_PATH)
 
     master: str | None = option(None, str, "Spark master; unset: this machine")
+    checkpoint_dir: str | None = option(
+        None, str, "shared directory for a long fit's state, so that it outlives executors", **_PATH
+    )
     remote: str | None = option(None, str, "Spark Connect server, as sc://host:port")
     spark_conf: tuple[str, ...] = option(
         (),

@@ -92,6 +92,8 @@ def _run(arguments: list[str], console: Console) -> None:
     command = getattr(import_module(f"cmc_spark.cli.commands.{module}"), function)
     with spark_session(config.job, console.redactor) as spark, ExitStack() as cached:
         ship_package(spark)
+        if config.job.checkpoint_dir:
+            runtime.set_checkpoint_directory(spark, config.job.checkpoint_dir)
         console.tasks = partial(runtime.task_progress, spark)
         command(Context(spark, config, console, Stopwatch(), cached))
 

@@ -23,7 +23,21 @@ _DEFAULTS = {
     # A catalog table may hold pandas' nanosecond times, which Spark otherwise refuses.
     "spark.sql.legacy.parquet.nanosAsLong": "true",
     "spark.ui.showConsoleProgress": "false",
+    "spark.cleaner.referenceTracking.cleanCheckpoints": "true",
 }
+
+
+# The JVM's optimising compiler takes more from a brief job than it gives back. The quick one's
+# stack frames are twice as large.
+_QUICK_START = {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -Xss2m"}
+BRIEF_INPUT_BYTES = 8 * 2**20
+
+
+def _is_brief(job: JobOptions) -> bool:
+    is_small = (
+        os.path.isfile(job.input or "") and os.path.getsize(job.input or "") < BRIEF_INPUT_BYTES
+    )
+    return is_small and bool(job.top_k or not job.output)
 
 
 def is_submitted() -> bool:
@@ -101,7 +115,7 @@ def _start(job: JobOptions, redactor: Redactor) -> SparkSession:
     if any(isinstance(one, str) and is_table_path(one) for one in astuple(job)):
         defaults["spark.sql.catalogImplementation"] = "hive"
     if not is_submitted() and known.get("spark.master", "local").startswith("local"):
-        defaults |= local_settings()
+        defaults |= local_settings() | (_QUICK_START if _is_brief(job) else {})
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if is_submitted() and not runtime.has_own_logging():

@@ -68,7 +68,10 @@ def surviving_lost_checkpoints(work: Callable[[], T]) -> T:
         except Exception as error:
             if not re.search(r"Checkpoint block \S+ not found", str(error)):
                 raise
-            logger.warning("Lost executors held the only copies of a table. Starting again.")
+            logger.warning(
+                "Lost executors held the only copies of a table. Starting again. With a "
+                "checkpoint directory, the fit would go on."
+            )
     return work()
 
 

@@ -9,23 +9,25 @@ from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.errors import InputError
+
 
 def is_connect(spark: SparkSession) -> bool:
     return type(spark).__module__.startswith("pyspark.sql.connect")
 
 
 def parallelism(spark: SparkSession) -> int:
-    """Return the cluster's cores, or as many as dynamic allocation may grow to."""
+    """Return the cores that are live. Managed clusters allow thousands more than they ever have."""
     if is_connect(spark):
         # A client cannot ask, but a range has one partition per core.
         numbers = spark.range(2**16).select(F.spark_partition_id().alias("number"))
         return numbers.agg(F.max("number")).head(1)[0][0] + 1
-    context = spark.sparkContext
-    conf, largest = context.getConf(), 0
-    if conf.get("spark.dynamicAllocation.enabled", "false").lower() == "true":
-        executors = int(conf.get("spark.dynamicAllocation.maxExecutors", "0"))
-        largest = executors * int(conf.get("spark.executor.cores", "1"))
-    return max(context.defaultParallelism, largest)
+    return spark.sparkContext.defaultParallelism
+
+
+def may_grow(spark: SparkSession) -> bool:
+    """Tell whether waiting tasks bring more executors."""
+    return str(spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower() == "true"
 
 
 def can_cut_lineage(spark: SparkSession) -> bool:
@@ -39,7 +41,9 @@ def collect_garbage(spark: SparkSession) -> None:
 
 
 def can_checkpoint(spark: SparkSession) -> bool:
-    return not is_connect(spark) and spark.sparkContext.getCheckpointDir() is not None
+    if is_connect(spark):
+        return bool(spark.conf.get("spark.checkpoint.dir", None))
+    return spark.sparkContext.getCheckpointDir() is not None
 
 
 def detached(frame: DataFrame) -> DataFrame:
@@ -54,8 +58,17 @@ def detached(frame: DataFrame) -> DataFrame:
 
 
 def checkpoint(frame: DataFrame) -> DataFrame:
-    """Compute a frame and drop its lineage. Two executors hold it, where Spark can do that."""
+    """Compute a frame and drop its lineage.
+
+    It goes to the checkpoint directory, or else to two executors where Spark can arrange that.
+    """
     spark = frame.sparkSession
+    if can_checkpoint(spark):
+        # Uncached, Spark would compute it once more to write it.
+        try:
+            return frame.persist().checkpoint()
+        finally:
+            frame.unpersist()
     if spark.version < "4":
         return frame.persist() if is_connect(spark) else frame.localCheckpoint()
     is_alone = spark.conf.get("spark.master", "").startswith("local")  # type: ignore[union-attr]
@@ -141,3 +154,20 @@ def task_progress(spark: SparkSession) -> tuple[int, int]:
     tracker = spark.sparkContext.statusTracker()
     stages = [info for n in tracker.getActiveStageIds() if (info := tracker.getStageInfo(n))]
     return sum(one.numCompletedTasks for one in stages), sum(one.numTasks for one in stages)
+
+
+def set_checkpoint_directory(spark: SparkSession, path: str) -> None:
+    if is_connect(spark):
+        raise InputError(
+            "A Connect client cannot set --checkpoint-dir. Set spark.checkpoint.dir on the server."
+        )
+    spark.sparkContext.setCheckpointDir(path)
+
+
+def describe_statuses(spark: SparkSession, statuses: Any) -> str:
+    """Return an array of Hadoop's FileStatus as text, in one call in place of several for each."""
+    return cast(Any, spark._jvm).java.util.Arrays.toString(statuses)
+
+
+def path_object(spark: SparkSession, path: str) -> Any:
+    return cast(Any, spark._jvm).org.apache.hadoop.fs.Path(path)

@@ -8,6 +8,8 @@ A column's index is its position x the number of shards + its shard.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +25,7 @@ from cmc_spark.core.matrix.records import Array
 from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import Batches, from_arrow
 from cmc_spark.engine.spark_blocks import SparkBlocks
-from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, encode, fetch, inboxes
+from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, decode, encode, fetch, inboxes
 
 R = TypeVar("R")
 S = TypeVar("S")
@@ -68,16 +70,17 @@ def _send(step: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def _receive(step: Exchange, pending: Any, batches: Batches) -> Iterator[pa.RecordBatch]:
-    for number, inbox in inboxes(batches):
-        shard = pending(inbox.pop(RESIDENT))
+    """Add up the blocks' messages as they come, which is in order and after the shard itself."""
+    for number, arriving in groupby(decode(batches), itemgetter(0)):
+        messages = iter(arriving)
+        shard, of_blocks = pending(next(messages)[2]), None
         totals: Array = np.zeros((len(shard.parameters["_index"]), step.width), step.dtype)
-        for block, (by_column, _) in inbox.items():
+        for _, block, (by_column, summary) in messages:
             totals[shard.routes[block]] += by_column
-        parameters, sums = step.receive(shard.parameters, totals)
+            of_blocks = add_up([of_blocks, summary])
+        parameters, of_columns = step.receive(shard.parameters, totals)
         yield from encode(number, shard.updated(parameters))
-        yield from encode(
-            number, (add_up([None, *(one for _, one in inbox.values())]), sums), _SUMS
-        )
+        yield from encode(number, (of_blocks, of_columns), _SUMS)
 
 
 def _unchanged(shard: Shard) -> Shard:
@@ -169,7 +172,9 @@ class ShardedColumns(Columns):
             return {name: parameters[name].astype(step.dtype) for name in step.reads}
 
         met = self._delivered(blocks, pick) if step.reads else _alone(blocks)
-        sent = self.to_shards.deliver(self.chunks, met.mapInArrow(partial(_send, step), CHUNKS))
+        sent = self.to_shards.deliver_in_order(
+            self.chunks, met.mapInArrow(partial(_send, step), CHUNKS)
+        )
         stored = runtime.checkpoint(sent.mapInArrow(partial(_receive, step, self.pending), CHUNKS))
         of_blocks, of_columns = add_up(fetch(stored.where(F.col("sender") == _SUMS)))
         if (self.exchanges + 1) % EXCHANGES_PER_CLEANUP == 0:

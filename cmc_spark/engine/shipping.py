@@ -12,6 +12,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from cmc_spark.engine import runtime
+from cmc_spark.engine.versions import check_driver, check_worker
 from cmc_spark.errors import first_line
 
 logger = logging.getLogger("cmc_spark")
@@ -34,10 +35,18 @@ def _archive() -> str:
 
 
 def ship_package(spark: SparkSession) -> None:
-    """Send the package once per session, unless it runs from a zip that --py-files sent."""
-    if spark in _served or not _PACKAGE.is_dir() or not runtime.has_remote_workers(spark):
+    """Check the libraries and send the package, once per session. A zip came by --py-files."""
+    if spark in _served:
         return
+    check_driver()
+    if runtime.has_remote_workers(spark):
+        check_worker(spark)
+        if _PACKAGE.is_dir():
+            _send(spark)
     _served.add(spark)
+
+
+def _send(spark: SparkSession) -> None:
     try:
         runtime.add_python_file(spark, _archive())
     except Exception as error:

@@ -106,3 +106,7 @@ class Addresses:
         return reduce(lambda first, second: first.union(second), frames).repartition(
             len(self), F.element_at(keys, F.col("number") + 1)
         )
+
+    def deliver_in_order(self, *frames: DataFrame) -> DataFrame:
+        """Deliver by sender too, so that a task can take in one message at a time."""
+        return self.deliver(*frames).sortWithinPartitions("number", "sender", "position")

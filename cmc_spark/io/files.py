@@ -2,11 +2,13 @@
 
 import glob
 import os
+import re
 import shutil
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -15,6 +17,11 @@ from pyspark.sql import SparkSession
 
 from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError, first_line
+
+_STATUS = re.compile(
+    r"\{path=(.*?); isDirectory=(true|false)(?:; length=(\d+); replication=\d+; blocksize=\d+)?"
+    r"; modification_time=(\d+)"
+)
 
 
 @dataclass(frozen=True)
@@ -166,24 +173,40 @@ def _alternatives(pattern: str) -> list[str]:
 class HadoopLocation(Location):
     spark: SparkSession
     system: Any
-    path: Any
+    text: str  # every question to a Path of Hadoop's would be a call to the JVM
 
     def __str__(self) -> str:
-        return self.path.toString()
+        return self.text
 
-    def _at(self, path: Any) -> "HadoopLocation":
-        return HadoopLocation(self.spark, self.system, path)
+    @cached_property
+    def path(self) -> Any:
+        return runtime.path_object(self.spark, self.text)
 
     def __truediv__(self, name: str) -> "HadoopLocation":
-        return self._at(self.path.suffix(f"/{name}"))
+        return replace(self, text=f"{self.text.removesuffix('/')}/{name}")
 
     @property
     def parent(self) -> "HadoopLocation":
-        return self._at(self.path.getParent() or self.path)
+        root = re.match(r"[^/]*(//[^/]*)?", self.text)[0] + "/"  # type: ignore[index]
+        return replace(self, text=max(self.text.rpartition("/")[0], root, key=len))
 
     def _info(self, status: Any) -> FileInfo:
-        modified = status.getModificationTime() / 1000
-        return FileInfo(self._at(status.getPath()), status.getLen(), modified, status.isDirectory())
+        location, modified = (
+            replace(self, text=status.getPath().toString()),
+            status.getModificationTime() / 1000,
+        )
+        return FileInfo(location, status.getLen(), modified, status.isDirectory())
+
+    def _infos(self, statuses: Any) -> list[FileInfo]:
+        found = _STATUS.findall(runtime.describe_statuses(self.spark, statuses))
+        if len(found) != len(statuses):  # a file system may write them in a way of its own
+            return [self._info(one) for one in statuses]
+        return [
+            FileInfo(
+                replace(self, text=text), int(size or 0), int(modified) / 1000, is_folder == "true"
+            )
+            for text, is_folder, size, modified in found
+        ]
 
     def info(self) -> FileInfo | None:
         exists = self.system.exists(self.path)
@@ -191,11 +214,11 @@ class HadoopLocation(Location):
 
     def children(self) -> list[FileInfo]:
         info = self.info()
-        listed = self.system.listStatus(self.path) if info and info.is_folder else []
-        return sorted(map(self._info, listed), key=lambda one: str(one.location))
+        listed = self._infos(self.system.listStatus(self.path)) if info and info.is_folder else []
+        return sorted(listed, key=lambda one: str(one.location))
 
     def matches(self) -> list[FileInfo]:
-        return [self._info(status) for status in self.system.globStatus(self.path) or []]
+        return self._infos(found) if (found := self.system.globStatus(self.path)) else []
 
     def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes:
         stream = self.system.open(self.path)
@@ -253,7 +276,7 @@ def locate(spark: SparkSession, path: str) -> Location:
     uri = found[1].toUri()
     if uri.getScheme() == "file":
         return LocalLocation(Path(uri.getPath()).resolve())
-    return HadoopLocation(spark, *found)
+    return HadoopLocation(spark, found[0], found[1].toString())
 
 
 def _is_ignored(name: str) -> bool:

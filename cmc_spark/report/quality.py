@@ -54,7 +54,7 @@ def _choosing(summary: dict) -> str | None:
         "see "
         "of that, but coverage may still fall short. To be sure, collect ratings of random cells "
         "as "
-        "an --audit-sample; to be safe, use --sensitivity 2."
+        "an --audit-sample; to be safe, use --sensitivity 3."
     )
 
 

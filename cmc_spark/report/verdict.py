@@ -70,7 +70,8 @@ def verdict(summary: dict) -> Verdict:
         return Verdict(tone, f"These intervals rest on an audit sample{ending}", detail)
     worst = percent(summary["diagnostics"]["worst_case_coverage"]["3"])
     detail = (
-        f"About {level} of the missing ratings should lie inside them, on average, if the model of "
+        f"About {level} of the missing ratings should lie inside the intervals, on average, if "
+        "the model of "
         "who rates what is right. Observed ratings cannot show whether people rate what they like: "
         f"if that makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit "
         "sample settles it."

@@ -58,9 +58,12 @@ class Tables:
     def column_frame(self, with_parameters: bool = True) -> DataFrame:
         if self.long_columns is not None:
             return self.long_columns if with_parameters else self.long_columns.select("id", "index")
+        return to_frame(self.rows.sparkSession, self.column_table(with_parameters))
+
+    def column_table(self, with_parameters: bool = True) -> pa.Table:
+        """Return the columns that are held in memory."""
         index = np.arange(len(self.column_ids), dtype=np.int32)
-        table = _column_table(self.column_ids, index, self.columns if with_parameters else {})
-        return to_frame(self.rows.sparkSession, table)
+        return _column_table(self.column_ids, index, self.columns if with_parameters else {})
 
     def known_ids(self) -> tuple[DataFrame, DataFrame]:
         """Return the users' and the items' ids, each as text in a column `id`."""

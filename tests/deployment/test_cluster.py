@@ -66,14 +66,23 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
         *("--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.ui.enabled=false"),
         *("--conf", f"spark.hadoop.fs.s3a.secret.key={SECRET}"),
         *("--py-files", package_zip(tmp_path / "cmc_spark.zip"), ROOT / "jobs" / "run.py"),
-        *("--input", tmp_path / "in.parquet", *QUICK_FLAGS, "--solver", "mllib", "--max-iter", 3),
+        *(
+            "--input",
+            tmp_path / "in.parquet",
+            *QUICK_FLAGS,
+            "--solver",
+            "mllib",
+            "--max-iter",
+            3,
+            "--verbose",
+        ),
     ]
     log, env = tmp_path / "job.log", env | {"SPARK_CONF_DIR": str(tmp_path)}
     (tmp_path / "spark-defaults.conf").write_text("spark.sql.parquet.compression.codec gzip\n")
     with started([*submit, "--output", tmp_path / "calm"], log, env) as job:
         assert job.wait() == 0, log.read_text()
     with started([*submit, "--output", tmp_path / "rough"], log, env) as job:
-        wait_for(lambda: "split and pack:" in log.read_text(), job)
+        wait_for(lambda: "splitting and packing:" in log.read_text(), job)
         kill_executor(workers[0])
         staged = tmp_path / "rough" / ".cmc-work" / "new" / "intervals"
         wait_for(lambda: any(staged.rglob("part-*")), job)
@@ -83,7 +92,7 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
     assert any((tmp_path / "calm" / "intervals").glob("*.gz.parquet")), "the defaults still apply"
     text = log.read_text()
     losses = [found.start() for found in re.finditer("Lost executor", text)]
-    assert losses[0] < text.index("calibrate:") < losses[-1] < text.index("score:")
+    assert losses[0] < text.index("calibrating:") < losses[-1] < text.index("scoring:")
     calm, rough = (pd.read_parquet(tmp_path / name / "intervals") for name in ("calm", "rough"))
     assert_same(rough[["user", "item"]], hidden[["user", "item"]])
     assert_same(rough, calm, 1e-4)
@@ -137,14 +146,14 @@ def test_a_long_fit_survives_losing_one_executor_and_then_both(cluster, long_rat
     sizes = "spark.executor.memory=1500m", "spark.executor.cores=1"
     spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
     run, log = (
-        [COMMAND, "run", *long_ratings, "--solver", "native", *spark, *sizes],
+        [COMMAND, "run", *long_ratings, "--solver", "native", "--verbose", *spark, *sizes],
         tmp_path / "log",
     )
     with started([*run, "--output", tmp_path / "calm"], log, env) as job:
         assert job.wait() == 0, log.read_text()
     for name, lost in (("one", workers[:1]), ("both", workers)):
         with started([*run, "--output", tmp_path / name], log, env) as job:
-            wait_for(lambda: "sweep 3" in log.read_text(), job)
+            wait_for(lambda: "sweep 3" in log.read_text().partition("units:")[2], job)
             for worker in lost:
                 kill_executor(worker)
             assert job.wait() == 0, log.read_text()
@@ -152,6 +161,44 @@ def test_a_long_fit_survives_losing_one_executor_and_then_both(cluster, long_rat
         results = (pd.read_parquet(tmp_path / one / "intervals") for one in (name, "calm"))
         assert_same(*results, 1e-6)
     assert was_long(tmp_path / "calm")
+
+
+def test_with_a_checkpoint_directory_a_fit_outlives_all_executors_three_times(
+    cluster, long_ratings, tmp_path
+):
+    url, env, workers = cluster
+    settings = (
+        "spark.driver.host=127.0.0.1",
+        "spark.ui.enabled=false",
+        "spark.executor.memory=1500m",
+        "spark.executor.cores=1",
+    )
+    paths, log = (
+        ("--checkpoint-dir", tmp_path / "state", "--output", tmp_path / "out"),
+        tmp_path / "log",
+    )
+    run = [
+        COMMAND,
+        "run",
+        *long_ratings,
+        *paths,
+        "--solver",
+        "native",
+        "--verbose",
+        "--master",
+        url,
+        "--spark-conf",
+        *settings,
+    ]
+    with started(run, log, env) as job:
+        for moment in ("units:", "fitting the model:", "building the model's tables:"):
+            wait_for(lambda moment=moment: moment in log.read_text(), job)
+            for worker in workers:
+                kill_executor(worker)
+        assert job.wait() == 0, log.read_text()
+    assert "Starting again" not in log.read_text() and was_long(tmp_path / "out")
+    cells = pd.read_parquet(tmp_path / "out" / "intervals")
+    assert 0.87 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.93
 
 
 def test_a_long_fit_runs_through_connect(long_ratings, tmp_path):

@@ -35,13 +35,16 @@ def good_run(files, tmp_path_factory):
 
 def test_kill_9_at_each_stage_spares_the_last_result(files, tables, good_run, tmp_path):
     out, log = shutil.copytree(good_run, tmp_path / "out"), tmp_path / "log"
-    before, command = snapshot(out), run_command(files, out, "--overwrite", "--seed", 1)
+    before, command = (
+        snapshot(out),
+        run_command(files, out, "--overwrite", "--seed", 1, "--verbose"),
+    )
     staged = out / ".cmc-work" / "new"
     moments = [
-        lambda: "validate:" in log.read_text(),
+        lambda: "checking the ratings:" in log.read_text(),
         lambda: any(staged.glob("model/*")),
         lambda: (staged / "intervals").exists(),
-        lambda: "score:" in log.read_text(),
+        lambda: "scoring:" in log.read_text(),
     ]
     for has_come in moments:
         with started(command, log) as job:
@@ -62,7 +65,7 @@ def test_a_full_disk_spares_the_last_result(files, good_run, tmp_path):
     levels = "--confidence", *(n / 40 for n in range(8, 40)), "--output-format", "csv"
     command = limited + run_command(files, out, "--overwrite", *levels)
     result = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert result.returncode == 1 and "save:" in result.stderr, result.stderr
+    assert result.returncode == 1 and "units:" in result.stderr, result.stderr
     assert "disk is full" in result.stderr and snapshot(out) == before
 
 

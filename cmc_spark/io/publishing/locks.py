@@ -17,6 +17,7 @@ LOCK = ".cmc-lock"
 RENEW_SECONDS = 5.0
 # A lease that is not renewed for this many periods belongs to a dead writer.
 PATIENCE = 12
+READ_PAUSES = (0.1, 0.5, 2.0, 5.0, 0.0)
 
 Confirm = Callable[[], None]  # raises if the lock was lost
 
@@ -48,9 +49,15 @@ def _file_lock(folder: LocalLocation) -> Iterator[Confirm]:
 
 
 def _content(lease: Location) -> bytes | None:
-    with suppress(Exception):  # it may vanish or be rewritten at any moment
-        return lease.read()
-    return None
+    """Return the lease's content, or None if there is none.
+
+    A store may fail a read now and then.
+    """
+    for pause in READ_PAUSES:
+        with suppress(Exception):  # it may also vanish or be rewritten at any moment
+            return lease.read() if lease.exists() else None
+        time.sleep(pause)
+    raise OSError(f"Cannot read the lock {lease.shown}, so nothing was published. Run again.")
 
 
 def _wait_until_abandoned(folder: Location, lease: Location) -> None:
@@ -105,8 +112,9 @@ def _lease(folder: HadoopLocation) -> Iterator[Confirm]:
     finally:
         done.set()
         renewer.join()
-        if is_ours():
-            lease.delete()
+        with suppress(OSError):  # the next run takes over a lease that is left
+            if is_ours():
+                lease.delete()
 
 
 def locked(folder: Location) -> AbstractContextManager[Confirm]:

@@ -99,7 +99,7 @@ def read_parquet(
 ) -> DataFrame:
     """Read a file or a folder. One file of a matrix gets its rows' positions as ROW_NUMBER."""
     groups, numbered = (
-        parquet.alike_files(partitions.files),
+        parquet.alike_files(spark, partitions.files),
         is_matrix and len(partitions.files) == 1,
     )
     is_plain = len(groups) == 1 and (groups[0][0] is None or groups[0][0].is_known_to_spark)

@@ -18,12 +18,13 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
 from cmc_spark.engine.arrow import Batches, batches_of
 from cmc_spark.engine.columns import named, quoted, uuid_text
 from cmc_spark.errors import InputError
-from cmc_spark.io.files import FileInfo
+from cmc_spark.io.files import FileInfo, LocalLocation
 from cmc_spark.io.reading.partitions import FILE, file_key
 from cmc_spark.io.reading.text.delimited import MAX_WHOLE_BYTES
 
 logger = logging.getLogger("cmc_spark")
 
+MAX_REMOTE_FOOTERS = 200
 _KNOWN_TO_SPARK = {
     "NONE",
     "STRING",
@@ -121,8 +122,20 @@ def pandas_index(file: FileInfo) -> str | dict | None:
     return levels[0] if len(levels) == 1 else None
 
 
-def alike_files(files: list[FileInfo]) -> list[tuple[Footer | None, list[FileInfo]]]:
+def alike_files(
+    spark: SparkSession, files: list[FileInfo]
+) -> list[tuple[Footer | None, list[FileInfo]]]:
     """Group files by their columns, since Spark would take every file's from one."""
+    if len(files) > MAX_REMOTE_FOOTERS and not isinstance(files[0].location, LocalLocation):
+        # Spark's tasks merge the footers faster than the driver fetches them. Files that differ
+        # then clash, or have more columns than the first or the last one.
+        with suppress(Exception):
+            merged = spark.read.parquet(
+                *(one.location.literal for one in files), mergeSchema=True, recursiveFileLookup=True
+            ).columns
+            ends = [Footer.of(one) for one in (files[0], files[-1])]
+            if all(one and one.schema.names == merged for one in ends):
+                return [(ends[0], files)]
     groups: dict[object, tuple[Footer | None, list[FileInfo]]] = {}
     with ThreadPoolExecutor(16) as pool:
         for file, footer in zip(files, pool.map(Footer.of, files), strict=True):

@@ -23,11 +23,12 @@ from cmc_spark.core.matrix.records import Array, Record
 from cmc_spark.core.propensity import models as propensities
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.core.training.calibration import Evidence, Probe, Sample
-from cmc_spark.engine.arrow import from_arrow, to_arrow, to_frame, to_table, whole
+from cmc_spark.engine.arrow import from_arrow, to_arrow, to_table, whole
 from cmc_spark.engine.columns import is_table
 from cmc_spark.io.saving import version_1
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import literal
+from cmc_spark.io.saving.small_tables import read_small, write_small
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.missing import list_missing
 from cmc_spark.stages.state import State
@@ -116,7 +117,10 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
 
     long_side, short_side = tables.orientation.to_matrix("users", "items")
     tables.rows.write.parquet(f"{path}/{long_side}")
-    tables.column_frame().write.parquet(f"{path}/{short_side}")
+    if tables.long_columns is None:
+        write_small(spark, tables.column_table(), f"{path}/{short_side}")
+    else:
+        tables.long_columns.write.parquet(f"{path}/{short_side}")
     small = {
         "curve": _knots(state.predictor.curves).arrays(),
         "sample": evidence.sample.arrays(),
@@ -131,7 +135,7 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
     for name, parameters in small.items():
         index = np.arange(len(next(iter(parameters.values()))))
         table = pa.table({"index": index} | to_arrow(parameters))
-        to_frame(spark, table).write.parquet(f"{path}/{name}")
+        write_small(spark, table, f"{path}/{name}")
     return inputs | {
         "longerSide": long_side,
         "bothSidesLong": tables.long_columns is not None,
@@ -151,7 +155,7 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
     folder = literal(spark, path)
 
     def in_order(name: str) -> pa.Table:
-        return to_table(spark.read.parquet(f"{folder}/{name}")).sort_by("index")
+        return read_small(spark, f"{path}/{name}").sort_by("index")
 
     small = {name: from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
     small = {name: version_1.upgraded(name, table) for name, table in small.items()}

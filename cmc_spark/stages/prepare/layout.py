@@ -16,6 +16,8 @@ LOCAL_SIZE = 1_000_000
 LEAST_BLOCK_SIZE = 125_000
 # Up to so many columns travel with every task. More are cut into shards.
 WHOLE_COLUMNS, SHARD_SIZE = 100_000, 250_000
+# A shard knows which blocks have each of its columns, which takes up to a number for each entry.
+SHARD_ENTRIES = 8_000_000
 # Columns are indexed by 32-bit integers, as in MLlib, and hashed shards are not quite even.
 MAX_IDS = 2_100_000_000
 
@@ -68,4 +70,10 @@ def choose_layout(
     if n_items > MAX_IDS:
         raise InputError(f"The matrix has over {MAX_IDS:,} items. Leave out rarely rated ones.")
     busy = min(cores, n_blocks)
-    return Layout(Orientation(), n_blocks, busy * -(-n_items // (busy * SHARD_SIZE)), cores, "")
+    return Layout(
+        Orientation(),
+        n_blocks,
+        busy * -(-max(n_items, size * SHARD_SIZE // SHARD_ENTRIES) // (busy * SHARD_SIZE)),
+        cores,
+        "",
+    )

@@ -103,8 +103,10 @@ def _post(batches: Batches) -> Iterator[pa.RecordBatch]:
     parcels = iter(lambda: list(islice(waiting, BATCHES_PER_PARCEL)), [])
     for count, parts in enumerate(parcels):
         table, sender = pa.Table.from_batches(parts), task.partitionId() * 2**32 + count
+        # `take` would join the chunks again for every block.
+        entries = table.drop_columns("block").combine_chunks()
         for number, positions in members(to_numpy(table["block"])).items():
-            yield from encode(number, table.drop_columns("block").take(positions), sender)
+            yield from encode(number, entries.take(positions), sender)
 
 
 def _partition(batches: Batches) -> Iterator[tuple[pa.Table, int]]:
@@ -181,7 +183,9 @@ def pack_entries(
     group = "group" if catalogues.grouped_side == row_side else None
     oriented = _with_listed(oriented, frames.get(row_side), "row", group)
     listed, is_grouped = frames.get(column_side), catalogues.grouped_side == column_side
-    tasks = min(layout.n_blocks, max(layout.cores, 2))
+    tasks = (
+        layout.n_blocks if runtime.may_grow(spark) else min(layout.n_blocks, max(layout.cores, 2))
+    )
 
     blocks: Blocks[Block]
     columns: Columns

@@ -113,7 +113,9 @@ class Subgrid:
 
     def _tiled(self, columns: DataFrame, score: Scorer, schema: pa.Schema, cores: int) -> DataFrame:
         down = self.n_rows // TILE_SIDE + 1
-        across = max(self.n_columns // TILE_SIDE + 1, -(-cores // down))
+        across = max(
+            self.n_columns // TILE_SIDE + 1, -(-min(cores, self.n_cells // CELLS_PER_TASK) // down)
+        )
 
         def stream(batches: Batches) -> Iterator[pa.RecordBatch]:
             for _, inbox in inboxes(batches):

@@ -26,3 +26,21 @@ def test_a_renewal_that_fails_after_truncating_is_made_up(spark, monkeypatch):
         wait_for(lambda: len(renewals) > 1, seconds=20)
         confirm()
     assert not (folder / locks.LOCK).exists()
+
+
+@pytest.mark.classic
+def test_a_failed_read_is_retried_and_is_not_taken_for_another_writer(spark, monkeypatch):
+    monkeypatch.setattr(locks, "READ_PAUSES", (0, 0, 0))
+    read, failures = HadoopLocation.read, [OSError()] * 2
+
+    def failing(self):
+        if failures:
+            raise failures.pop()
+        return read(self)
+
+    monkeypatch.setattr(HadoopLocation, "read", failing)
+    with locks.locked(locate(spark, "viewfs://test/mounted/flaky")) as confirm:
+        confirm()
+        failures += [OSError()] * 3
+        with pytest.raises(OSError, match="Cannot read the lock"):
+            confirm()
