@@ -15,6 +15,11 @@ from cmc_spark.core.matrix.records import Array
 BANDS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 24])
 
 
+# Even a few ratings tell what else an id meets, if not how it rates, so directions fade less here
+# than in the priors. Unfaded, the rarest ids' odds swamp all others.
+FADING_COUNT_IN_ODDS = 2
+
+
 class DirectionSums(NamedTuple):
     """Sums over the training entries, with a = fading x (direction, 1) for each of the two ids."""
 
@@ -25,7 +30,8 @@ class DirectionSums(NamedTuple):
 
 def direction_sums(block: Block, columns: Parameters) -> DirectionSums:
     rows, others = (
-        fading(ids) * np.column_stack([directions(ids), np.ones(len(ids["count"]))])
+        fading(ids, FADING_COUNT_IN_ODDS)
+        * np.column_stack([directions(ids), np.ones(len(ids["count"]))])
         for ids in (block.rows, columns)
     )
     met, is_rated = by_row(block, np.ones(len(block.column))) @ others, block.rows["count"] > 0
@@ -41,7 +47,7 @@ class AgreementAxes:
     basis: Array
 
     def of(self, ids: Parameters) -> Array:
-        return fading(ids) * (directions(ids) - self.centre) @ self.basis
+        return fading(ids, FADING_COUNT_IN_ODDS) * (directions(ids) - self.centre) @ self.basis
 
 
 def agreement_axes(sums: DirectionSums) -> tuple[AgreementAxes, AgreementAxes]:

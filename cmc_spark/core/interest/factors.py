@@ -120,9 +120,9 @@ def received(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
     return {"_sums": totals}, None
 
 
-def fading(ids: Parameters) -> Array:
+def fading(ids: Parameters, half_at: float = FADING_COUNT) -> Array:
     """Return how far each id's direction can be trusted: a few ratings give a mere echo of them."""
-    return (ids["count"] / (ids["count"] + FADING_COUNT))[:, None]
+    return (ids["count"] / (ids["count"] + half_at))[:, None]
 
 
 def directions(ids: Parameters) -> Array:

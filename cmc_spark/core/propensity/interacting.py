@@ -8,14 +8,15 @@ from scipy.special import expit
 from cmc_spark.core.interest.agreement import AgreementAxes
 from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Parameters, select
-from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.matrix.census import Census, CountHistogram
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import uniform_draws
 from cmc_spark.core.matrix.records import Array, Record
 from cmc_spark.core.propensity.models import Interacting, Logistic, PropensityFit
 
-# A margin is summed over so many of the other side's ids, drawn by their counts.
-SAMPLED_IDS = 512
+# A margin is summed over the other side's sample: so many ids drawn by their counts, and as many
+# drawn evenly, since the rare ones have the largest odds.
+SAMPLED_IDS = 400
 ROUNDS, NEWTON_STEPS, TOLERANCE = 4, 20, 1e-3
 # Where some users hardly ever meet some items, a few odds would swamp all others. The interaction
 # is then weakened until this share of the effective sample size is left.
@@ -73,9 +74,10 @@ class Interaction:
 
 
 def _drawn(
-    axes: AgreementAxes, n_training: int, ids: Parameters, logit: Array, draw: Array
+    axes: AgreementAxes, side: CountHistogram, ids: Parameters, logit: Array, draw: Array
 ) -> list[Partners]:
-    chance = np.minimum(SAMPLED_IDS * ids["count"] / n_training, 1)
+    share = ids["count"] / (side.counts @ side.sizes) + (ids["count"] > 0) / side.n_rated
+    chance = np.minimum(SAMPLED_IDS * share, 1)
     chosen = np.flatnonzero(draw < chance)
     return [
         Partners(
@@ -115,17 +117,17 @@ def with_interaction(
 ) -> tuple[PropensityFit, tuple[Interaction, Interaction]]:
     """Return the propensity with the interaction, and what gives rows and columns their part."""
     assert isinstance(plain.model, Logistic)
-    intercept, n_training = plain.model.intercept, census.n_training
+    intercept = plain.model.intercept
 
     def of_block(block: Block) -> list[Partners]:
         # From the end, since unrated rows come first and must move no other's draw.
         draw = generator(seed, "margins", block.number).random(block.n_rows)[::-1]
-        return _drawn(axes[0], n_training, block.rows, plain.rows(block)["logit"], draw)
+        return _drawn(axes[0], census.rows_by_count, block.rows, plain.rows(block)["logit"], draw)
 
     def of_columns(part: Parameters) -> list[Partners]:
         return _drawn(
             axes[1],
-            n_training,
+            census.columns_by_count,
             part,
             plain.columns(part)["logit"],
             uniform_draws(part, seed, "margins"),

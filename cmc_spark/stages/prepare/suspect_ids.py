@@ -17,7 +17,12 @@ _TEXT_FAULTS = (
     (_NO_ID, "", "stands for a missing value, and is read as one id", "Remove such rows."),
     (r"[\x00-\x08\x0e-\x1f\ufffd]", "", "holds a NUL or another control character", _EXPORT),
     (r"^-?\d(\.\d+)?[eE]\+\d+$", "", "is written as a float, and may have lost digits", _EXPORT),
-    (r"^-?\d+\.0$", r"^-?\d+$", "is written as a float, and differs from that integer", _EXPORT),
+    (
+        r"^-?\d+\.0$",
+        r"^(?!-?\d+\.\d+$)",
+        "is written as a float among text ids, and so differs from that integer",
+        _EXPORT,
+    ),
     (
         r"[\u0300-\u036f]",
         r"[\u00c0-\u024f]",

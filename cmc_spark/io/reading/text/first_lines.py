@@ -83,8 +83,8 @@ def read_first_lines(file: FileInfo, declared_encoding: str | None) -> FirstLine
         )
     if "\0" in lines[0] or "\0" in "".join(lines[1:5]):
         raise InputError(
-            f"{file.location.shown} is not text, Parquet or ORC. Save it as one of these, or name "
-            "its --encoding."
+            f"{file.location.shown} has a NUL byte, so it is damaged or is not text, Parquet or "
+            "ORC. Save it as one of these, or name its --encoding."
         )
     whole = lines[:-1] if is_cut else lines
     return FirstLines(encoding, [line for line in whole if line.strip()][:SAMPLE_LINES])
