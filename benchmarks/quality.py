@@ -210,13 +210,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument(
+        "--cases", nargs="+", help="fit these with defaults, in place of the suites"
+    )
     arguments, spark = parser.parse_args(), start_spark()
     logging.getLogger("cmc_spark").setLevel(logging.ERROR)
-    for suite in arguments.only:
+    suites = (
+        {"cases": with_defaults(*arguments.cases)}
+        if arguments.cases
+        else {name: SUITES[name] for name in arguments.only}
+    )
+    for suite, run in suites.items():
         rows = []
         try:
             for seed in range(arguments.seeds):
-                for name, figures in SUITES[suite](spark, seed):
+                for name, figures in run(spark, seed):
                     rows.append({"case": name, "warnings": ""} | figures)
                     print(f"seed {seed}: {json.dumps(rows[-1])}", file=sys.stderr, flush=True)
         except NoDataError as error:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from cmc_spark.cli.redaction import Redactor
+from cmc_spark.core.stopwatch import STAGE_NAMES
 
 # A log file gets a line of progress this often.
 HEARTBEAT_SECONDS = 15.0
@@ -34,7 +35,9 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if stage := getattr(record, "stage", None):
-            self._stage = stage, time.monotonic()
+            self._stage = STAGE_NAMES.get(stage, stage), time.monotonic()
+            return
+        if record.levelno <= logging.DEBUG and not self.is_verbose:
             return
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
         clock = time.strftime("%H:%M:%S ") if record.levelno < logging.ERROR else ""
