@@ -79,7 +79,7 @@ def test_top_k_agrees_within_the_head_and_beyond_it(pair, rank_by, monkeypatch):
 
 def test_methods_that_need_whole_columns_name_their_limit(ratings, monkeypatch):
     monkeypatch.setattr(indexing, "MAX_WHOLE_COLUMNS", 20)
-    with pytest.raises(InputError, match="more than 20 ids on both sides, and --solver nuclear"):
+    with pytest.raises(InputError, match="more than 20 ids on both sides, and solver='nuclear'"):
         ConformalMatrixCompletion(solver="nuclear").fit(ratings)
 
 

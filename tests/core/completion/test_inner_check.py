@@ -35,8 +35,8 @@ def test_a_pile_is_predicted_as_well_as_by_plain_biases(case):
 
 
 def test_a_pile_in_the_middle_is_not_taken_for_exact_values_with_outliers():
-    chosen, rmse, _ = completed("threes")
-    assert chosen["loss"] == "squared" and rmse < 0.36
+    chosen, rmses, _ = zip(*(completed("threes", seed=seed) for seed in range(3)), strict=True)
+    assert {one["loss"] for one in chosen} == {"squared"} and np.mean(rmses) < 0.36
 
 
 @pytest.mark.parametrize(("case", "longest"), [("typos", 1.2), ("large_biases", 0.4)])

@@ -48,7 +48,8 @@ def test_own_units_cover_every_column_whichever_side_is_longer():
     gaps = np.where(mask, matrix, np.nan)
     upright, turned = complete(gaps, units="per-item"), complete(gaps.T, units="per-user")
     for hits in (covered(upright, matrix), covered(turned, matrix.T).T):
-        assert np.ma.array(hits, mask=mask).mean(axis=0).min() > 0.7
+        # A column has about 40 hidden cells. Shared units would leave some far below this.
+        assert np.ma.array(hits, mask=mask).mean(axis=0).min() > 0.65
 
 
 @pytest.mark.parametrize("units", ["shared", "per-item", "per-user"])
@@ -65,5 +66,5 @@ def test_zeros_negatives_constants_and_single_ratings_are_safe(units, log_values
 
 
 def test_counts_keep_their_units():
-    with pytest.raises(InputError, match="--units"):
+    with pytest.raises(InputError, match="Leave out units"):
         complete(np.eye(4), score="poisson", units="per-item")

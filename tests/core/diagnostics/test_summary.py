@@ -44,7 +44,7 @@ def test_misfit_where_only_heavy_users_rate_rare_items_and_its_advice():
         one["message"] for one in summary["warnings"] if one["code"] == "propensity-misfit"
     )
     ratios = [one["ratio"] for way in summary["propensity_check"].values() for one in way]
-    advised = float(re.search(r"--sensitivity ([\d.]+\d|\d)", message)[1])
+    advised = float(re.search(r"sensitivity=([\d.]+\d|\d)", message)[1])
     assert advised == math.ceil(10 * max(ratios) / min(ratios)) / 10
     assert "propensity-misfit" not in warnings_of(
         probability, probability.shape, sensitivity=advised

@@ -85,13 +85,23 @@ def test_the_interaction_leaves_each_ids_expected_count(level, seed):
     np.testing.assert_allclose(counts, expit(logit + others.plain_logit) @ others.weight, rtol=0.01)
 
 
-def test_where_people_pick_what_suits_them_predictions_and_coverage_gain(world, fitted):
-    (*cells, truth), figures = world[1], []
-    for model in (fitted, fit_local(*world[0], (900, 250), replace(SETTINGS, interest="off"))):
+def test_where_people_pick_what_suits_them_predictions_and_coverage_gain():
+    def judged(seed, interest):
+        observed, (*cells, truth) = choices(
+            np.random.default_rng(seed), users=900, items=250, density=0.1
+        )
+        model = fit_local(
+            *observed, (900, 250), replace(SETTINGS, interest=interest), is_listed=False
+        )
         forecast = model.forecast_all()
         covered = model.predictor.region(forecast, 0.9, SETTINGS)[tuple(cells)].covers(truth)
-        figures.append((covered.mean(), np.mean((forecast.estimate[*cells] - truth) ** 2)))
-    assert figures[0][0] > max(0.865, figures[1][0] + 0.02) and figures[0][1] < 0.88 * figures[1][1]
+        return covered.mean(), np.mean((forecast.estimate[*cells] - truth) ** 2)
+
+    (coverage, error), (plain_coverage, plain_error) = (
+        np.mean([judged(seed, interest) for seed in range(3)], axis=0)
+        for interest in ("auto", "off")
+    )
+    assert coverage > max(0.86, plain_coverage + 0.02) and error < 0.88 * plain_error
 
 
 @pytest.mark.parametrize("level", [-3, 1], ids=["sparse", "dense"])

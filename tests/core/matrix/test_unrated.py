@@ -42,4 +42,4 @@ def test_complete_takes_missing_values():
     options = {"rank": 3, "regParam": 0.05}
     found = complete(coded, missingValues=99, **options)
     np.testing.assert_array_equal(found.upper, complete(blank, **options).upper)
-    assert "--missing-values 99" in complete(coded, **options).summary["warnings"][0]["message"]
+    assert "missingValues=99" in complete(coded, **options).summary["warnings"][0]["message"]

@@ -49,7 +49,7 @@ def test_duplicates_and_models_that_cannot_take_users_are_refused(model, ratings
     twice = ratings.where("user = 0").union(ratings.where("user = 0"))
     with pytest.raises(InputError, match=r"duplicate cells.*user='0'"):
         model.withUsers(twice)
-    with pytest.raises(InputError, match="--scale leverage"):
+    with pytest.raises(InputError, match="scale='leverage'"):
         ConformalMatrixCompletion(**QUICK, scale="leverage").fit(ratings).withUsers(twice)
 
 
