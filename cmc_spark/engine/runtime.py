@@ -166,7 +166,7 @@ def set_checkpoint_directory(spark: SparkSession, path: str) -> None:
 
 def describe_statuses(spark: SparkSession, statuses: Any) -> str:
     """Return an array of Hadoop's FileStatus as text, in one call in place of several for each."""
-    return cast(Any, spark._jvm).java.util.Arrays.toString(statuses)
+    return cast(Any, spark._jvm).org.apache.commons.lang3.ArrayUtils.toString(statuses)
 
 
 def path_object(spark: SparkSession, path: str) -> Any:

@@ -195,18 +195,22 @@ class HadoopLocation(Location):
             replace(self, text=status.getPath().toString()),
             status.getModificationTime() / 1000,
         )
-        return FileInfo(location, status.getLen(), modified, status.isDirectory())
+        is_folder = status.isDirectory()
+        return FileInfo(location, 0 if is_folder else status.getLen(), modified, is_folder)
 
     def _infos(self, statuses: Any) -> list[FileInfo]:
-        found = _STATUS.findall(runtime.describe_statuses(self.spark, statuses))
-        if len(found) != len(statuses):  # a file system may write them in a way of its own
-            return [self._info(one) for one in statuses]
-        return [
+        described = _STATUS.findall(runtime.describe_statuses(self.spark, statuses))
+        found = [
             FileInfo(
                 replace(self, text=text), int(size or 0), int(modified) / 1000, is_folder == "true"
             )
-            for text, is_folder, size, modified in found
+            for text, is_folder, size, modified in described
         ]
+        # A file system may describe its statuses in a way of its own, or leave their fields empty.
+        is_sound = len(found) == len(statuses) and (
+            not found or found[-1] == self._info(statuses[-1])
+        )
+        return found if is_sound else [self._info(one) for one in statuses]
 
     def info(self) -> FileInfo | None:
         exists = self.system.exists(self.path)

@@ -31,3 +31,12 @@ def test_the_list_is_the_shortest_one_that_is_worth_100_ratings(size, k, seed):
     ahead, odds = rng.integers(60, size=size), rng.lognormal(0, 0.7, size)
     ample = [n for n in range(k, 61) if effective_size(odds[ahead < n]) >= 100]
     assert shortest_ample_list(ahead, odds, k) == min(ample, default=None)
+
+
+def test_a_lengthened_list_outweighs_the_rare_cells_that_it_holds():
+    ahead, odds = np.arange(2_000), np.ones(2_000)
+    odds[-1] = 100  # a twentieth of the cells
+    assert shortest_ample_list(ahead, odds, 10) == 100
+    odds[-5:] = 100  # a fifth
+    assert shortest_ample_list(ahead, odds, 10) == 900
+    assert shortest_ample_list(ahead, odds, 100) == 100
