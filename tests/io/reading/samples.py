@@ -19,6 +19,7 @@ WIDE = TABLE.pivot(index="user", columns="item", values="rating")
 UNRATED = (
     WIDE.stack(future_stack=True).rename("rating").reset_index().query("rating > 0 or item < 6")
 )
+MOSTLY_HIGH = UNRATED.assign(rating=UNRATED["rating"] + 5 * (UNRATED.index % 20 > 0))
 PADDED = TABLE.assign(item=TABLE["item"].map("{:07}".format))
 QUOTED = TABLE.assign(item=TABLE["item"].map('Salt, "Sand" {}'.format))
 
@@ -77,10 +78,10 @@ SAMPLES = {
     ),
     "-1 is unrated": Sample(csv(UNRATED.fillna(-1)), "--missing-values -1", "warn"),
     "0 is unrated": Sample(
-        csv(UNRATED.assign(rating=UNRATED["rating"] + 4).fillna(0), sep=";", quoting=1),
+        csv(MOSTLY_HIGH.fillna(0), sep=";", quoting=1),
         "--missing-values 0",
         "warn",
-        TABLE.assign(rating=TABLE["rating"] + 4),
+        MOSTLY_HIGH.dropna(),
     ),
     "99 is unrated": Sample(
         csv(WIDE.fillna(99), index=True), "--layout wide --missing-values 99", "refuse"
