@@ -19,7 +19,7 @@ $(INSTALLED): pyproject.toml
 $(SPARK35)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SPARK35)
 	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy<2' \
-		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest
+		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest pytest-xdist
 	# Only for its jar of Apache Iceberg's connector, which later releases strip of its libraries.
 	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg==1.0.1
 	touch $@
@@ -33,7 +33,7 @@ demo: $(INSTALLED)
 	$(BIN)/cmc-spark demo --output out/demo --overwrite
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadgroup
 
 test-quick: $(INSTALLED)
 	$(BIN)/pytest -n auto -m 'not jvm and not deployment and not airflow'

@@ -178,7 +178,7 @@ def test_entry_weights_mute_bad_ratings(ratings, hidden):
         ([(None, "x", "1"), ("", "y", "1")], "2 rows with an id in 'user'"),
         ([("a", "x", "good")], "1 row with .* not a number.*'good'"),
         ([("a", "x", "inf")], "infinite"),
-        ([("a", "x", "1"), ("a", "x", "2")], r"1 duplicate cell.*user='a'.*--duplicates"),
+        ([("a", "x", "1"), ("a", "x", "2")], r"1 duplicate cell.*user='a'.*duplicates='mean'"),
     ],
 )
 def test_bad_ratings_are_refused_with_count_and_example(spark, rows, message):
