@@ -14,13 +14,14 @@ from cmc_spark.core.matrix.block import Block, generator, pack
 from cmc_spark.core.matrix.cells import Parameters, concatenate, select
 from cmc_spark.core.matrix.census import Census, CountHistogram, local_census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import uniform_draws
+from cmc_spark.core.matrix.columns import is_busy
 from cmc_spark.core.matrix.records import Array, Entries
 
 # Factors that this share of the evidence cannot show are too faint to improve a prediction.
 AMPLE_EVIDENCE = 0.6
 # The part must cost little beside the whole, and the driver must be able to hold it.
 LARGEST_SHARE, LARGEST_SIZE = 0.15, 3_000_000
+_COLUMN_DRAW = "busiest columns"
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,6 @@ def _shape(census: Census, seeks_ample: bool) -> tuple[float, float, float, floa
     return least_rows[best], least_columns[best], share, evidence[best]
 
 
-def _is_busy(least: float, seed: int, columns: Parameters) -> Array:
-    return columns["count"] + uniform_draws(columns, seed, "busiest columns") >= least
-
-
 def _of_block(
     least_row: float, least_column: float, most: int, seed: int, block: Block, columns: Parameters
 ) -> tuple[Entries, Parameters]:
@@ -70,7 +67,7 @@ def _of_block(
     counts, is_rated = block.rows["count"].astype(float), block.rows["count"] > 0
     counts[is_rated] += generator(seed, "busiest rows", block.number).random(is_rated.sum())
     is_kept = np.repeat(counts >= least_row, block.rows["count"])
-    is_kept &= _is_busy(least_column, seed, columns).take(block.column)
+    is_kept &= is_busy(columns, least_column, seed, _COLUMN_DRAW).take(block.column)
     # Busy rows may keep to busy columns, and then the busiest of all, which come last, suffice.
     entries = block.training_entries(np.flatnonzero(is_kept)[-most:])
     rows, row = np.unique(entries.row, return_inverse=True)
@@ -94,7 +91,7 @@ def _interest_of(keys: Array, census: Census, least: float, seed: int) -> Parame
 
     def fetch(columns: Parameters) -> list[Parameters]:
         wanted = {"_key": columns["_key"], "interest": columns["interest"]}
-        return [select(wanted, _is_busy(least, seed, columns))]
+        return [select(wanted, is_busy(columns, least, seed, _COLUMN_DRAW))]
 
     found = concatenate(census.columns.total(fetch))
     order = np.argsort(found["_key"])

@@ -137,6 +137,11 @@ def uniform_draws(columns: Parameters, seed: int, purpose: str, number: int = 0)
     return hashed_draws(columns["_key"], np.zeros_like(columns["_key"]), salt)
 
 
+def is_busy(columns: Parameters, least: float, seed: int, purpose: str) -> Array:
+    """Tell whose count reaches `least` once a draw is added, which parts equal counts."""
+    return columns["count"] + uniform_draws(columns, seed, purpose) >= least
+
+
 def normal_draws(width: int, seed: int, purpose: str, columns: Parameters) -> Array:
     draws = [uniform_draws(columns, seed, purpose, number) for number in range(width)]
     return ndtri(np.column_stack(draws).clip(1e-16))

@@ -9,7 +9,7 @@ from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import uniform_draws
+from cmc_spark.core.matrix.columns import is_busy
 from cmc_spark.core.matrix.records import Array, Entries
 
 
@@ -38,7 +38,7 @@ def _sample_block(
     # Only rated rows take a draw, so that the calibration entries' ids move none.
     chosen = block.rows["count"] > 0
     chosen[chosen] = generator(seed, "sampled rows", block.number).random(chosen.sum()) < row_share
-    is_popular = columns["count"] + uniform_draws(columns, seed, "sampled columns") >= least
+    is_popular = is_busy(columns, least, seed, "sampled columns")
     kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
     entries = block.training_entries(kept)
     row = entries.row + np.int64(census.first_row(block))

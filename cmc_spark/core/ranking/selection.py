@@ -10,8 +10,9 @@ from cmc_spark.core.ranking.relevance import ROUNDING
 
 # With fewer equally weighted ratings, a 90% interval's coverage strays by over 6 points.
 MIN_SELECTED_SIZE = 100
-# At this confidence, a longer list's entries must bound this share of the cells that were searched.
-BOUNDED_SHARE = 0.9
+# A longer list's entries must bound this share of the cells that were searched. The confidence is
+# the usual one and not the model's, so that one calibration serves every level.
+BOUNDED_SHARE, BOUNDED_CONFIDENCE = 0.9, 0.9
 
 
 def shortest_ample_list(ahead: Array, odds: Array, k: int) -> int | None:
@@ -30,6 +31,6 @@ def shortest_ample_list(ahead: Array, odds: Array, k: int) -> int | None:
         rising[np.searchsorted(np.cumsum(rising), BOUNDED_SHARE * odds.sum())],
     )
     is_ample = totals**2 >= MIN_SELECTED_SIZE * np.cumsum(weights**2) * (1 - ROUNDING)
-    is_ample &= (lengths == k) | (totals / (totals + rare) >= BOUNDED_SHARE)
+    is_ample &= (lengths == k) | (totals / (totals + rare) >= BOUNDED_CONFIDENCE)
     found = lengths[is_ample & (weights > 0) & (np.diff(lengths, append=-1) != 0)]
     return int(found[0]) if len(found) else None
