@@ -80,7 +80,6 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/lists.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/speed.py --more
-	$(BIN)/python benchmarks/listing.py
 	$(BIN)/python benchmarks/scale.py
 
 clean:
