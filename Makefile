@@ -24,9 +24,12 @@ $(SPARK35)/installed: pyproject.toml
 	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg==1.0.1
 	touch $@
 
+# pip searches for very long before it finds libraries that suit an old Airflow.
 $(AIRFLOW)-%/installed:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet $(AIRFLOW_$*) apache-airflow-providers-apache-spark
+	$(@D)/bin/pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python $(AIRFLOW_$*) \
+		apache-airflow-providers-apache-spark
 	touch $@
 
 demo: $(INSTALLED)
