@@ -20,6 +20,7 @@ _COLOURS = {
     "als": "#444444",
     "cvx": "#aaaaaa",
 }
+_MOST_TICKS = 8
 
 
 def _grid(n_rows: int, n_columns: int) -> tuple[Figure, np.ndarray]:
@@ -35,8 +36,9 @@ def _by_rank(table: pd.DataFrame) -> Figure:
         column[0].set_title(setting)
         column[0].axhline(LEVEL, color="black", linestyle="--", linewidth=0.8)
         column[-1].set_xlabel("rank")
+        ranks = sorted(set(rows["rank"]))
         for axes, (ours, theirs) in zip(column, panels.items(), strict=True):
-            axes.set_xticks(sorted(set(rows["rank"])))
+            axes.set_xticks(ranks[:: -(-len(ranks) // _MOST_TICKS)])
             for method, line in rows.sort_values("rank").groupby("method"):
                 colour = _COLOURS[method]
                 axes.plot(line["rank"], line[ours], "o-", color=colour, markersize=3, label=method)
