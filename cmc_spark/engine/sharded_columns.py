@@ -76,7 +76,8 @@ def _receive(step: Exchange, pending: Any, batches: Batches) -> Iterator[pa.Reco
         shard, of_blocks = pending(next(messages)[2]), None
         totals: Array = np.zeros((len(shard.parameters["_index"]), step.width), step.dtype)
         for _, block, (by_column, summary) in messages:
-            totals[shard.routes[block]] += by_column
+            route = shard.routes[block]
+            totals[route] = totals.take(route, axis=0) + by_column
             of_blocks = add_up([of_blocks, summary])
         parameters, of_columns = step.receive(shard.parameters, totals)
         yield from encode(number, shard.updated(parameters))

@@ -17,6 +17,9 @@ CHUNK = 4_096
 
 
 def select(parameters: Parameters, which: Array | slice) -> Parameters:
+    if isinstance(which, np.ndarray) and which.dtype != bool:
+        # `take` copies short rows several times faster than indexing does.
+        return {name: values.take(which, axis=0) for name, values in parameters.items()}
     return {name: values[which] for name, values in parameters.items()}
 
 
