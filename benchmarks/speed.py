@@ -60,9 +60,9 @@ def ready_made(spark: SparkSession, size: int) -> DataFrame:
         for batch in batches:
             yield from [ready] * batch.num_rows
 
-    return spark.range(size // 50_000).mapInArrow(
-        emit, "a int, b int, c double, d double, e double, f boolean"
-    )
+    fields = "a int", "b int", "c double", "d double", "e double", "f boolean"
+    schema = ", ".join(f"{field} not null" for field in fields)
+    return spark.range(size // 50_000).mapInArrow(emit, schema)
 
 
 def cmfrec_fit(case: str) -> None:

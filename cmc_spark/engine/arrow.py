@@ -10,6 +10,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.engine import runtime
 
 Batches = Iterable[pa.RecordBatch]
 
@@ -34,17 +35,8 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
 
 def to_table(frame: DataFrame) -> pa.Table:
     """Collect a frame whose size the caller has bounded."""
-
-    def serialise(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, batch.schema) as stream:
-                stream.write_batch(batch)
-            yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], names=["stream"])
-
     schema = to_arrow_schema(frame.schema)
-    streams = frame.mapInArrow(serialise, "stream binary").collect()
-    parts = [pa.ipc.open_stream(row.stream).read_all().cast(schema) for row in streams]
+    parts = [pa.Table.from_batches([one]).cast(schema) for one in runtime.collect_batches(frame)]
     return pa.concat_tables([schema.empty_table(), *parts]).combine_chunks()
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
+import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -39,6 +40,18 @@ def collect_garbage(spark: SparkSession) -> None:
     gc.collect()
     if not is_connect(spark):
         cast(Any, spark._jvm).System.gc()
+
+
+def collect_batches(frame: DataFrame) -> list[pa.RecordBatch]:
+    """Collect a frame through Arrow, since `collect` pickles bytes as text, many times slower."""
+    source: Any = frame
+    if hasattr(type(frame), "toArrow"):
+        return source.toArrow().to_batches()
+    # Spark 3.5 can do the same, but only for its own `toPandas`.
+    if is_connect(frame.sparkSession):
+        client = source.sparkSession.client
+        return client.to_table(source._plan.to_proto(client))[0].to_batches()
+    return source._collect_as_arrow()
 
 
 def can_checkpoint(spark: SparkSession) -> bool:

@@ -70,7 +70,7 @@ class SparkBlocks(Blocks[T]):
         return self.chunks if read is _stored else self.chunks.mapInArrow(write, CHUNKS)
 
     def gather(self, function: Callable[[T], R]) -> list[R]:
-        return list(fetch(self.map(function).encoded()))
+        return fetch(self.map(function).encoded())
 
     def kept(self) -> Blocks[T]:
         chunks = self.encoded().persist()

@@ -5,7 +5,7 @@ lives only in caches and shuffles, never in a saved model.
 """
 
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import groupby, pairwise
@@ -17,6 +17,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import Batches, to_numpy
 
 CHUNKS = "number int, sender long, position int, size long, chunk binary"
@@ -75,13 +76,10 @@ def inboxes(batches: Batches) -> Iterator[tuple[int, dict[int, Any]]]:
         yield number, dict(sorted((message[1:] for message in messages), key=itemgetter(0)))
 
 
-def fetch(chunks: DataFrame) -> Iterable[Any]:
+def fetch(chunks: DataFrame) -> list[Any]:
     """Collect values whose size the caller has bounded, in the order of their numbers."""
-    parts: dict[tuple[int, int], list[tuple[int, bytes]]] = {}
-    for number, sender, position, _, chunk in chunks.collect():
-        parts.setdefault((number, sender), []).append((position, chunk))
-    for key in sorted(parts):
-        yield pickle.loads(b"".join(chunk for _, chunk in sorted(parts.pop(key))))
+    messages = sorted(decode(runtime.collect_batches(chunks)), key=itemgetter(0, 1))
+    return [value for _, _, value in messages]
 
 
 @dataclass(frozen=True)

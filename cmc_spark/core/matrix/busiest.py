@@ -14,7 +14,7 @@ from cmc_spark.core.matrix.block import Block, generator, pack
 from cmc_spark.core.matrix.cells import Parameters, concatenate, select
 from cmc_spark.core.matrix.census import Census, CountHistogram, local_census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import is_busy
+from cmc_spark.core.matrix.columns import is_busy, looked_up
 from cmc_spark.core.matrix.records import Array, Entries
 
 # Factors that this share of the evidence cannot show are too faint to improve a prediction.
@@ -94,8 +94,8 @@ def _interest_of(keys: Array, census: Census, least: float, seed: int) -> Parame
         return [select(wanted, is_busy(columns, least, seed, _COLUMN_DRAW))]
 
     found = concatenate(census.columns.total(fetch))
-    order = np.argsort(found["_key"])
-    return {"interest": found["interest"][order[np.searchsorted(found["_key"][order], keys)]]}
+    found = select(found, np.argsort(found["_key"]))
+    return {"interest": looked_up(found["_key"], found["interest"], {"_key": keys}, 0.0)}
 
 
 def busiest_part(

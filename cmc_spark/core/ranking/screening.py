@@ -7,8 +7,8 @@ import numpy as np
 
 from cmc_spark.core.matrix.records import Array, Record
 
-# Cells per tile: few enough to stay in a core's cache.
-TILE_CELLS = 100_000
+# Cells per tile: enough to repay its many small calls, few enough to stay in the cache.
+TILE_CELLS = 400_000
 
 
 @dataclass(frozen=True)

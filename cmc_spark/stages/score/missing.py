@@ -26,8 +26,8 @@ from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import NOT_PARAMETERS
 
 MAX_SAMPLE = 1_000_000
-# Cells per matrix product: few enough for the temporaries to stay in a core's cache.
-TILE_CELLS = 50_000
+# Numbers per matrix product: enough to repay reading all columns, few enough to stay in the cache.
+TILE_SIZE = 200_000
 
 
 def refuse_too_many(n_cells: int, settings: Settings) -> None:
@@ -46,12 +46,14 @@ def _stream(
     score: Callable[[Grid, Array], list[pa.Array]],
     fields: list[pa.Field],
 ) -> DataFrame:
-    orientation, schema = state.tables.orientation, pa.schema([*grid.id_fields, *fields])
+    orientation, tile_cells = state.tables.orientation, TILE_SIZE // max(len(state.labels), 1)
+    # Spark reads a column faster if it need not ask of each value whether it is null.
+    schema = pa.schema([one.with_nullable(False) for one in (*grid.id_fields, *fields)])
 
     def stream(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
         width, rows = len(columns.ids), from_arrow(batch, NOT_PARAMETERS)
-        step, (seen_row, seen_column) = max(TILE_CELLS // width, 1), columns.observed(batch)
-        column = np.tile(np.arange(width, dtype=np.int32), step)
+        step, (seen_row, seen_column) = max(tile_cells // width, 1), columns.observed(batch)
+        column_ids = columns.ids.take(np.tile(np.arange(width), min(step, batch.num_rows)))
         starts = np.searchsorted(seen_row, np.arange(batch.num_rows + 1))
         for start in range(0, batch.num_rows, step):
             part = slice(start, min(start + step, batch.num_rows))
@@ -61,7 +63,7 @@ def _stream(
             counts = width - np.diff(starts[start : part.stop + 1])
             ids = [
                 batch.column("id").take(np.repeat(np.arange(start, part.stop), counts)),
-                columns.ids.take(column[: is_missing.size][is_missing.ravel()]),
+                column_ids[: is_missing.size].filter(is_missing.ravel()),
             ]
             scored = score(Grid(select(rows, part), columns.parameters), is_missing)
             yield pa.record_batch([*orientation.from_matrix(*ids), *scored], schema=schema)

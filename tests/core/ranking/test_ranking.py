@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,6 +16,15 @@ from cmc_spark.core.ranking.ranking import best, count_ahead, positions
 from cmc_spark.core.ranking.relevance import Contest, Criterion
 from cmc_spark.core.ranking.screening import Matches, Ranked
 from cmc_spark.core.settings import Settings
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_tiles():
+    """A few queries then span several tiles."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("ranking", "screening"):
+            patch.setattr(f"cmc_spark.core.ranking.{module}.TILE_CELLS", 10_000)
+        yield
 
 
 def contest_of(predictor, queries, candidates, queries_are_rows=True, rank_by="prediction"):
