@@ -39,8 +39,15 @@ def spark(request, tmp_path_factory):
         "spark.master": "local[2]",
         "spark.driver.memory": "3g",
         "spark.driver.host": "127.0.0.1",
-        # The quick compiler alone starts sooner, but its stack frames are twice as large.
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -Xss2m",
+        # The quick compiler alone starts sooner, but its stack frames are twice as large, and by
+        # default it has too little room for the code of Spark and of so many queries.
+        "spark.driver.extraJavaOptions": (
+            "-XX:TieredStopAtLevel=1 -Xss2m -XX:ReservedCodeCacheSize=400m -XX:+UseSerialGC"
+        ),
+        "spark.sql.codegen.cache.maxEntries": "2000",
+        # Tiny jobs spend their time on planning, to which these two add notes that nobody reads.
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": "2",

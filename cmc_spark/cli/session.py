@@ -28,8 +28,10 @@ _DEFAULTS = {
 
 
 # The JVM's optimising compiler takes more from a brief job than it gives back. The quick one's
-# stack frames are twice as large.
-_QUICK_START = {"spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -Xss2m"}
+# stack frames are twice as large, and alone it would get a fifth of the usual room for code.
+_QUICK_START = {
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -Xss2m -XX:ReservedCodeCacheSize=240m"
+}
 BRIEF_INPUT_BYTES = 8 * 2**20
 
 
