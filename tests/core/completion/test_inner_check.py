@@ -45,6 +45,12 @@ def test_a_few_typos_or_large_biases_leave_the_factors_whole(case, longest):
     assert chosen["rank"] == 3 and length < longest
 
 
+@pytest.mark.parametrize("max_rank", [None, 8])
+def test_faint_factors_of_thin_rows_are_given_time_to_emerge(max_rank):
+    chosen, rmse, _ = completed("fans", maxRank=max_rank)
+    assert chosen["rank"] >= 3 and rmse < 0.985 * completed("fans", rank=0)[1]
+
+
 def test_the_hidden_inner_part_moves_no_posterior():
     rng = np.random.default_rng(0)
     row, column = np.nonzero(rng.random((60, 40)) < 0.5)

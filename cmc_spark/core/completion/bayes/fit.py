@@ -39,7 +39,8 @@ DEAD_SHARE = 1e-3
 # Student weights start from these degrees of freedom.
 ROBUST_FREEDOM = 5.0
 # Rows with fewer ratings per coordinate have strongly correlated posteriors, whose variances alone
-# would bias the columns. Up to this rank, tasks can afford to keep the correlations.
+# would shrink faint factors to nothing. Keeping the correlations costs ratings x rank², which a
+# large fit can afford up to this rank, and a smaller one beyond it.
 THIN_ROWS, CORRELATED_RANK = 4, 8
 # A fit has settled once a sweep moves its predictions by less than this share of the noise.
 TOLERANCE = 5e-5
@@ -136,10 +137,11 @@ def _step(blocks: Blocks[Block], census: Census, fit: Bayes) -> BayesSweep:
     largest = np.abs(fit.standardise(np.array(census.value_range))).max()
     is_single = fit.is_rough and largest**2 * fit.precision < SINGLE_PRECISION_RANGE
     is_thin = census.n_training < THIN_ROWS * (fit.rank + 1) * census.rows_by_count.n_rated
+    cost = fit.rank**2 * min(census.n_training / LARGE_SIZE, 1)
     prepared = replace(
         fit,
         dtype=np.float32 if is_single else np.float64,
-        keeps_correlations=bool(is_thin) and fit.rank <= CORRELATED_RANK,
+        keeps_correlations=bool(is_thin and cost <= CORRELATED_RANK**2),
     )
     return sweep(blocks, prepared)
 
@@ -257,9 +259,12 @@ def fit_bayes(
                 fit = _grown(fit, more, census, shares.min(), settings.seed)
                 freed_at, before = number + HELD_SWEEPS, None
                 continue
-        if fit.inner and (movement < LARGE_TOLERANCE or number >= 0.75 * limit):
+        # Faint factors emerge slowly, so they are kept early but dropped only once settled.
+        is_doubted = fit.rank and swept.factor_slope < LEAST_SLOPE
+        is_due = movement < (tolerance if is_doubted else LARGE_TOLERANCE)
+        if fit.inner and (is_due or number >= 0.75 * limit):
             # The entries that come back, and factors that go, will move the fit by about this.
-            movement += fit.inner.share / 2 + shares.sum() * (swept.factor_slope < LEAST_SLOPE)
+            movement += fit.inner.share / 2 + shares.sum() * is_doubted
             fit, shares = _judged(fit, shares, swept.factor_slope)
         if movement < tolerance:
             break
