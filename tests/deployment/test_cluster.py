@@ -2,7 +2,7 @@
 
 import json
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,17 @@ def cluster(tmp_path):
 
 
 def kill_executor(worker):
-    wait_for(lambda: psutil.Process(worker.pid).children(), worker)
-    psutil.Process(worker.pid).children()[0].kill()
+    """Kill the worker's executor, which need not be its only child."""
+
+    def killed_one():
+        for child in psutil.Process(worker.pid).children():
+            with suppress(psutil.NoSuchProcess):
+                if "--executor-id" in child.cmdline():
+                    child.kill()
+                    return True
+        return False
+
+    wait_for(killed_one, worker)
 
 
 def test_killed_executors_change_no_interval(cluster, tmp_path):
@@ -196,6 +205,7 @@ def test_with_a_checkpoint_directory_a_fit_outlives_all_executors_three_times(
             for worker in workers:
                 kill_executor(worker)
         assert job.wait() == 0, log.read_text()
+    assert [(tmp_path / f"{n}.log").read_text().count("exitStatus 137") for n in "ab"] == [3, 3]
     assert "Starting again" not in log.read_text() and was_long(tmp_path / "out")
     cells = pd.read_parquet(tmp_path / "out" / "intervals")
     assert 0.87 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.93
