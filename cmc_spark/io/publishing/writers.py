@@ -24,15 +24,21 @@ def _as_csv(field: T.StructField, guard: bool) -> Column:
     return column.alias(f"'{name}" if guard and re.match(FORMULA, name) else name)
 
 
+def _holds_files(folder: Location) -> bool:
+    return any(not one.is_folder or _holds_files(one.location) for one in folder.children())
+
+
 def write_table(frame: DataFrame, location: Location, output_format: str) -> DataFrame:
     """Write as parquet, csv or raw-csv, and return what was written, as read back."""
     spark = frame.sparkSession
+    # Some object stores list a killed attempt's folders for a while after they were deleted.
+    mode = "error" if _holds_files(location) else "append"
     if output_format == "parquet":
-        frame.write.parquet(str(location))
+        frame.write.parquet(str(location), mode)
         return spark.read.schema(frame.schema).parquet(location.literal)
     flat = frame.select(*(_as_csv(field, output_format == "csv") for field in frame.schema))
     keep_blanks = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
-    flat.write.options(**_CSV, **keep_blanks).csv(str(location))
+    flat.write.options(**_CSV, **keep_blanks).csv(str(location), mode)
     reader = spark.read.schema(flat.schema).options(**_CSV, multiLine=True)
     written = reader.csv(location.literal).toDF(*frame.columns)
     return written.select(
