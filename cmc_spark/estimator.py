@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 
 from cmc_spark.core.declarations import Option
 from cmc_spark.core.matrix.census import Census
+from cmc_spark.core.plan import Kind
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.columns import is_missing, is_table
@@ -68,8 +69,20 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
     def _fit_settings(self) -> Settings:
         return self._settings()
 
-    def _note_unused(self, model: ConformalMatrixCompletionModel) -> None:
-        """Let a subclass say which of its parameters the fit did without."""
+    def _unused(self) -> dict | None:
+        """Return the parameters that are learned whatever they were set to, if any are."""
+        return None
+
+    def _log_learned(self, fit: dict) -> None:
+        if fit["chosen"] and "unused" in fit:
+            names = filter(self.isSet, ("rank", *fit["unused"]))
+            logger.info(
+                "Learned %s and shrinkage like regParam=%s, in place of %s. tuning='given' fits "
+                "plain ALS with those.",
+                counted(fit["chosen"]["rank"], "factor"),
+                fit["chosen"]["reg_param"],
+                ", ".join(f"{name}={self.getOrDefault(name)}" for name in names),
+            )
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
         """Split the ratings as a fit does, so that another model can train on the first part.
@@ -184,10 +197,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
         fit = partial(
-            fit_ratings, ratings, FitInputs(catalogues, *given, check_size), self._fit_settings()
+            fit_ratings,
+            ratings,
+            FitInputs(catalogues, *given, check_size, self._unused()),
+            self._fit_settings(),
         )
         model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit))
-        self._note_unused(model)
+        self._log_learned(model._state.evidence.facts["fit"])
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)
         model.setParams(**{k: self.getOrDefault(k) for k in BESIDE_SETTINGS if self.isSet(k)})
@@ -247,14 +263,12 @@ class ALS(ConformalMatrixCompletion):
     @property
     def _is_self_tuning(self) -> bool:
         # The paper's methods have a meaning of their own for these parameters.
-        is_papers = self.getSolver() == "nuclear" or self.getMethod() == "model-based"
+        is_papers = self._settings().plan.is_any(Kind.NUCLEAR, Kind.MODEL_BASED)
         return self.getTuning() == "auto" and not is_papers
 
     def _fit_settings(self) -> Settings:
         settings = self._settings()
-        if not (
-            self.isSet("duplicates") or settings.implicit_prefs or settings.score == "categorical"
-        ):
+        if settings.plan.has_numbers and not self.isSet("duplicates"):
             settings = replace(settings, duplicates="mean")
         if self._is_self_tuning:
             rank = None if settings.rank else settings.rank
@@ -273,24 +287,11 @@ class ALS(ConformalMatrixCompletion):
         )
         return replace(settings, rank=rank, reg_param=reg_param)
 
-    def _note_unused(self, model: ConformalMatrixCompletionModel) -> None:
-        unused = {
-            name: self.getOrDefault(name) for name in ("regParam", "maxIter") if self.isSet(name)
-        }
-        fit = model._state.evidence.facts["fit"]
-        if self._is_self_tuning and fit["chosen"] and (unused or self.isSet("rank")):
-            fit["unused"] = unused
-            logger.info(
-                "Learned %s and shrinkage like regParam=%s, in place of %s. tuning='given' fits "
-                "plain ALS with those.",
-                counted(fit["chosen"]["rank"], "factor"),
-                fit["chosen"]["reg_param"],
-                ", ".join(
-                    f"{name}={self.getOrDefault(name)}"
-                    for name in ("rank", *unused)
-                    if self.isSet(name)
-                ),
-            )
+    def _unused(self) -> dict | None:
+        names = [name for name in ("rank", "regParam", "maxIter") if self.isSet(name)]
+        if not (names and self._is_self_tuning):
+            return None
+        return {name: self.getOrDefault(name) for name in names if name != "rank"}
 
 
 def _session_of(ratings: Any) -> Any:

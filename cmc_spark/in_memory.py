@@ -13,6 +13,7 @@ from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.census import MAX_MAGNITUDE
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.plan import Kind, Operation
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.core.training.adapting import adapted
 from cmc_spark.errors import InputError, counted, suggestion
@@ -59,10 +60,9 @@ def _settings(options: dict[str, Any]) -> Settings:
         raise InputError(f"complete() has no setting {name!r}.{suggestion(name, names)}")
     given: dict[str, Any] = {"solver": "native", "max_cells": MAX_CELLS}
     settings = Settings(**given | {names[name]: value for name, value in options.items()})
+    settings.plan.require(Operation.IN_MEMORY)
     needs_spark = {
         "solver='mllib'": settings.solver == "mllib",
-        "score='categorical'": settings.score == "categorical",
-        "weightCol": settings.weight_col is not None,
         "a catalogue's groupBy": settings.group_by not in (None, *COUNT_GROUPS),
     }
     for option, is_set in needs_spark.items():
@@ -132,7 +132,8 @@ def _check_values(user: Array, item: Array, value: Array, settings: Settings) ->
         f"infinite or beyond {MAX_MAGNITUDE:g}": np.abs(value) > MAX_MAGNITUDE,
         "outside ratingRange": (value < low) | (value > high),
         "between the steps of ratingStep": np.abs(steps - np.round(steps)) > 1e-4,
-        "not a count": (settings.score == "poisson") & ((value < 0) | (value != np.round(value))),
+        "not a count": settings.plan.is_any(Kind.COUNTS)
+        & ((value < 0) | (value != np.round(value))),
     }
     for problem, is_bad in problems.items():
         if len(bad := np.flatnonzero(is_bad)):

@@ -117,7 +117,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
                 self._fitted_with, name
             ):
                 raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")
-        self._state = missing.with_largest_known_odds(self._state, settings)
         return settings
 
     @property
@@ -144,7 +143,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
-        return self._state.under(settings), settings
+        return missing.with_largest_known_odds(self._state, settings).under(settings), settings
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         state, settings = self._scoring()
@@ -472,7 +471,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         50
         """
         settings, figures = self._settings(), self._figures()
-        if settings.implicit_prefs and "lists" not in figures:
+        if not settings.plan.has_ratings and "lists" not in figures:
             figures["lists"] = self.judgeLists(JUDGED_LENGTH)
         summary = deepcopy(figures)
         top_k = deepcopy(self._top_k[1]) if self._top_k and self._top_k[0] == settings else {}
@@ -541,7 +540,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.write().overwrite().save(path)
         """
         settings = self._settings()
-        state = self._state.under(replace(settings, bounds="both", at_least=None))
+        state = missing.with_largest_known_odds(self._state, settings)
+        state = state.under(replace(settings, bounds="both", at_least=None))
         return Writer(self, partial(save_state, state, settings), state.tables.folder, self._reload)
 
     def _reload(self, path: str) -> None:

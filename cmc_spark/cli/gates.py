@@ -3,6 +3,8 @@
 from cmc_spark.cli.arguments import GATES
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.core.declarations import flag
+from cmc_spark.core.diagnostics.summary import plan_in
+from cmc_spark.core.plan import Operation
 from cmc_spark.errors import InputError
 
 
@@ -23,7 +25,7 @@ def _judged(job: JobOptions, values: dict[str, float | None]) -> list[dict]:
 
 def model_gates(job: JobOptions, summary: dict) -> list[dict]:
     """Judge the calibration's size, which is the audit sample's where there is one."""
-    if summary["settings"].get("implicit_prefs"):
+    if not plan_in(summary).offers(Operation.INTERVALS):
         for name in (name for name in (*GATES, "min_coverage") if getattr(job, name) is not None):
             raise InputError(
                 f"{flag(name)} judges intervals, and --implicit has none. Leave it out."

@@ -23,7 +23,7 @@ def as_params(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _wanted(settings: Settings, roles: tuple[str, ...]) -> Wanted:
-    numeric = ("weight_col",) if settings.score == "categorical" else ("rating_col", "weight_col")
+    numeric = ("weight_col",) if settings.plan.has_labels else ("rating_col", "weight_col")
     numbers = tuple(role for role in roles if role in numeric)
     return Wanted({role: getattr(settings, role) for role in roles}, numbers=numbers)
 
@@ -44,7 +44,7 @@ def read_cells(
 ) -> DataFrame:
     """Read a table of cells, and give its columns the ratings' names."""
     wanted = _wanted(settings, roles)
-    wanted = replace(wanted, optional=("rating_col",)) if settings.implicit_prefs else wanted
+    wanted = replace(wanted, optional=("rating_col",)) if not settings.plan.has_ratings else wanted
     if with_predictions:
         given = settings.prediction_col.lower(), "scale"
         wanted = replace(wanted, numbers=(*wanted.numbers, *given))
@@ -69,7 +69,9 @@ def read_ratings(
     settings = Settings(**given)
     roles = rating_roles(settings)
     wanted = replace(_wanted(settings, roles), exact=frozenset(given), is_for_fitting=True)
-    optional = ("rating_col",) if settings.implicit_prefs and "rating_col" not in given else ()
+    optional = (
+        ("rating_col",) if not settings.plan.has_ratings and "rating_col" not in given else ()
+    )
     table = _read(context, path, replace(wanted, optional=optional), is_main=True)
     found: dict[str, Any] = table.names
     return table, replace(settings, **found)

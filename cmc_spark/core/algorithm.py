@@ -69,7 +69,7 @@ def conformalize(
         # 2. Learn who rates what, the completion, the scale and the propensities from the training
         # entries.
         problem = _with_interest(problem, settings, stopwatch, cached)
-        if settings.score != "categorical" and not settings.implicit_prefs and census.n_calibration:
+        if settings.plan.has_numbers and census.n_calibration:
             with stopwatch.stage("baselines"):
                 biases, columns = fit_plain_biases(problem.blocks, problem.census)
             problem = replace(
@@ -86,9 +86,7 @@ def conformalize(
             # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, census.n_calibration, len(fitted.predictor.groups.names))
 
-        evidence.facts.update(
-            fit=fitted.record, newcomers=fitted.newcomers, stage_seconds=stopwatch.seconds
-        )
+        evidence.facts.update(fit=fitted.record, stage_seconds=stopwatch.seconds)
         predictor = replace(fitted.predictor, curves=curves)
         settings = replace(settings, max_iter=settings.iterations)
         yield Calibrated(predictor, scored, digests[0][0], fitted, evidence, settings)
@@ -105,7 +103,7 @@ def _split_again(problem: Problem, share: float, cached: ExitStack) -> Problem:
 def _with_interest(
     problem: Problem, settings: Settings, stopwatch: Stopwatch, cached: ExitStack
 ) -> Problem:
-    if not settings.learns_interest:
+    if not settings.plan.learns_interest:
         return problem
     with stopwatch.stage("interest"):
         interest, blocks, columns = fit_interest(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.forecast import Forecast
-from cmc_spark.core.conformal.groups import Ungrouped
+from cmc_spark.core.conformal.groups import CountGroups
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.cells import Grid, Parameters, select
@@ -20,6 +20,7 @@ from cmc_spark.core.propensity.models import odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.calibration import Evidence
+from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.core.training.problem import Problem
 
 
@@ -31,11 +32,12 @@ class LocalModel:
     evidence: Evidence
     orientation: Orientation
     settings: Settings
+    newcomers: Newcomers | None
 
     def forecast_all(self, probability: Array | None = None) -> Forecast:
         """Forecast every cell, as users x items arrays or ones that broadcast to that."""
         groups = self.predictor.groups
-        if not isinstance(groups, Ungrouped):
+        if isinstance(groups, CountGroups):
             groups = replace(groups, on_rows=groups.on_rows == self.orientation.is_rows("user"))
         grid = Grid(self.users, self.items, Given(probability=probability))
         return replace(self.predictor, groups=groups).forecast(grid, with_interest=False)
@@ -58,7 +60,7 @@ def fit_local(
     known, largest, labels = None, np.inf, []
     if probability is not None:
         known, largest = probability[user, item], float(odds_against(probability.min()))
-    if settings.score == "categorical":
+    if settings.plan.has_labels:
         labels = np.unique(value[draw < settings.training_share]).tolist()
         value = np.where(np.isin(value, labels), np.searchsorted(labels, value), -1.0)
     entries = Entries(*orientation.to_matrix(user, item), value, draw, probability=known)
@@ -70,4 +72,6 @@ def fit_local(
         rows = fit.rows.gather(lambda scored: select(scored.rows, np.argsort(scored.rows["id"])))[0]
     columns = fit.fitted.kept(whole_parameters(fit.fitted.columns))
     users, items = orientation.from_matrix(rows, columns)
-    return LocalModel(fit.predictor, users, items, fit.evidence, orientation, fit.settings)
+    return LocalModel(
+        fit.predictor, users, items, fit.evidence, orientation, fit.settings, fit.fitted.newcomers
+    )

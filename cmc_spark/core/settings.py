@@ -11,6 +11,7 @@ from cmc_spark.core.declarations import (
     no_less_than,
     option,
 )
+from cmc_spark.core.plan import Kind, Plan, plan_of
 from cmc_spark.errors import InputError
 
 MAX_RANK = 512
@@ -163,16 +164,14 @@ class Settings:
     def _conflicts(self) -> list[tuple[bool, str]]:
         low, high = self.declared_range or (0, 0)
         steps = (high - low) / (self.rating_step or 1)
+        plan = self.plan
+        is_model_based = plan.is_any(Kind.MODEL_BASED)
         about_ratings = (
-            self.score != "absolute",
-            self.is_model_based,
-            self.changes_units,
-            self.group_by,
-            self.weight_col,
+            plan.is_any(Kind.LABELS, Kind.COUNTS, Kind.MODEL_BASED, Kind.OWN_UNITS),
+            plan.is_any(Kind.GROUPED, Kind.WEIGHTED, Kind.KNOWN_PROPENSITY),
             self.rating_range,
             self.at_least is not None,
             self.bounds != "both",
-            self.propensity == "known",
         )
         return [
             (
@@ -183,10 +182,7 @@ class Settings:
             (
                 self.nonnegative
                 and (
-                    self.changes_units
-                    or self.score == "categorical"
-                    or self.solver == "nuclear"
-                    or self.is_model_based
+                    plan.is_any(Kind.OWN_UNITS, Kind.LABELS, Kind.NUCLEAR, Kind.MODEL_BASED)
                     or self.scale == "leverage"
                 ),
                 "--nonnegative takes no other --units, --log-values, labels, or the paper's "
@@ -210,28 +206,27 @@ class Settings:
                 "--solver nuclear has squared loss and no biases. Use --solver native for those.",
             ),
             (
-                self.is_model_based and (self.score != "absolute" or self.group_by is not None),
+                is_model_based and (self.score != "absolute" or self.group_by is not None),
                 "--method model-based is not calibrated, so --score and --group-by do not apply.",
             ),
             (
-                self.changes_units and self.score != "absolute",
+                plan.is_any(Kind.OWN_UNITS) and self.score != "absolute",
                 f"--score {self.score} works on the ratings as they are. Leave out --units and "
                 "--log-values.",
             ),
             (
-                self.score == "categorical"
-                and (self.bounds != "both" or self.at_least is not None),
+                plan.has_labels and (self.bounds != "both" or self.at_least is not None),
                 "Labels have no order, so --bounds and --at-least do not apply. Leave them out.",
             ),
             (
-                self.score == "categorical" and self.duplicates in ("mean", "sum"),
+                plan.has_labels and self.duplicates in ("mean", "sum"),
                 "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
             ),
         ]
 
     @property
-    def is_model_based(self) -> bool:
-        return self.method == "model-based"
+    def plan(self) -> Plan:
+        return plan_of(self)
 
     @property
     def declared_range(self) -> tuple[float, float] | None:
@@ -243,36 +238,8 @@ class Settings:
         return self.missing_values if isinstance(self.missing_values, tuple) else ()
 
     @property
-    def changes_units(self) -> bool:
-        return self.units in ("per-item", "per-user") or self.log_values == "on"
-
-    @property
-    def is_bayesian(self) -> bool:
-        """Tell whether the Bayesian model is fitted, for the predictions or to find the rank."""
-        return self.solver != "nuclear" and None in (self.rank, self.reg_param)
-
-    @property
-    def chooses_units(self) -> bool:
-        """Tell whether `auto` is decided by trials.
-
-        Plain ALS and the paper's methods keep the units.
-        """
-        is_fixed = self.is_model_based or self.nonnegative
-        return self.is_bayesian and self.score == "absolute" and not is_fixed
-
-    @property
-    def learns_interest(self) -> bool:
-        """Tell whether interest factors are tried. Plain ALS and the paper's methods have none."""
-        is_plain = self.is_least_squares or self.is_model_based or self.implicit_prefs
-        return self.interest == "auto" and not is_plain
-
-    @property
-    def is_least_squares(self) -> bool:
-        return self.reg_param is not None or self.solver == "nuclear"
-
-    @property
     def iterations(self) -> int:
-        return self.max_iter or (ALS_ITERATIONS if self.is_least_squares else BAYES_SWEEPS)
+        return self.max_iter or (ALS_ITERATIONS if self.plan.is_least_squares else BAYES_SWEEPS)
 
     @property
     def least_training_share(self) -> float:
@@ -285,7 +252,9 @@ class Settings:
     @property
     def training_share(self) -> float:
         """Return the paper's q. Model-based intervals hold nothing out."""
-        return 1.0 if self.is_model_based else self.train_fraction or self.least_training_share
+        if self.plan.is_any(Kind.MODEL_BASED):
+            return 1.0
+        return self.train_fraction or self.least_training_share
 
     @property
     def level_suffixes(self) -> dict[float, str]:

@@ -1,5 +1,6 @@
 """The few lines with which a command ends."""
 
+from cmc_spark.core.diagnostics.summary import plan_in
 from cmc_spark.core.diagnostics.top_k import guarantee
 from cmc_spark.errors import counted
 
@@ -62,13 +63,13 @@ def list_quality(summary: dict) -> str | None:
 
 def describe(summary: dict, place: str) -> str:
     data, settings, audit = summary["data"], summary["settings"], summary["audit"]
-    noun = "size" if settings["score"] == "categorical" else "length"
+    noun = "size" if plan_in(summary).has_labels else "length"
     notes = [
         f"; {data[key]:,} {what}"
         for key, what in (("empty_ratings", "empty"), ("duplicates_merged", "duplicates merged"))
         if data.get(key)
     ]
-    is_implicit = settings.get("implicit_prefs")
+    is_implicit = not plan_in(summary).has_ratings
     lines = [
         (
             "Data",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cmc_spark.core.diagnostics.summary import plan_in
 from cmc_spark.report.text import level_name, percent
 
 # A shortfall in coverage that is not worth a reader's attention.
@@ -47,7 +48,7 @@ def verdict(summary: dict) -> Verdict:
     if summary.get("status") == "failed":
         failed = ", ".join(one["gate"] for one in summary["gates"] if not one["passed"])
         return Verdict("bad", "Nothing was published.", f"The run failed its gate {failed}.")
-    if summary["settings"].get("implicit_prefs"):
+    if not plan_in(summary).has_ratings:
         detail = "It has no ratings, so there are no intervals. Its lists are judged below."
         return Verdict(
             "caution" if codes else "good", "This is a model of implicit feedback.", detail

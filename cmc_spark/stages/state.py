@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 
-from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scores import Categorical
+from cmc_spark.core.plan import Plan
+from cmc_spark.core.saving import FittedParts
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.adapting import adapted
-from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.tables import Tables
 
 
-@dataclass(frozen=True)
-class State:
-    predictor: Predictor
+@dataclass(frozen=True, kw_only=True)
+class State(FittedParts):
     tables: Tables
-    evidence: Evidence
     sources: Sources = field(default_factory=Sources)
     # What scoring has worked out and may use again. A changed state starts without it.
     found: dict = field(default_factory=dict, init=False, compare=False)
@@ -28,6 +26,9 @@ class State:
     @property
     def sizes(self) -> dict[str, int]:
         return self.evidence.facts["data"]
+
+    def plan(self, settings: Settings) -> Plan:
+        return settings.plan.also(*self.age, *self.sources.kinds)
 
     def under(self, settings: Settings) -> "State":
         """Return the state that scores under these settings. Only the plain one is saved."""

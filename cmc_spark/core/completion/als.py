@@ -16,7 +16,7 @@ from cmc_spark.core.matrix.columns import WholeColumns
 # Stop when a sweep changes the training error by less than this share.
 TOLERANCE = 1e-3
 # Where a sweep is a job on the cluster, it must lower the root of that error by 0.15%.
-LARGE_TOLERANCE, LARGE_SIZE = 3e-3, 1_000_000
+LARGE_TOLERANCE = 3e-3
 # Heavy regularisation in the first sweeps steers a random start clear of poor local minima.
 OPENING_REG_PARAMS = (0.1, 0.03, 0.01)
 BIAS_RIDGES = (3.0, 3.0)
@@ -66,7 +66,7 @@ def fit_als(
     opening = OPENING_REG_PARAMS[: max_sweeps // 3]
     for reg_param in opening:
         fit = sweep(blocks, replace(fit, reg_param=max(reg_param, recipe.reg_param))).fit
-    tolerance = LARGE_TOLERANCE if census.n_training > LARGE_SIZE else TOLERANCE
+    tolerance = LARGE_TOLERANCE if census.is_large else TOLERANCE
     return refine(blocks, fit, recipe, max_sweeps - len(opening), tolerance)
 
 

@@ -1,23 +1,25 @@
 """Fitted completions: what is predicted for a cell."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from cmc_spark.core.matrix.cells import Cells
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
 
 # A least-squares estimate of a probability can fall to zero or below.
 MIN_PROBABILITY = 1e-3
 
 
-class Completion(Protocol):
+class Completion(Part, ABC):
+    @abstractmethod
     def predict(self, cells: Cells) -> Array: ...
 
 
 @dataclass(frozen=True)
-class LowRank:
+class LowRank(Completion, kind="low-rank"):
     offset: float
 
     def predict(self, cells: Cells) -> Array:
@@ -28,7 +30,7 @@ class LowRank:
 
 
 @dataclass(frozen=True)
-class GivenPrediction:
+class GivenPrediction(Completion, kind="given"):
     """Another model's predictions, with the training median where it has none."""
 
     fallback: float
@@ -40,7 +42,7 @@ class GivenPrediction:
 
 
 @dataclass(frozen=True)
-class LabelProbabilities:
+class LabelProbabilities(Completion, kind="labels"):
     """One low-rank fit of each label's indicator, normalised. Labels lie on the last axis."""
 
     offsets: list[float]

@@ -15,6 +15,7 @@ from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import uniform_draws
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import as_arrays, as_lists
 
 SAMPLED_IDS, ROUNDS, SOLVING_PASSES = 2_000, 300, 30
 
@@ -55,6 +56,26 @@ class Projection:
         """Return the parameters as differences from an unseen id's, as every model has them."""
         factors = self.factors(ids) - self.origin
         return {"factors": factors, "bias": factors @ other_origin}
+
+
+@dataclass(frozen=True)
+class NonNegative:
+    """What a fit keeps of its projections."""
+
+    users: Projection
+    origins: dict[str, Array]  # the factors of an unseen "user" and "item"
+
+    @classmethod
+    def of(cls, users: Projection, items: Projection) -> "NonNegative":
+        return cls(users, {"user": users.origin, "item": items.origin})
+
+    def saved(self) -> dict:
+        origins = {side: one.tolist() for side, one in self.origins.items()}
+        return {"users": as_lists(self.users), "origins": origins}
+
+    @classmethod
+    def restored(cls, users: dict, origins: dict) -> "NonNegative":
+        return cls(Projection(**as_arrays(users)), as_arrays(origins))
 
 
 def _vectors(ids: Parameters, is_rows: bool, offset: float) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from cmc_spark.core.completion.als import Recipe, fit_als, fit_biases, refine
-from cmc_spark.core.completion.bayes.fit import LARGE_SIZE, NoiseLaw, around, fit_bayes
+from cmc_spark.core.completion.bayes.fit import NoiseLaw, around, fit_bayes
 from cmc_spark.core.completion.bayes.model import Bayes
 from cmc_spark.core.completion.bayes.rehearsal import rehearse
 from cmc_spark.core.completion.nuclear import fit_nuclear
@@ -58,10 +58,10 @@ def solve(
     if settings.solver == "nuclear":
         settings = replace(settings, biases="off", loss="squared")
         law = NoiseLaw()
-    is_least_squares = settings.is_least_squares
+    is_least_squares = settings.plan.is_least_squares
     bayes, rank = None, settings.rank
     if rank is None or not is_least_squares:
-        is_rehearsed = census.n_training > LARGE_SIZE and rank != 0
+        is_rehearsed = census.is_large and rank != 0
         start = rehearse(blocks, census, settings, law) if is_rehearsed else None
         bayes, sweeps = fit_bayes(blocks, census, settings, law, start)
         rank = bayes.rank

@@ -17,10 +17,10 @@ from cmc_spark.core.matrix.cells import Cells, select
 from cmc_spark.core.matrix.census import Census, local_census
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.columns import whole_parameters
-from cmc_spark.core.matrix.inner import MIN_ENTRIES, InnerPart
+from cmc_spark.core.matrix.inner import MIN_ENTRIES, InnerPart, Trial
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
-from cmc_spark.core.matrix.sample import draw_sample
+from cmc_spark.core.matrix.sample import densest
 from cmc_spark.core.settings import Settings
 
 SAMPLE_SIZE = 30_000
@@ -42,9 +42,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class _Trial:
-    choice: Choice
-    log_density: float  # of the original values, Jacobian included, and so free of units
+class Losses:
     interval_scores: Array  # of each judged entry, like the next
     errors: Array
     factors_help: bool
@@ -56,7 +54,9 @@ class _Trial:
         return noise.fit_student(noise.size_histogram(relative))[0] < ROBUST_FREEDOM
 
 
-Judge = Callable[[Choice], _Trial]
+# Its merit is the density of the original values, Jacobian included, and so is free of units.
+ChoiceTrial = Trial[Choice, Losses]
+Judge = Callable[[Choice], ChoiceTrial]
 
 
 def side_of(units: str, orientation: Orientation) -> str | None:
@@ -71,7 +71,9 @@ def _spread_over_steps(value: Array, seen: Array, seed: int) -> Array:
     return value + step * generator(seed, "trials").uniform(-0.5, 0.5, len(value))
 
 
-def _trial(block: Block, orientation: Orientation, settings: Settings, choice: Choice) -> _Trial:
+def _trial(
+    block: Block, orientation: Orientation, settings: Settings, choice: Choice
+) -> ChoiceTrial:
     held = block.calibration
     side = side_of(choice.units, orientation)
     change = fit_units(LocalBlocks([block]), local_census(block), side, choice.log_values)
@@ -120,7 +122,7 @@ def _trial(block: Block, orientation: Orientation, settings: Settings, choice: C
         "interval_score": float(interval_scores.mean()),
         "rmse": float(np.sqrt(np.mean(errors**2))),
     }
-    return _Trial(choice, float(density.mean()), interval_scores, errors, helps, record)
+    return Trial(choice, float(density.mean()), Losses(interval_scores, errors, helps, record))
 
 
 def _lead(losses: Array, other: Array) -> float:
@@ -129,12 +131,12 @@ def _lead(losses: Array, other: Array) -> float:
     return float(gains.mean() / (gains.std() + 1e-300) * np.sqrt(len(gains)))
 
 
-def _penalised(trial: _Trial) -> float:
-    return trial.log_density - MARGIN * ((trial.choice.units != "shared") + trial.choice.log_values)
+def _penalised(trial: ChoiceTrial) -> float:
+    return trial.merit - MARGIN * ((trial.candidate.units != "shared") + trial.candidate.log_values)
 
 
-def _best_units(judge: Judge, candidates: list[Choice]) -> _Trial:
-    tried: list[_Trial] = []
+def _best_units(judge: Judge, candidates: list[Choice]) -> ChoiceTrial:
+    tried: list[ChoiceTrial] = []
     for one in sorted(candidates, key=lambda one: (one.units != "shared") + one.log_values):
         # Two changes together are worth a trial only where one alone has paid.
         is_double = one.units != "shared" and one.log_values and len(candidates) == 6
@@ -143,27 +145,27 @@ def _best_units(judge: Judge, candidates: list[Choice]) -> _Trial:
     return max(tried, key=_penalised)
 
 
-def _plain_is_better(judge: Judge, weighted: _Trial) -> _Trial | None:
+def _plain_is_better(judge: Judge, weighted: ChoiceTrial) -> ChoiceTrial | None:
     """Return the trial without the ids' weights, if those pull predictions off the mean."""
     # Factors that only fit noise would hide what the weights do to the biases.
-    usual = replace(weighted.choice, has_factors=weighted.factors_help)
+    usual = replace(weighted.candidate, has_factors=weighted.found.factors_help)
     plain = judge(replace(usual, law=usual.law._replace(weighs_ids=False)))
-    return plain if _lead(plain.errors**2, judge(usual).errors ** 2) > LIKELY else None
+    return plain if _lead(plain.found.errors**2, judge(usual).found.errors ** 2) > LIKELY else None
 
 
-def _robust_is_better(judge: Judge, best: _Trial, unchanged: Choice) -> _Trial | None:
+def _robust_is_better(judge: Judge, best: ChoiceTrial, unchanged: Choice) -> ChoiceTrial | None:
     """Return a robust trial that has a better interval score, and is not drawn to a pile."""
     # Outliers can pass for ids with units of their own, so the unchanged ones get another chance.
     trials = [
         judge(replace(one, law=NoiseLaw(is_robust=True), has_factors=True))
-        for one in (best.choice, unchanged)
+        for one in (best.candidate, unchanged)
     ]
     robust = max(trials, key=_penalised)
-    is_shorter = _lead(robust.interval_scores, best.interval_scores) > SURE
+    is_shorter = _lead(robust.found.interval_scores, best.found.interval_scores) > SURE
     is_likelier = _penalised(robust) > _penalised(best) + MARGIN
     return (
         robust
-        if is_likelier and is_shorter and _lead(best.errors**2, robust.errors**2) < SURE
+        if is_likelier and is_shorter and _lead(best.found.errors**2, robust.found.errors**2) < SURE
         else None
     )
 
@@ -172,27 +174,27 @@ def choose(
     blocks: Blocks[Block], census: Census, settings: Settings, orientation: Orientation
 ) -> tuple[Choice, list[dict]]:
     """Return what is left open by the settings as trials decide it, and the trials' figures."""
-    is_open = settings.chooses_units
+    is_open = settings.plan.chooses_units
     units = ("shared", "per-item", "per-user") if settings.units == "auto" else (settings.units,)
     logs = (False, True) if settings.log_values == "auto" else (settings.log_values == "on",)
     law = NoiseLaw(is_robust=settings.loss == "robust")
     candidates = [Choice(*one, law) for one in product(units, logs)][: None if is_open else 1]
-    if not settings.is_bayesian:
+    if not settings.plan.is_bayesian:
         return candidates[0], []
-    sample = draw_sample(blocks, census, SAMPLE_SIZE, settings.seed)[0]
+    sample = densest(census, SAMPLE_SIZE).draw(blocks, census, settings.seed).entries
     if len(sample.value) < MIN_ENTRIES or np.ptp(sample.value) == 0:
         return candidates[0], []
     block = InnerPart.of(len(sample.value), settings.training_share).set_apart(sample)
     tried = []
 
     @cache
-    def judge(choice: Choice) -> _Trial:
+    def judge(choice: Choice) -> ChoiceTrial:
         trial = _trial(block, orientation, settings, choice)
-        tried.append(trial.record)
+        tried.append(trial.found.record)
         return trial
 
     best = usual = _best_units(judge, candidates)
     best = _plain_is_better(judge, best) or best
-    if settings.loss == "auto" and usual.has_heavy_tails:
+    if settings.loss == "auto" and usual.found.has_heavy_tails:
         best = _robust_is_better(judge, best, candidates[0]) or best
-    return best.choice, tried
+    return best.candidate, tried

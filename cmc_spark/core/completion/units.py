@@ -1,7 +1,9 @@
 """A monotone change of units before the fit: a logarithm, each id's centre and spread, or both."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import digamma, polygamma
@@ -10,12 +12,21 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Cells, Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import Columns, ColumnSums, Exchange, as_column_sums
+from cmc_spark.core.matrix.columns import NO_COLUMNS, Columns, ColumnSums, Exchange, as_column_sums
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
+
+
+class Units(Part, ABC):
+    @abstractmethod
+    def restore(self, cells: Cells, estimate: Array) -> Array: ...
+
+    @abstractmethod
+    def stretch(self, cells: Cells, scale: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
-class SharedUnits:
+class SharedUnits(Units, kind="shared"):
     def restore(self, cells: Cells, estimate: Array) -> Array:
         return estimate
 
@@ -24,7 +35,7 @@ class SharedUnits:
 
 
 @dataclass(frozen=True)
-class OwnUnits:
+class OwnUnits(Units, kind="own"):
     """value = centre + spread x what was fitted, where each id departs from both numbers."""
 
     centre: float
@@ -36,9 +47,6 @@ class OwnUnits:
     def stretch(self, cells: Cells, scale: Array) -> Array:
         rows, columns = np.exp(cells.row("log_spread")), np.exp(cells.column("log_spread"))
         return scale * (self.spread * rows) * columns
-
-
-Units = SharedUnits | OwnUnits
 
 
 def safe_log(value: Array, knee: float) -> Array:
@@ -143,7 +151,7 @@ class Population:
         }
 
 
-def of_rows(knee: float | None, block: Block) -> _Summaries:
+def _of_rows(knee: float | None, block: Block) -> _Summaries:
     value, counts = _logged(knee, block), block.rows["count"]
     means = block.sum_by_row(value) / np.maximum(counts, 1)
     return _Summaries(counts, means, block.sum_by_row((value - np.repeat(means, counts)) ** 2))
@@ -185,8 +193,35 @@ def fit_units(blocks: Blocks[Block], census: Census, side: str | None, logs: boo
         ids = Population.of(columns.total(lambda part: _of_columns(part).sums()))
         columns = columns.map(lambda part: ids.parameters(_of_columns(part)))
         return UnitsFit(ids.units, knee, columns, lambda block: _zeros(block.n_rows), ids)
-    ids = Population.of(blocks.total(lambda block: of_rows(knee, block).sums()))
+    ids = Population.of(blocks.total(lambda block: _of_rows(knee, block).sums()))
     columns = census.columns.map(lambda part: _zeros(len(part["count"])))
     return UnitsFit(
-        ids.units, knee, columns, lambda block: ids.parameters(of_rows(knee, block)), ids
+        ids.units, knee, columns, lambda block: ids.parameters(_of_rows(knee, block)), ids
     )
+
+
+@dataclass(frozen=True)
+class UnitsRule:
+    """What brings further users' ratings into a fit's units."""
+
+    knee: float | None = None
+    population: Population | None = None  # of the ids that have units of their own
+    per_user: bool = False
+
+    def saved(self) -> dict:
+        return asdict(self)
+
+    @classmethod
+    def restored(cls, population: dict | None, **numbers: Any) -> "UnitsRule":
+        return cls(population=Population(**population) if population else None, **numbers)
+
+    def for_users(self, block: Block) -> tuple[UnitsFit, Parameters]:
+        """Return the change for a block whose rows are users, and their parameters in it."""
+        if self.population is None:
+            return UnitsFit(SharedUnits(), self.knee, NO_COLUMNS), {}
+        own = (
+            self.population.parameters(_of_rows(self.knee, block))
+            if self.per_user
+            else _zeros(block.n_rows)
+        )
+        return UnitsFit(self.population.units, self.knee, NO_COLUMNS, lambda _: own), own

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmc_spark.core.matrix.cells import members
-from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.cells import Parameters, members
+from cmc_spark.core.matrix.records import Array, Record
 
 # Without this, rounding error would turn 9 >= 0.9 x 10 false and cost a whole rank.
 _SLACK = 1 - 1e-12
@@ -113,3 +113,25 @@ def grouped_curves(scores: Array, weights: Array, group: Array, inside: Array) -
         label: Curve.from_scores(scores[positions], weights[positions], inside[positions])
         for label, positions in members(group).items()
     }
+
+
+@dataclass(frozen=True)
+class _Knots(Record):
+    group: Array
+    score: Array
+    cumulative: Array
+    inside: Array
+
+
+def saved_curves(curves: dict[int, Curve]) -> Parameters:
+    parts = []
+    for label, one in (curves or {0: EMPTY_CURVE}).items():
+        inside = one.cumulative if one.inside is None else one.inside
+        parts.append(_Knots(np.full(len(inside), label), one.scores, one.cumulative, inside))
+    return _Knots.joined(parts).arrays()
+
+
+def restored_curves(table: Parameters) -> dict[int, Curve]:
+    knots = _Knots.of(table)
+    by_group = {label: knots[positions] for label, positions in members(knots.group).items()}
+    return {label: Curve(one.score, one.cumulative, one.inside) for label, one in by_group.items()}

@@ -1,5 +1,6 @@
 """Groups of rows or columns, defined without the calibration ratings."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,22 @@ import numpy as np
 from cmc_spark.core.matrix.cells import Cells
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
 
 COUNT_GROUPS = {"user-activity": "user", "item-popularity": "item"}
 
 
+class Groups(Part, ABC):
+    @property
+    @abstractmethod
+    def names(self) -> list[str]: ...
+
+    @abstractmethod
+    def of(self, cells: Cells) -> Array: ...
+
+
 @dataclass(frozen=True)
-class Ungrouped:
+class Ungrouped(Groups, kind="none"):
     @property
     def names(self) -> list[str]:
         return ["all"]
@@ -22,7 +33,7 @@ class Ungrouped:
 
 
 @dataclass(frozen=True)
-class CountGroups:
+class CountGroups(Groups, kind="counts"):
     """Quartiles of ids by their number of training ratings; ties can merge quartiles."""
 
     on_rows: bool
@@ -54,7 +65,7 @@ class CountGroups:
 
 
 @dataclass(frozen=True)
-class CatalogueGroups:
+class CatalogueGroups(Groups, kind="catalogue"):
     """The values of a catalogue's column. Group 0 holds the ids that have none."""
 
     on_rows: bool
@@ -66,6 +77,3 @@ class CatalogueGroups:
 
     def of(self, cells: Cells) -> Array:
         return cells.row("group") if self.on_rows else cells.column("group")
-
-
-Groups = Ungrouped | CountGroups | CatalogueGroups

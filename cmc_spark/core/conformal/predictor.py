@@ -1,6 +1,6 @@
 """The one function behind every interval: of a row, a column and the calibration curve."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -10,11 +10,19 @@ from cmc_spark.core.completion.models import Completion
 from cmc_spark.core.completion.units import SharedUnits, Units
 from cmc_spark.core.conformal.chance import Chance, RatingScale
 from cmc_spark.core.conformal.correction import Correction
-from cmc_spark.core.conformal.curve import Curve, grouped_curves, grouped_threshold, guarded_level
+from cmc_spark.core.conformal.curve import (
+    Curve,
+    grouped_curves,
+    grouped_threshold,
+    guarded_level,
+    restored_curves,
+    saved_curves,
+)
 from cmc_spark.core.conformal.forecast import Forecast, Interval, LabelSet, RatedForecast, Region
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
 from cmc_spark.core.conformal.scores import OrderedScore, Score
+from cmc_spark.core.conformal.version_1 import restored_score
 from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import CHUNK, Cells, Gathered, Parameters
 from cmc_spark.core.matrix.records import Array, Pairs
@@ -47,6 +55,36 @@ class Predictor:
     # These follow the settings, and are never saved.
     bounds: str = "both"
     chance: Chance | None = None
+
+    def saved(self) -> tuple[dict, dict[str, Parameters]]:
+        """Return the keys of a saved model's metadata, and its small tables by name."""
+        roles = ("completion", "scale", "propensity", "score", "units", "groups")
+        curves = {"curve": self.curves, "audit-curve": self.audit_curves}
+        return {
+            "predictor": {role: getattr(self, role).saved() for role in roles},
+            "trainingRange": self.training_range,
+            "correction": self.correction and asdict(self.correction),
+            "interest": self.interest and asdict(self.interest),
+            "ratingScale": self.rating_scale and asdict(self.rating_scale),
+        }, {name: saved_curves(one) for name, one in curves.items() if one is not None}
+
+    @classmethod
+    def restored(cls, metadata: dict, tables: dict[str, Parameters]) -> "Predictor":
+        parts, audit = metadata["predictor"], tables.get("audit-curve")
+        return cls(
+            Completion.restored(parts["completion"]),
+            Scale.restored(parts["scale"]),
+            Propensity.restored(parts["propensity"]),
+            restored_score(parts["score"]),
+            Groups.restored(parts["groups"]),
+            Units.restored(parts["units"]) if "units" in parts else SharedUnits(),
+            training_range=(ends[0], ends[1]) if (ends := metadata.get("trainingRange")) else None,
+            curves=restored_curves(tables["curve"]),
+            audit_curves=restored_curves(audit) if audit else None,
+            correction=Correction(**saved) if (saved := metadata.get("correction")) else None,
+            interest=Interest(**saved) if (saved := metadata.get("interest")) else None,
+            rating_scale=RatingScale(**saved) if (saved := metadata.get("ratingScale")) else None,
+        )
 
     def forecast(self, cells: Cells, with_interest: bool = True) -> Forecast:
         """Return all that is known before calibration. Arrays broadcast to the cells' shape."""
@@ -92,7 +130,7 @@ class Predictor:
         return self.training_range if settings.rating_range is None else None
 
     def threshold(self, forecast: Forecast, level: float, settings: Settings) -> Array:
-        if settings.is_model_based:
+        if not settings.plan.is_calibrated:
             return np.array(ndtri((1 + level) / 2 if self.bounds == "both" else level))
         curves, odds = self.curves, forecast.odds
         if self.audit_curves is not None:
@@ -109,7 +147,7 @@ class Predictor:
     def point(self, forecast: Forecast, settings: Settings) -> Array:
         point = self.score.point(forecast.estimate)
         ends = settings.declared_range or self.default_range(settings)
-        return point if ends is None or settings.score == "categorical" else point.clip(*ends)
+        return point if ends is None or settings.plan.has_labels else point.clip(*ends)
 
     def calibrated_on(self, entries: RatedForecast) -> "Predictor":
         """Return the predictor with the curves and chances of these entries, weighted by odds."""

@@ -1,33 +1,35 @@
 """Scales: how uncertain a prediction is, beside the others."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from cmc_spark.core.matrix.cells import Cells
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
 
 
-class Scale(Protocol):
+class Scale(Part, ABC):
+    @abstractmethod
     def of(self, cells: Cells, estimate: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
-class Constant:
+class Constant(Scale, kind="constant"):
     def of(self, cells: Cells, estimate: Array) -> Array:
         return np.array(1.0)
 
 
 @dataclass(frozen=True)
-class GivenScale:
+class GivenScale(Scale, kind="given"):
     def of(self, cells: Cells, estimate: Array) -> Array:
         assert cells.given.scale is not None
         return cells.given.scale
 
 
 @dataclass(frozen=True)
-class Leverage:
+class Leverage(Scale, kind="leverage"):
     """s^2 = sigma^2 (1 + (|U_i|^2 + |V_j|^2) / p), with U and V orthonormal (Chen et al., 2019)."""
 
     noise: float
@@ -38,7 +40,7 @@ class Leverage:
 
 
 @dataclass(frozen=True)
-class Predictive:
+class Predictive(Scale, kind="predictive"):
     """s^2 = the noise of this row and column + the posterior variance of the prediction."""
 
     noise: float

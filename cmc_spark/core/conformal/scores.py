@@ -1,7 +1,7 @@
 """Nonconformity scores, each with the set of values whose score is within a threshold."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,30 +9,36 @@ from scipy.special import gammaln
 from cmc_spark.core.completion.units import safe_exp, safe_log
 from cmc_spark.core.conformal.forecast import Interval, LabelSet, Region
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
 
 
-class Score(Protocol):
+class Score(Part, ABC):
+    @abstractmethod
     def point(self, estimate: Array) -> Array:
         """Return the one value to show for what the completion estimated."""
 
+    @abstractmethod
     def of(self, estimate: Array, scale: Array, value: Array) -> Array: ...
 
+    @abstractmethod
     def region(self, estimate: Array, scale: Array, threshold: Array) -> Region:
         """Return the values whose score is within the threshold."""
 
 
-class OrderedScore(Score, Protocol):
+class OrderedScore(Score):
     """A score of numbers, which therefore has one-sided bounds too."""
 
+    @abstractmethod
     def signed(self, estimate: Array, scale: Array, value: Array) -> Array:
         """Return by how many scales the value exceeds the estimate."""
 
+    @abstractmethod
     def value_at(self, estimate: Array, scale: Array, signed: Array) -> Array:
         """Invert `signed`."""
 
 
 @dataclass(frozen=True)
-class Absolute:
+class Absolute(OrderedScore, kind="absolute"):
     """The score is |value - prediction| / scale (Algorithm 1)."""
 
     def point(self, estimate: Array) -> Array:
@@ -53,7 +59,7 @@ class Absolute:
 
 
 @dataclass(frozen=True)
-class Logarithmic:
+class Logarithmic(OrderedScore, kind="logarithmic"):
     """The absolute score of a fit to logarithms. Its point is the median, not the mean."""
 
     knee: float
@@ -76,7 +82,7 @@ class Logarithmic:
 
 
 @dataclass(frozen=True)
-class Categorical:
+class Categorical(Score, kind="categorical"):
     """-log pi(label), which orders labels as the paper's -pi(label) does."""
 
     labels: list
@@ -96,7 +102,7 @@ class Categorical:
 
 
 @dataclass(frozen=True)
-class Poisson:
+class Poisson(OrderedScore, kind="poisson"):
     """-log of the Poisson probability of a count. The set is an interval around the mode."""
 
     min_rate: float

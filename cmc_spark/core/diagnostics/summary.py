@@ -6,6 +6,7 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.diagnostics import estimates
 from cmc_spark.core.diagnostics.misfit import propensity_check
 from cmc_spark.core.diagnostics.warnings import find_warnings
+from cmc_spark.core.plan import Plan
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.errors import in_callers_words
@@ -25,7 +26,7 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
         "training_range": None,
         "audit": None,
     }
-    if not settings.implicit_prefs:
+    if settings.plan.has_ratings:
         summary |= _of_intervals(predictor, evidence, settings)
     found = find_warnings(summary, settings)
     return summary | {
@@ -36,7 +37,9 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
 def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
     audit = estimates.audit_figures(predictor, evidence, settings)
     return {
-        "guarantee": "none" if settings.is_model_based else "audit" if audit else "propensity",
+        "guarantee": ("audit" if audit else "propensity")
+        if settings.plan.is_calibrated
+        else "none",
         "training_range": predictor.training_range and list(predictor.training_range),
         "held_out_rmse": evidence.facts.get("held_out_rmse"),
         "chance": estimates.chance_figures(predictor, evidence, settings),
@@ -45,3 +48,8 @@ def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) 
         "propensity_check": propensity_check(predictor, evidence, settings),
         "audit": audit,
     }
+
+
+def plan_in(summary: dict) -> Plan:
+    """Return the plan of the fit that a summary describes."""
+    return Settings(**summary["settings"]).plan

@@ -14,7 +14,7 @@ MAX_UNBOUNDED_SHARE = 0.01
 
 def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str | None:
     is_settled = settings.missing_values == "none" or settings.declared_range
-    if suspect is None or is_settled or settings.implicit_prefs or settings.score != "absolute":
+    if suspect is None or is_settled or not settings.plan.has_free_values:
         return None
     value, share = suspect
     listed = " ".join(f"{one:g}" for one in (*settings.unrated_values, value))
@@ -30,9 +30,9 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         yield "unrated-value", advice
     for advice in summary["data"].get("suspected_ids", []):
         yield "suspect-ids", advice
-    if settings.implicit_prefs:
+    if not settings.plan.has_ratings:
         return
-    if settings.is_model_based:
+    if not settings.plan.is_calibrated:
         yield (
             "no-guarantee",
             "These model-based intervals have NO coverage guarantee. They are a baseline; leave "
@@ -73,7 +73,7 @@ def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
     # A few of the very rarest cells are no reason to act, but a whole group is.
     is_few = (
         not settings.group_by
-        and settings.score != "categorical"
+        and not settings.plan.has_labels
         and (share or 0) < MAX_UNBOUNDED_SHARE
     )
     if level <= highest + 1e-12 or (is_few and highest > 0):
@@ -84,7 +84,7 @@ def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
     )
     more = "enlarge the audit sample" if audit else "lower --train-fraction or give more ratings"
     effect, also = "some bounds are infinite, or the ends of the rating range", ""
-    if settings.score == "categorical":
+    if settings.plan.has_labels:
         effect = (
             "some sets list every training label, yet omit the labels never seen in training, so "
             "they may cover less"

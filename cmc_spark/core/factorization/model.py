@@ -6,15 +6,21 @@ them when needed, so the rows keep no state between iterations.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from cmc_spark.core.factorization.least_squares import solve_ridge
-from cmc_spark.core.factorization.losses import Loss, Squared
+from cmc_spark.core.factorization.losses import Cauchy, Loss, Squared
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
-from cmc_spark.core.matrix.columns import Columns, WholeColumns, normal_draws, whole_parameters
+from cmc_spark.core.matrix.columns import (
+    NO_COLUMNS,
+    Columns,
+    WholeColumns,
+    normal_draws,
+    whole_parameters,
+)
 from cmc_spark.core.matrix.records import Array
 
 # Keeps the normal equations solvable when the caller asks for no regularisation.
@@ -55,6 +61,16 @@ class Factorization:
     def at(self, columns: Parameters) -> Self:
         """Return the fit as a task sees it."""
         return replace(self, columns=WholeColumns(columns))
+
+    def saved(self) -> dict:
+        """Return what solves further ids."""
+        names = "centre", "spread", "reg_param", "rank", "offset", "bias_ridges"
+        width = self.loss.width if isinstance(self.loss, Cauchy) else None
+        return {name: getattr(self, name) for name in names} | {"width": width}
+
+    @classmethod
+    def restored(cls, width: float | None, **numbers: Any) -> Self:
+        return cls(columns=NO_COLUMNS, loss=Cauchy(width) if width else Squared(), **numbers)
 
     def standardise(self, value: Array) -> Array:
         return (value - self.centre) / self.spread

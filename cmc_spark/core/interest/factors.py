@@ -6,7 +6,7 @@ only the entries. Rows keep no state, and a column is sent a vector, never a mat
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,14 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters, products_at
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import (
+    NO_COLUMNS,
     Columns,
     ColumnSums,
     Exchange,
     as_column_sums,
 )
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import as_arrays, as_lists
 
 INTEREST_RANK = 32
 CONFIDENCE = 4.0
@@ -81,6 +83,13 @@ class InterestFactors:
 
     def rows(self, block: Block, columns: Parameters) -> Array:
         return solve_rows(block, columns["interest"], self.gram, self.ridge)[0]
+
+    def saved(self) -> dict:
+        return {name: one for name, one in as_lists(self).items() if name != "columns"}
+
+    @classmethod
+    def restored(cls, **saved: Any) -> Self:
+        return cls(NO_COLUMNS, **as_arrays(saved))
 
     def _send(self, block: Block, columns: Parameters) -> tuple[ColumnSums, Array]:
         rows, fitted = solve_rows(block, columns["interest"], self.gram, self.ridge)

@@ -22,30 +22,21 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import Columns, whole_parameters
-from cmc_spark.core.matrix.inner import MIN_ENTRIES
+from cmc_spark.core.matrix.columns import NO_COLUMNS, Columns, whole_parameters
+from cmc_spark.core.matrix.inner import MIN_ENTRIES, Trial, climbed
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
 
 logger = logging.getLogger("cmc_spark")
 
-# Each trial goes on from the one before. Factors that a ridge shrinks away would not come back.
-RIDGES = (10.0, 40.0, 160.0)
-
+# Each trial goes on from the one before, at a ridge so many times as large. Factors that a ridge
+# shrinks away would not come back.
+LEAST_RIDGE, RIDGE_STRIDE, RIDGE_STRIDES = 10.0, 4.0, 2
 # A first trial on this share of the entries, within these sizes, says whether to go on.
 SCREENED_SHARE, LEAST_SAMPLE, LARGEST_SAMPLE = 0.05, 30_000, 500_000
 # The least gain in nats per entry, and in standard errors, for which the interest is kept.
 LEAST_GAIN, SURE = 0.02, 3.0
-
-
-@dataclass(frozen=True)
-class _Trial:
-    sample: MaskSample
-    factors: InterestFactors
-    finding: Finding
-    list_fit: float
-    popularity_weight: float
 
 
 @dataclass(frozen=True)
@@ -65,6 +56,12 @@ class InterestFit:
         kept = {"ridge": self.ridge, "popularity_weight": self.popularity_weight}
         return {"kept": self.ridge is not None, "gain": self.gain} | kept
 
+    def for_users(self, orientation: Orientation) -> InterestFactors | None:
+        """Return what solves further users' factors against the items'."""
+        if self.grams is None or self.ridge is None:
+            return None
+        return InterestFactors(NO_COLUMNS, orientation.from_matrix(*self.grams)[1], self.ridge)
+
     def model(self, census: Census, orientation: Orientation) -> Interest:
         users = orientation.from_matrix(census.rows_by_count, census.columns_by_count)[0]
         return Interest(
@@ -74,19 +71,24 @@ class InterestFit:
         )
 
 
-def _trial(sample: MaskSample, ridge: float, before: _Trial | None = None) -> _Trial:
+# It finds what the factors tell, and the weight of popularity beside them.
+InterestTrial = Trial[InterestFactors, tuple[Finding, float]]
+
+
+def _trial(sample: MaskSample, before: InterestFactors | None = None) -> InterestTrial:
     fit = (
-        replace(before.factors, ridge=ridge)
+        replace(before, ridge=RIDGE_STRIDE * before.ridge)
         if before
-        else InterestFactors(*sample.random_columns(INTEREST_RANK), ridge)
+        else InterestFactors(*sample.random_columns(INTEREST_RANK), LEAST_RIDGE)
     )
     fit = sample.swept(fit, is_new=before is None)
     columns, turn = whole_parameters(fit.columns), sample.orientation.from_matrix
     block = _with_interest(fit, sample.block, columns)
     sides, axes = turn(block.rows, columns), agreement_axes(direction_sums(block, columns))
     finding = judge_agreement(sample.lineups, *sides, turn(*axes))
-    logger.debug("interest, ridge %g: gain %.3f +- %.3f", ridge, finding.gain, finding.error)
-    return _Trial(sample, fit, finding, *judge_lists(sample.lineups, *sides))
+    logger.debug("interest, ridge %g: gain %.3f +- %.3f", fit.ridge, finding.gain, finding.error)
+    merit, popularity_weight = judge_lists(sample.lineups, *sides)
+    return Trial(fit, merit, (finding, popularity_weight))
 
 
 def _with_interest(fit: InterestFactors, block: Block, columns: Parameters) -> Block:
@@ -99,22 +101,19 @@ def _tells(finding: Finding) -> bool:
 
 def _best_trial(
     blocks: Blocks[Block], census: Census, settings: Settings, orientation: Orientation
-) -> _Trial | None:
+) -> tuple[MaskSample, InterestTrial] | None:
+    if census.n_training < MIN_ENTRIES:
+        return None
     size = int(np.clip(SCREENED_SHARE * census.n_training, LEAST_SAMPLE, LARGEST_SAMPLE))
     sample = MaskSample(blocks, census, size, settings, orientation)
     if len(sample.lineups.user) < RIVALS:
         return None
-    if not _tells((screened := _trial(sample, RIDGES[0])).finding):
-        return screened
-    best = screened
+    if not _tells((first := _trial(sample)).found[0]):
+        return sample, first
     if size < min(census.n_training, LARGEST_SAMPLE):
         sample = MaskSample(blocks, census, LARGEST_SAMPLE, settings, orientation)
-        best = _trial(sample, RIDGES[0])
-    for ridge in RIDGES[1:]:
-        if (trial := _trial(sample, ridge, best)).list_fit <= best.list_fit:
-            break
-        best = trial
-    return best
+        first = _trial(sample)
+    return sample, climbed(first, partial(_trial, sample), RIDGE_STRIDES)
 
 
 def fit_interest(
@@ -125,14 +124,13 @@ def fit_interest(
     cached: ExitStack,
 ) -> tuple[InterestFit, Blocks[Block], Columns]:
     """Return the fit, and the blocks and columns, whose ids have their "interest" if it is kept."""
-    trial = (
-        _best_trial(blocks, census, settings, orientation)
-        if census.n_training >= MIN_ENTRIES
-        else None
-    )
-    if trial is None or not _tells(trial.finding):
-        return InterestFit(trial.finding.gain if trial else None), blocks, census.columns
-    fit = trial.sample.spread(trial.factors, census.columns)
+    if (best := _best_trial(blocks, census, settings, orientation)) is None:
+        return InterestFit(), blocks, census.columns
+    sample, trial = best
+    finding, popularity_weight = trial.found
+    if not _tells(finding):
+        return InterestFit(finding.gain), blocks, census.columns
+    fit = sample.spread(trial.candidate, census.columns)
     for _ in range(FURTHER_SWEEPS):
         fit = fit.swept(blocks)
     blocks, plain = fit.columns.visit(blocks, partial(_with_interest, fit)).kept(), blocks
@@ -144,9 +142,7 @@ def fit_interest(
     crossed, row_gram = fit.columns.visit(blocks, sums).total(lambda part: part)
     plain.release()
     of_rows, of_columns = agreement_axes(crossed)
-    weights = bands(len(fit.gram)) @ trial.finding.band_weights
+    weights = bands(len(fit.gram)) @ finding.band_weights
     axes = replace(of_rows, basis=of_rows.basis * weights), of_columns
-    found = InterestFit(
-        trial.finding.gain, trial.popularity_weight, fit.ridge, axes, (row_gram, fit.gram)
-    )
+    found = InterestFit(finding.gain, popularity_weight, fit.ridge, axes, (row_gram, fit.gram))
     return found, blocks, fit.columns

@@ -6,7 +6,7 @@ steps, so both sides are solved exactly.
 
 import logging
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -24,13 +24,14 @@ from cmc_spark.core.interest.factors import (
     received,
     whitening_of,
 )
-from cmc_spark.core.interest.fit import LARGEST_SAMPLE, RIDGES
+from cmc_spark.core.interest.fit import LARGEST_SAMPLE, LEAST_RIDGE
 from cmc_spark.core.interest.sample import FURTHER_SWEEPS, MaskSample
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import ColumnSums, Exchange, whole_parameters
+from cmc_spark.core.matrix.inner import Trial, climbed
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
@@ -84,13 +85,10 @@ class ImplicitFactors(InterestFactors):
         )
 
 
-class _Trial(NamedTuple):
-    list_fit: float
-    popularity_weight: float
-    factors: ImplicitFactors
+ImplicitTrial = Trial[ImplicitFactors, float]  # it finds the weight of popularity
 
 
-def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> _Trial:
+def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> ImplicitTrial:
     fit, block = sample.swept(start, is_new), sample.block
     columns = whole_parameters(fit.columns)
     sides = sample.orientation.from_matrix(
@@ -98,19 +96,14 @@ def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> 
     )
     found = judge_lists(sample.lineups, *sides) if len(sample.lineups.user) else (0.0, 0.0)
     logger.debug("interest, alpha %.3g, ridge %.3g: %.3f at %.3g", fit.alpha, fit.ridge, *found)
-    return _Trial(*found, fit)
+    return Trial(fit, *found)
 
 
-def _climbed(sample: MaskSample, best: _Trial, alpha_stride: float, ridge_stride: float) -> _Trial:
-    for _ in range(MAX_STRIDES):
-        fit = best.factors
-        trial = _trial(
-            sample, replace(fit, alpha=fit.alpha * alpha_stride, ridge=fit.ridge * ridge_stride)
-        )
-        if trial.list_fit <= best.list_fit:
-            break
-        best = trial
-    return best
+def _strided(
+    sample: MaskSample, alpha_stride: float, ridge_stride: float, fit: ImplicitFactors
+) -> ImplicitTrial:
+    alpha, ridge = fit.alpha * alpha_stride, fit.ridge * ridge_stride
+    return _trial(sample, replace(fit, alpha=alpha, ridge=ridge))
 
 
 def fit_implicit(
@@ -122,12 +115,12 @@ def fit_implicit(
     alpha = (CONFIDENCE - 1) / typical if settings.alpha is None else settings.alpha
     rank = max(settings.max_rank or INTEREST_RANK if settings.rank is None else settings.rank, 1)
     # The ridge starts light, in step with the confidences.
-    ridge = RIDGES[0] * np.sqrt((1 + alpha * typical) / CONFIDENCE)
+    ridge = LEAST_RIDGE * np.sqrt((1 + alpha * typical) / CONFIDENCE)
     best = _trial(sample, ImplicitFactors(*sample.random_columns(rank), ridge, alpha), is_new=True)
-    best = _climbed(sample, best, 1.0, STRIDE)
+    best = climbed(best, partial(_strided, sample, 1.0, STRIDE), MAX_STRIDES)
     if settings.alpha is None:
-        best = _climbed(sample, best, STRIDE, np.sqrt(STRIDE))
-    fit = sample.spread(best.factors, census.columns)
+        best = climbed(best, partial(_strided, sample, STRIDE, np.sqrt(STRIDE)), MAX_STRIDES)
+    fit = sample.spread(best.candidate, census.columns)
     for _ in range(FURTHER_SWEEPS):
         fit = fit.swept(blocks)
-    return fit, best.popularity_weight
+    return fit, best.found

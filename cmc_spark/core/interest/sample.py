@@ -18,7 +18,7 @@ from cmc_spark.core.matrix.columns import (
 from cmc_spark.core.matrix.inner import InnerPart
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
-from cmc_spark.core.matrix.sample import draw_sample
+from cmc_spark.core.matrix.sample import densest
 from cmc_spark.core.settings import Settings
 
 FIRST_SWEEPS, FURTHER_SWEEPS = 5, 3
@@ -35,7 +35,7 @@ class MaskSample:
         settings: Settings,
         orientation: Orientation,
     ) -> None:
-        entries, self.keys = draw_sample(blocks, census, size, settings.seed)
+        entries, _, self.keys = densest(census, size).draw(blocks, census, settings.seed)
         self.block = InnerPart.of(len(entries.row), settings.training_share).set_apart(entries)
         self.lineups = Lineups.of(self.block, orientation, settings.seed)
         self.orientation, self.seed = orientation, settings.seed

@@ -6,22 +6,21 @@ can have half of that product.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from cmc_spark.core.matrix.block import Block, generator, pack
+from cmc_spark.core.matrix.block import Block, pack
 from cmc_spark.core.matrix.cells import Parameters, concatenate, select
 from cmc_spark.core.matrix.census import Census, CountHistogram, local_census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import is_busy, looked_up
-from cmc_spark.core.matrix.records import Array, Entries
+from cmc_spark.core.matrix.columns import looked_up
+from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.sample import Submatrix
 
 # Factors that this share of the evidence cannot show are too faint to improve a prediction.
 AMPLE_EVIDENCE = 0.6
 # The part must cost little beside the whole, and the driver must be able to hold it.
 LARGEST_SHARE, LARGEST_SIZE = 0.15, 3_000_000
-_COLUMN_DRAW = "busiest columns"
 
 
 @dataclass(frozen=True)
@@ -60,38 +59,12 @@ def _shape(census: Census, seeks_ample: bool) -> tuple[float, float, float, floa
     return least_rows[best], least_columns[best], share, evidence[best]
 
 
-def _of_block(
-    least_row: float, least_column: float, most: int, seed: int, block: Block, columns: Parameters
-) -> tuple[Entries, Parameters]:
-    # Only rated rows take a draw, so that the calibration entries' ids move none.
-    counts, is_rated = block.rows["count"].astype(float), block.rows["count"] > 0
-    counts[is_rated] += generator(seed, "busiest rows", block.number).random(is_rated.sum())
-    is_kept = np.repeat(counts >= least_row, block.rows["count"])
-    is_kept &= is_busy(columns, least_column, seed, _COLUMN_DRAW).take(block.column)
-    # Busy rows may keep to busy columns, and then the busiest of all, which come last, suffice.
-    entries = block.training_entries(np.flatnonzero(is_kept)[-most:])
-    rows, row = np.unique(entries.row, return_inverse=True)
-    known: Parameters = {
-        name: block.rows[name] for name in ("count", "interest") if name in block.rows
-    }
-    return replace(entries, row=row, column=columns["_key"][entries.column]), select(known, rows)
-
-
-def _joined(parts: list[tuple[Entries, Parameters]]) -> tuple[Entries, Parameters]:
-    """Join the blocks' entries and rows, and number the rows throughout."""
-    entries, first = [], 0
-    for own, rows in parts:
-        entries.append(replace(own, row=own.row + first))
-        first += len(rows["count"])
-    return Entries.joined(entries), concatenate([rows for _, rows in parts])
-
-
-def _interest_of(keys: Array, census: Census, least: float, seed: int) -> Parameters:
+def _interest_of(keys: Array, census: Census, part: Submatrix, seed: int) -> Parameters:
     """Fetch these busy columns' interest once, where each block would send it again."""
 
     def fetch(columns: Parameters) -> list[Parameters]:
         wanted = {"_key": columns["_key"], "interest": columns["interest"]}
-        return [select(wanted, is_busy(columns, least, seed, _COLUMN_DRAW))]
+        return [select(wanted, part.has_columns(columns, seed))]
 
     found = concatenate(census.columns.total(fetch))
     found = select(found, np.argsort(found["_key"]))
@@ -104,15 +77,14 @@ def busiest_part(
     """Return a small part. If it seeks ample evidence, it grows as far as needed and affordable."""
     least_row, least_column, share, evidence = _shape(census, seeks_ample)
     expected = share * census.n_training
-    take = partial(
-        _of_block, least_row, least_column, int(2 * expected / census.n_blocks) + 1, seed
-    )
-    entries, rows = _joined(census.columns.visit(blocks, take).gather(lambda part: part))
+    # Busy rows may keep to busy columns, and then the busiest of all suffice.
+    most = int(2 * expected / census.n_blocks) + 1
+    part = Submatrix("busiest", least_column, least_row, most_per_block=most)
+    entries, rows, keys = part.draw(blocks, census, seed)
     if len(entries.row) < expected / 4:
         return None  # busy rows avoid busy columns, so the counts do not tell where the evidence is
-    keys, column = np.unique(entries.column, return_inverse=True)
-    block = pack(replace(entries, column=column), rows, len(keys), np.inf)
-    interest = _interest_of(keys, census, least_column, seed) if "interest" in rows else {}
+    block = pack(entries, rows, len(keys), np.inf)
+    interest = _interest_of(keys, census, part, seed) if "interest" in rows else {}
     own = local_census(block)
     own = replace(
         own,

@@ -20,11 +20,17 @@ from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.matrix.unrated import suspected_unrated
 from cmc_spark.errors import InputError
 
+# With more ratings, a matrix is spread over the cluster and each pass over it is a job.
+LARGE_SIZE = 1_000_000
 VALUE_SAMPLE_SIZE = 200_000
 # With more different values, a scale is taken as continuous.
 MAX_STEPS = 128
 # Squares of larger values overflow a double once they are summed.
 MAX_MAGNITUDE = 1e100
+
+
+def is_large(n_ratings: int) -> bool:
+    return n_ratings > LARGE_SIZE
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,14 @@ class Census:
     @property
     def n_training(self) -> int:
         return int(self.rows_by_count.counts @ self.rows_by_count.sizes)
+
+    @property
+    def is_large(self) -> bool:
+        return is_large(self.n_training)
+
+    @property
+    def share_of_large(self) -> float:
+        return min(self.n_training / LARGE_SIZE, 1)
 
     @property
     def n_cells(self) -> int:

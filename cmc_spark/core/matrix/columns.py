@@ -137,11 +137,6 @@ def uniform_draws(columns: Parameters, seed: int, purpose: str, number: int = 0)
     return hashed_draws(columns["_key"], np.zeros_like(columns["_key"]), salt)
 
 
-def is_busy(columns: Parameters, least: float, seed: int, purpose: str) -> Array:
-    """Tell whose count reaches `least` once a draw is added, which parts equal counts."""
-    return columns["count"] + uniform_draws(columns, seed, purpose) >= least
-
-
 def normal_draws(width: int, seed: int, purpose: str, columns: Parameters) -> Array:
     draws = [uniform_draws(columns, seed, purpose, number) for number in range(width)]
     return ndtri(np.column_stack(draws).clip(1e-16))
@@ -151,3 +146,7 @@ def looked_up(keys: Array, vectors: Array, columns: Parameters, otherwise: Array
     """Return each column's vector among those of some ascending keys, or `otherwise`."""
     place = np.searchsorted(keys, columns["_key"]).clip(max=len(keys) - 1)
     return np.where((keys[place] == columns["_key"])[:, None], vectors[place], otherwise)
+
+
+# Of a fit that is kept without its columns, and is given them for each use.
+NO_COLUMNS = WholeColumns({})

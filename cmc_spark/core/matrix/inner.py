@@ -1,6 +1,8 @@
 """The inner part: a hashed share of the training entries, held out to judge what a fit chooses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,32 @@ INNER_SHARE, INNER_SIZE = 0.15, 10_000
 MIN_ENTRIES = 200
 # A hidden entry keeps its place in its block, at a weight that no sum notices.
 HIDDEN_WEIGHT = 1e-12
+
+
+Candidate = TypeVar("Candidate")
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class Trial(Generic[Candidate, Found]):
+    """A candidate that was fitted without the inner part, and judged on it."""
+
+    candidate: Candidate
+    merit: float  # a mean log-probability of the inner entries
+    found: Found
+
+
+def climbed(
+    best: Trial[Candidate, Found],
+    following: Callable[[Candidate], Trial[Candidate, Found]],
+    steps: int,
+) -> Trial[Candidate, Found]:
+    """Go on from one candidate to the following one for as long as the merit rises."""
+    for _ in range(steps):
+        if (trial := following(best.candidate)).merit <= best.merit:
+            break
+        best = trial
+    return best
 
 
 @dataclass(frozen=True)

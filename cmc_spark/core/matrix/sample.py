@@ -1,26 +1,79 @@
-"""A small, dense submatrix of the training entries, for trials on the driver."""
+"""A small, dense submatrix of the training entries, for fits on the driver."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from cmc_spark.core.matrix.block import Block, generator
-from cmc_spark.core.matrix.cells import Parameters
+from cmc_spark.core.matrix.cells import Parameters, concatenate, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import is_busy
+from cmc_spark.core.matrix.columns import uniform_draws
 from cmc_spark.core.matrix.records import Array, Entries
 
 
-def _shape(census: Census, size: int) -> tuple[float, float]:
-    """Choose the columns and the share of the rows that give the most entries per id.
+@dataclass(frozen=True)
+class Submatrix:
+    """Which ids are sampled. Each takes a uniform draw, which parts those with equal counts."""
 
-    A uniform sample of entries would starve every id. A column is kept if its count plus a uniform
-    draw reaches the first result.
+    name: str  # keeps its draws apart from another sample's
+    least_column: float  # that a column's count plus its draw must reach, like the next
+    least_row: float = 0.0
+    row_share: float = 1.0  # that a row's draw must stay below
+    most_per_block: int = 2**62  # entries; the busiest rows' are kept
+
+    def has_columns(self, columns: Parameters, seed: int) -> Array:
+        draw = uniform_draws(columns, seed, f"{self.name} columns")
+        return columns["count"] + draw >= self.least_column
+
+    def _of_block(self, seed: int, block: Block, columns: Parameters) -> tuple[Entries, Parameters]:
+        # Only rated rows take a draw, so that the calibration entries' ids move none.
+        counts, is_chosen = block.rows["count"], block.rows["count"] > 0
+        draw = generator(seed, f"{self.name} rows", block.number).random(is_chosen.sum())
+        is_chosen[is_chosen] = (counts[is_chosen] + draw >= self.least_row) & (
+            draw < self.row_share
+        )
+        is_kept = np.repeat(is_chosen, counts) & self.has_columns(columns, seed).take(block.column)
+        entries = block.training_entries(np.flatnonzero(is_kept)[-self.most_per_block :])
+        rows, row = np.unique(entries.row, return_inverse=True)
+        known: Parameters = {
+            name: block.rows[name] for name in ("count", "interest") if name in block.rows
+        }
+        return replace(entries, row=row, column=columns["_key"][entries.column]), select(
+            known, rows
+        )
+
+    def draw(self, blocks: Blocks[Block], census: Census, seed: int) -> "Sampled":
+        parts = census.columns.visit(blocks, partial(self._of_block, seed)).gather(lambda one: one)
+        firsts = accumulate((len(rows["count"]) for _, rows in parts), initial=0)
+        entries = Entries.joined(
+            [
+                replace(own, row=own.row + first)
+                for (own, _), first in zip(parts, firsts, strict=False)
+            ]
+        )
+        keys, column = np.unique(entries.column, return_inverse=True)
+        return Sampled(
+            replace(entries, column=column), concatenate([rows for _, rows in parts]), keys
+        )
+
+
+class Sampled(NamedTuple):
+    entries: Entries  # with their ids numbered afresh
+    rows: Parameters  # their counts in the whole matrix, and any interest
+    keys: Array  # of the columns, ascending
+
+
+def densest(census: Census, size: int) -> Submatrix:
+    """Choose the columns and the share of the rows that give `size` entries the fewest ids.
+
+    A uniform sample of entries would starve every id.
     """
     if census.n_training <= size:
-        return 0.0, 1.0
+        return Submatrix("sampled", 0.0)
     counts, sizes = census.columns_by_count.counts[::-1], census.columns_by_count.sizes[::-1]
     columns, entries = (np.append(0, np.cumsum(one)) for one in (sizes, sizes * counts))
     kept = np.unique(np.geomspace(1, census.columns_by_count.n_rated, 2_000).round())
@@ -29,29 +82,5 @@ def _shape(census: Census, size: int) -> tuple[float, float]:
         row_share <= 1, row_share * census.rows_by_count.n_rated + kept, np.inf
     ).argmin()
     last = np.searchsorted(columns, kept[best]) - 1
-    return counts[last] + 1 - (kept[best] - columns[last]) / sizes[last], float(row_share[best])
-
-
-def _sample_block(
-    census: Census, least: float, row_share: float, seed: int, block: Block, columns: Parameters
-) -> Entries:
-    # Only rated rows take a draw, so that the calibration entries' ids move none.
-    chosen = block.rows["count"] > 0
-    chosen[chosen] = generator(seed, "sampled rows", block.number).random(chosen.sum()) < row_share
-    is_popular = is_busy(columns, least, seed, "sampled columns")
-    kept = np.flatnonzero(chosen.take(block.row()) & is_popular.take(block.column))
-    entries = block.training_entries(kept)
-    row = entries.row + np.int64(census.first_row(block))
-    return replace(entries, row=row, column=columns["_key"][entries.column])
-
-
-def draw_sample(
-    blocks: Blocks[Block], census: Census, size: int, seed: int
-) -> tuple[Entries, Array]:
-    """Return about `size` training entries, numbered afresh, and their columns' keys."""
-    sample = partial(_sample_block, census, *_shape(census, size), seed)
-    entries = Entries.joined(census.columns.visit(blocks, sample).gather(lambda part: part))
-    (_, row), (keys, column) = (
-        np.unique(one, return_inverse=True) for one in (entries.row, entries.column)
-    )
-    return replace(entries, row=row, column=column), keys
+    least = counts[last] + 1 - (kept[best] - columns[last]) / sizes[last]
+    return Submatrix("sampled", least, row_share=float(row_share[best]))

@@ -12,6 +12,7 @@ from cmc_spark.core.matrix.census import Census, CountHistogram
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import uniform_draws
 from cmc_spark.core.matrix.records import Array, Record
+from cmc_spark.core.parts import as_arrays, as_lists
 from cmc_spark.core.propensity.models import Interacting, Logistic, PropensityFit
 
 # A margin is summed over the other side's sample: so many ids drawn by their counts, and as many
@@ -71,6 +72,13 @@ class Interaction:
         factors = self.axes.of(ids)
         logit = plain_logit + margin_shifts(plain_logit, factors, self.partners)
         return {"logit": logit, "logit_factors": factors}
+
+    def saved(self) -> dict:
+        return {"axes": as_lists(self.axes), "partners": as_lists(self.partners)}
+
+    @classmethod
+    def restored(cls, axes: dict, partners: dict) -> "Interaction":
+        return cls(AgreementAxes(**as_arrays(axes)), Partners(**as_arrays(partners)))
 
 
 def _drawn(

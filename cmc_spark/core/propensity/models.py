@@ -1,8 +1,8 @@
 """Fitted propensities. Each gives the odds h = (1 - p) / p against a cell's being observed."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -10,29 +10,27 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Cells, Parameters
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.parts import Part
 
 
-class Propensity(Protocol):
-    @property
-    def largest_odds(self) -> float:
-        """Return an upper bound on the missing cells' odds, for the one-shot quantile."""
+@dataclass(frozen=True)
+class Propensity(Part, ABC):
+    largest_odds: float  # an upper bound on the missing cells' odds, for the one-shot quantile
 
+    @abstractmethod
     def odds(self, cells: Cells) -> Array: ...
 
 
 @dataclass(frozen=True)
-class Uniform:
-    largest_odds: float
-
+class Uniform(Propensity, kind="uniform"):
     def odds(self, cells: Cells) -> Array:
         return np.array(self.largest_odds)
 
 
 @dataclass(frozen=True)
-class Logistic:
+class Logistic(Propensity, kind="logistic"):
     """logit p = intercept + u_i + v_j"""
 
-    largest_odds: float
     intercept: float
 
     def odds(self, cells: Cells) -> Array:
@@ -40,7 +38,7 @@ class Logistic:
 
 
 @dataclass(frozen=True)
-class Interacting(Logistic):
+class Interacting(Logistic, kind="interacting"):
     """logit p = intercept + u_i + v_j + a_i . b_j, where a and b come from the interest.
 
     `largest_odds` leaves the interaction out. A cell beyond it keeps its own odds under one-shot.
@@ -54,7 +52,7 @@ class Interacting(Logistic):
 
 
 @dataclass(frozen=True)
-class OneBit(Logistic):
+class OneBit(Logistic, kind="one-bit"):
     """logit p = intercept + u_i + v_j + A_ij, with A of low rank and |A_ij| <= bound."""
 
     bound: float
@@ -65,10 +63,8 @@ class OneBit(Logistic):
 
 
 @dataclass(frozen=True)
-class Known:
+class Known(Propensity, kind="known"):
     """The caller's own probabilities: the paper's cmc*."""
-
-    largest_odds: float
 
     def odds(self, cells: Cells) -> Array:
         assert cells.given.probability is not None

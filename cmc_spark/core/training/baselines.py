@@ -11,19 +11,19 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import Columns, WholeColumns
+from cmc_spark.core.matrix.columns import NO_COLUMNS, Columns
 from cmc_spark.core.matrix.records import Array, Entries
 
 # Each sweep of a large matrix is a job, so there one must do.
-SWEEPS, LARGE_SIZE = 4, 1_000_000
+SWEEPS = 4
 
 
 def fit_plain_biases(blocks: Blocks[Block], census: Census) -> tuple[Factorization, Columns]:
     """Return the fit, and the columns with its biases under a name that no other fit uses."""
     fit = blank_fit(census, Recipe(0, 0.0))
-    for _ in range(SWEEPS if census.n_training <= LARGE_SIZE else 1):
+    for _ in range(1 if census.is_large else SWEEPS):
         fit = sweep(blocks, fit).fit
-    return replace(fit, columns=WholeColumns({})), fit.columns.map(
+    return replace(fit, columns=NO_COLUMNS), fit.columns.map(
         lambda part: {"_plain_bias": part["_bias"]}
     )
 

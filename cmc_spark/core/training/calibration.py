@@ -72,6 +72,16 @@ class Evidence:
     facts: dict  # as JSON, for the summary
     audit: AuditCells | None = None
 
+    def saved_tables(self) -> dict[str, Parameters]:
+        records = {"sample": self.sample, "probe": self.probe, "audit": self.audit}
+        return {name: one.arrays() for name, one in records.items() if one is not None}
+
+    @classmethod
+    def restored(cls, facts: dict, tables: dict[str, Parameters]) -> "Evidence":
+        probe = Probe.of(tables["probe"]) if "probe" in tables else None
+        audit = AuditCells.of(tables["audit"]) if "audit" in tables else None
+        return cls(Sample.of(tables["sample"]), probe, facts, audit)
+
 
 def count_groups(census: Census) -> dict[str, CountGroups]:
     return {side: CountGroups.quartiles(census, side == "row") for side in ("row", "column")}

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmc_spark.core.completion.bayes.fit import NoiseLaw
 from cmc_spark.core.completion.models import Completion, LabelProbabilities, LowRank
-from cmc_spark.core.completion.nonnegative import fit_projections, projected
+from cmc_spark.core.completion.nonnegative import NonNegative, fit_projections, projected
 from cmc_spark.core.completion.parameters import (
     MEAN_PARAMETERS,
     VARIANCE_PARAMETERS,
@@ -18,7 +18,7 @@ from cmc_spark.core.completion.parameters import (
 )
 from cmc_spark.core.completion.solve import solve
 from cmc_spark.core.completion.trials import choose, side_of
-from cmc_spark.core.completion.units import SharedUnits, Units, fit_units
+from cmc_spark.core.completion.units import SharedUnits, Units, UnitsRule, fit_units
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
 from cmc_spark.core.interest.factors import gram_of
 from cmc_spark.core.interest.implicit import fit_implicit
@@ -27,10 +27,11 @@ from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import Columns, whole_parameters
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.leverage import fit_leverage
-from cmc_spark.core.training.newcomers import describe_projections, describe_solvers, describe_units
+from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.core.training.problem import Problem
 
 logger = logging.getLogger("cmc_spark")
@@ -46,56 +47,48 @@ class CompletionFit:
     units: Units = field(default_factory=SharedUnits)
     knee: float | None = None  # of the logarithm, where the fit is of logarithms
     unused: tuple[str, ...] = ()  # parameters that scoring does not need
-    newcomers: dict | None = None  # how further users are inferred, where they can be
+    newcomers: Newcomers | None = None  # how further users are inferred, where they can be
 
 
 def _nonnegative(
     problem: Problem, settings: Settings, fit: LowRankParameters, rank: int
-) -> tuple[LowRankParameters, dict]:
-    """Return the fit with non-negative factors, if those are asked for, and their description."""
+) -> tuple[LowRankParameters, NonNegative | None]:
+    """Return the fit with non-negative factors, if those are asked for, and their projection."""
     if not settings.nonnegative:
-        return fit, {}
+        return fit, None
     # The biases need two more factors, unless the caller has set their number.
     width = settings.rank or settings.max_rank or rank + 2
     projections = fit_projections(problem.blocks, problem.census, fit, width, settings.seed)
-    return projected(fit, *projections), {
-        "nonnegative": describe_projections(projections, problem.orientation)
-    }
+    kept = NonNegative.of(*problem.orientation.from_matrix(*projections))
+    return projected(fit, *projections), kept
 
 
 def _low_rank(
     problem: Problem, settings: Settings, law: NoiseLaw, stopwatch: Stopwatch
 ) -> CompletionFit:
-    scale = "leverage" if settings.is_model_based else settings.scale
-    scale = scale if settings.score == "absolute" else "constant"
+    scale = settings.plan.scale
     blocks, census = problem.blocks, problem.census
     with stopwatch.stage("complete"):
         fit, chosen = solve(blocks, census, settings, law, problem.starter, scale == "adaptive")
-    fit, projections = _nonnegative(problem, settings, fit, chosen["rank"])
+    fit, nonnegative = _nonnegative(problem, settings, fit, chosen["rank"])
     model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
     with stopwatch.stage("scale"):
         if scale == "leverage":
             return CompletionFit(
                 model, *fit_leverage(blocks, census, fit), record, unused=VARIANCE_PARAMETERS
             )
-    newcomers = None if settings.solver == "nuclear" else describe_solvers(fit) | projections
-    if scale == "adaptive":
-        return CompletionFit(
-            model,
-            Predictive(fit.noise, fit.variance),
-            fit.columns,
-            fit.rows,
-            record,
-            newcomers=newcomers,
-        )
+    newcomers = Newcomers(
+        problem.orientation, bayes=fit.bayes, als=fit.least_squares, nonnegative=nonnegative
+    )
+    is_adaptive = scale == "adaptive"
     return CompletionFit(
         model,
-        Constant(),
+        Predictive(fit.noise, fit.variance) if is_adaptive else Constant(),
         fit.columns,
         fit.rows,
         record,
-        unused=VARIANCE_PARAMETERS,
-        newcomers=newcomers,
+        unused=() if is_adaptive else VARIANCE_PARAMETERS,
+        newcomers=newcomers if settings.plan.offers(Operation.NEW_USERS) else None,
     )
 
 
@@ -124,6 +117,7 @@ def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
             )
         fit = _low_rank(problem, settings, choice.law, stopwatch)
     chosen = fit.record["chosen"] | {"units": choice.units, "log_values": choice.log_values}
+    rule = UnitsRule(change.knee, change.population, choice.units == "per-user")
     return replace(
         fit,
         rows=lambda block, columns: (
@@ -132,8 +126,7 @@ def complete_values(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
         record={"chosen": chosen, "tried": tried},
         units=change.units,
         knee=change.knee,
-        newcomers=fit.newcomers
-        and fit.newcomers | {"units": describe_units(change, choice.units == "per-user")},
+        newcomers=fit.newcomers and replace(fit.newcomers, units=rule),
     )
 
 
@@ -196,7 +189,7 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
             gram = columns.visit(
                 blocks, lambda *task: gram_of(rows(*task)["factors"], task[0].rows["count"])
             ).total(lambda part: part)
-        fit, projections = _nonnegative(
+        fit, nonnegative = _nonnegative(
             problem, settings, LowRankParameters(0.0, columns, rows), len(gram)
         )
     numbers = {"ridge": float(factors.ridge), "alpha": float(factors.alpha)}
@@ -207,10 +200,9 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
         "reg_param": float(f"{factors.ridge / typical_count:.3g}"),
         "popularity_weight": weight,
     } | numbers
-    newcomers = {
-        "implicit": numbers | {"gram": gram.tolist()},
-        "units": {"knee": None, "population": None},
-    } | projections
+    newcomers = Newcomers(
+        orientation, implicit=replace(factors, gram=gram), nonnegative=nonnegative
+    )
     return CompletionFit(
         LowRank(fit.offset),
         Constant(),

@@ -1,6 +1,6 @@
 """Everything that is learned from the training entries: completion, scale and propensity."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from cmc_spark.core.completion.models import GivenPrediction
@@ -17,7 +17,8 @@ from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
 from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.split import affordable_share, counted_at
-from cmc_spark.core.propensity.interacting import with_interaction
+from cmc_spark.core.plan import Kind
+from cmc_spark.core.propensity.interacting import Interaction, with_interaction
 from cmc_spark.core.propensity.logistic import fit_logistic, fit_uniform
 from cmc_spark.core.propensity.models import Known, PropensityFit, Uniform, known_worth
 from cmc_spark.core.propensity.one_bit import fit_one_bit
@@ -29,7 +30,7 @@ from cmc_spark.core.training.completing import (
     complete_labels,
     complete_values,
 )
-from cmc_spark.core.training.newcomers import describe_interest
+from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.core.training.problem import Problem
 
 
@@ -40,7 +41,7 @@ class TrainingFit:
     rows: RowParameters
     record: dict  # what was chosen, for the summary
     unused: tuple[str, ...]
-    newcomers: dict | None
+    newcomers: Newcomers | None
     plain_biases: Factorization | None
 
     def kept(self, parameters: Parameters) -> Parameters:
@@ -51,12 +52,8 @@ class TrainingFit:
 def is_share_open(settings: Settings, given: tuple[str, ...]) -> bool:
     """Tell whether the fit may train on more than the least share."""
     # A group needs its own ample part, and another model has been fitted on the least one.
-    return settings.train_fraction is None and not (
-        settings.implicit_prefs
-        or settings.group_by
-        or "prediction" in given
-        or settings.is_model_based
-    )
+    is_fixed = settings.plan.is_any(Kind.GROUPED) or "prediction" in given
+    return settings.train_fraction is None and settings.plan.is_calibrated and not is_fixed
 
 
 def training_share(problem: Problem, settings: Settings) -> float:
@@ -76,7 +73,7 @@ def training_share(problem: Problem, settings: Settings) -> float:
 
 
 def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
-    if settings.implicit_prefs:
+    if not settings.plan.has_ratings:
         return PropensityFit(Uniform(1.0))
     if settings.propensity == "known":
         return PropensityFit(Known(problem.largest_known_odds))
@@ -87,9 +84,9 @@ def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
 
 
 def _score(problem: Problem, settings: Settings, knee: float | None) -> Score:
-    if settings.score == "categorical":
+    if settings.plan.has_labels:
         return Categorical(problem.labels)
-    if settings.score == "poisson":
+    if settings.plan.is_any(Kind.COUNTS):
         # A least-squares rate can fall to zero or below, where every count but 0 is impossible.
         return Poisson(min_rate=0.05 * min(problem.census.spread, 1.0))
     return Absolute() if knee is None else Logarithmic(knee)
@@ -108,10 +105,30 @@ def _complete(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> Com
         model = GivenPrediction(problem.census.centre)
         record: dict = {"chosen": None, "tried": []}
         return CompletionFit(model, scale, problem.census.columns, lambda *_: {}, record)
-    complete = complete_labels if settings.score == "categorical" else complete_values
-    return (complete_implicit if settings.implicit_prefs else complete)(
-        problem, settings, stopwatch
+    if settings.plan.has_labels:
+        return complete_labels(problem, settings, stopwatch)
+    complete = complete_values if settings.plan.has_ratings else complete_implicit
+    return complete(problem, settings, stopwatch)
+
+
+def _whole(
+    of_completion: Newcomers,
+    problem: Problem,
+    propensity: PropensityFit,
+    interactions: tuple[Interaction, Interaction] | None,
+    settings: Settings,
+) -> Newcomers:
+    """Return what infers all of a further user's parameters."""
+    by_side = problem.orientation.from_matrix
+    newcomers = replace(
+        of_completion,
+        training_share=settings.training_share,
+        logits=by_side(*propensity.by_count)[0] if propensity.by_count else None,
+        interest=problem.interest.for_users(problem.orientation),
+        interaction=by_side(*interactions)[0] if interactions else None,
     )
+    # As it is saved, it holds none of the fit's columns, and infers the same before and after.
+    return Newcomers.restored(newcomers.saved(), problem.orientation)
 
 
 def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
@@ -128,9 +145,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         None,
         "absolute",
     )
-    has_range = settings.score != "categorical" and not (
-        settings.is_model_based or settings.implicit_prefs
-    )
+    has_range = settings.plan.has_numbers and settings.plan.is_calibrated
     predictor = Predictor(
         fit.completion,
         fit.scale,
@@ -149,12 +164,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
         return attached | fit.rows(block, columns) | propensity.rows(block)
 
-    logits = propensity.by_count and asdict(
-        problem.orientation.from_matrix(*propensity.by_count)[0]
-    )
-    weighing = {"logits": logits, "training_share": settings.training_share}
-    interest = describe_interest(problem.interest, interactions, problem.orientation)
-    newcomers = fit.newcomers and fit.newcomers | weighing | interest
+    newcomers = fit.newcomers and _whole(fit.newcomers, problem, propensity, interactions, settings)
     return TrainingFit(
         predictor,
         fit.columns.map(propensity.columns),

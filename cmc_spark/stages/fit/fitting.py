@@ -12,8 +12,9 @@ from pyspark.sql import DataFrame
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.groups import CatalogueGroups
 from cmc_spark.core.diagnostics.warnings import unrated_advice
-from cmc_spark.core.matrix.census import Census, take_census
+from cmc_spark.core.matrix.census import Census, is_large, take_census
 from cmc_spark.core.matrix.split import MAX_TRAIN_FRACTION
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.problem import Problem
@@ -26,7 +27,7 @@ from cmc_spark.stages.fit.curve import calibration_curves
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.prepare import entries, given
 from cmc_spark.stages.prepare.catalogues import Catalogues, read_catalogues
-from cmc_spark.stages.prepare.layout import LOCAL_SIZE, Layout, is_local
+from cmc_spark.stages.prepare.layout import Layout, is_local
 from cmc_spark.stages.prepare.packing import Packed, pack_entries
 from cmc_spark.stages.score.missing import with_largest_known_odds
 from cmc_spark.stages.state import State
@@ -45,6 +46,7 @@ class FitInputs:
     predictions: DataFrame | None
     audit_sample: DataFrame | None
     check_size: Callable[[Census], None]  # may refuse the matrix before anything is learned
+    unused: dict | None = None  # the parameters of ALS that were set, and are learned instead
 
 
 def fit_ratings(
@@ -87,7 +89,10 @@ def fit_ratings(
         duplicates_merged=packed.n_merged,
         suspected_ids=profile.id_advice,
     )
-    state, lease = _leased(State(fit.predictor, tables, fit.evidence, sources), packed.layout)
+    if inputs.unused is not None:
+        fit.evidence.facts["fit"]["unused"] = inputs.unused
+    parts = fit.predictor, fit.evidence, fit.fitted.newcomers
+    state, lease = _leased(State(*parts, tables=tables, sources=sources), packed.layout)
     if packed.n_merged:
         logger.info(
             "%s of cells rated twice are merged (%s)",
@@ -106,14 +111,14 @@ def _likely_share(profile: entries.Profile, sources: given.Sources) -> float | N
     once.
     """
     is_open = is_share_open(profile.settings, sources.names)
-    return MAX_TRAIN_FRACTION if is_open and profile.n_ratings > LOCAL_SIZE else None
+    return MAX_TRAIN_FRACTION if is_open and is_large(profile.n_ratings) else None
 
 
 def _require_cache(ratings: DataFrame, profile: entries.Profile, inputs: FitInputs) -> None:
-    is_large = not is_local(profile.n_ratings + profile.n_empty, profile.settings)
+    is_spread = not is_local(profile.n_ratings + profile.n_empty, profile.settings)
     if (
-        is_large
-        or (profile.settings.solver == "mllib" and profile.settings.is_least_squares)
+        is_spread
+        or (profile.settings.solver == "mllib" and profile.settings.plan.is_least_squares)
         or is_table(inputs.probabilities)
     ):
         caching.require(ratings.sparkSession)
@@ -129,19 +134,10 @@ def _sources(inputs: FitInputs, settings: Settings) -> tuple[given.Sources, floa
     is_outside = base is not None or inputs.predictions is not None
     if base is not None and inputs.predictions is not None:
         raise InputError("Give a base model or predictions, not both.")
-    if is_outside and (settings.score == "categorical" or settings.is_model_based):
-        raise InputError(
-            "Another model's predictions take neither --score categorical nor --method "
-            "model-based. Leave those out."
-        )
-    if (is_outside or inputs.audit_sample is not None) and settings.implicit_prefs:
-        raise InputError(
-            "--implicit-prefs takes no other model and no audit sample. Leave those out."
-        )
-    if is_outside and settings.changes_units:
-        raise InputError(
-            "Another model's predictions keep their units. Leave out --units and --log-values."
-        )
+    if is_outside:
+        settings.plan.require(Operation.OTHER_MODEL)
+    if inputs.audit_sample is not None:
+        settings.plan.require(Operation.AUDIT)
     if is_table(probabilities):
         probabilities, largest_odds = given.probability_table(probabilities, settings)
     return given.Sources(probabilities, base), largest_odds

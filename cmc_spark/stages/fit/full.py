@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
 from cmc_spark.core.matrix.records import Array, Entries, Pairs
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.full import conforms
 from cmc_spark.engine import runtime
@@ -46,22 +47,6 @@ def _grid(grid: Sequence[float] | None, settings: Settings) -> Array:
     if not len(values) or not np.isfinite(values).all():
         raise InputError("The grid must hold one or more finite numbers.")
     return values
-
-
-def _refuse_unsupported(settings: Settings) -> None:
-    unsupported = {
-        "--score categorical": settings.score == "categorical",
-        "--propensity known": settings.propensity == "known",
-        "--method model-based": settings.is_model_based,
-        "--group-by": settings.group_by is not None,
-        "--weight-col": settings.weight_col is not None,
-    }
-    for option, is_set in unsupported.items():
-        if is_set:
-            raise InputError(
-                f"Full conformal does not take {option}. Leave it out, or use "
-                f"{either('`run`', 'fit')}."
-            )
 
 
 def _indexed(
@@ -101,7 +86,7 @@ def _sets(accepted: Array, values: Array, suffix: str) -> dict[str, pa.Array]:
 def full_conformal(
     ratings: DataFrame, cells: DataFrame, grid: Sequence[float] | None, settings: Settings
 ) -> DataFrame:
-    _refuse_unsupported(settings)
+    settings.plan.require(Operation.FULL_CONFORMAL)
     values, spark = _grid(grid, settings), ratings.sparkSession
     ratings = without_unrated_values(ratings, settings)
     found, asked = profile(ratings, settings), with_found_ids(cells, settings, "The list of cells")

@@ -77,7 +77,7 @@ def fit_column_factors(
     if not runtime.can_checkpoint(spark):
         iterations = min(iterations, MAX_UNCHECKPOINTED_ITERATIONS)
     size = census.n_training
-    partitions = max(size // ENTRIES_PER_PARTITION, census.n_blocks, 10) if size > 1_000_000 else 1
+    partitions = max(size // ENTRIES_PER_PARTITION, census.n_blocks, 10) if census.is_large else 1
     als = ALS(
         userCol="row",
         itemCol="column",

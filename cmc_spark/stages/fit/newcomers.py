@@ -118,7 +118,8 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
         | {"rated": pa.list_(pa.int32() if users_are_rows else pa.string())}
         | {"given": pa.int64(), "notes": pa.string()}
     )
-    newcomers = Newcomers(state.evidence.facts["newcomers"], tables.orientation)
+    newcomers = state.newcomers
+    assert newcomers is not None
     task = _Inference(
         newcomers, settings, tables.column_ids.cast(pa.string()), short, blank, schema
     )

@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from cmc_spark.core.matrix.cells import concatenate
 from cmc_spark.core.matrix.duplicates import Duplicates
 from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table, whole
@@ -26,16 +27,6 @@ from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import Tables
 
 logger = logging.getLogger("cmc_spark")
-
-
-def _refuse_frozen(state: State) -> None:
-    if "newcomers" not in state.evidence.facts:
-        raise InputError("This model was saved without its priors, so it takes no users. Refit it.")
-    if state.evidence.facts["newcomers"] is None:
-        raise InputError(
-            "Users cannot be added with --solver nuclear, --scale leverage, --score categorical, "
-            "--method model-based or another model's predictions. Fit again on all ratings."
-        )
 
 
 def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
@@ -90,7 +81,7 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
 
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[State, DataFrame]:
     """Return the state with these users, and the cached table that it rests on."""
-    _refuse_frozen(state)
+    state.plan(settings).require(Operation.NEW_USERS)
     caching.require(ratings.sparkSession)
     ratings = entries.without_unrated_values(ratings, settings)
     profile = entries.profile(ratings, settings)

@@ -7,6 +7,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.audit import AuditCells, audited
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import from_arrow, to_arrow, to_table
 from cmc_spark.engine.checks import Check, run_checks
@@ -23,8 +24,7 @@ KEPT = ("estimate", "scale", "odds", "group", "value", "row_count", "column_coun
 
 def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     what = "The audit sample"
-    if settings.is_model_based or settings.implicit_prefs:
-        raise InputError("This model is not calibrated, so it takes no audit sample.")
+    settings.plan.require(Operation.AUDIT)
     state = replace(state, predictor=replace(state.predictor, correction=None))
     cells, settings, counts = unobserved(state, sample, settings, what)
     if counts["rows"] > MAX_AUDIT:

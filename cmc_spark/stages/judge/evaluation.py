@@ -116,7 +116,7 @@ def evaluate(
     if truth_from not in TRUTH_FROM:
         raise InputError(f"--truth-from must be missing or observed; got {truth_from!r}.")
     cells, settings, counts = unobserved(state, truth, settings, "The truth")
-    if settings.implicit_prefs:
+    if not settings.plan.has_ratings:
         judged = evaluate_lists(
             state, cells, settings, lists or TopKRequest(JUDGED_LENGTH, "prediction")
         )

@@ -19,7 +19,7 @@ JUDGED_LENGTH = 10
 
 
 def _good_rating(state: State, settings: Settings) -> float:
-    if settings.implicit_prefs:
+    if not settings.plan.has_ratings:
         return float(np.finfo(float).tiny)  # any positive value
     if settings.at_least is not None:
         return settings.at_least
@@ -102,7 +102,7 @@ def evaluate_lists(
     beside = {name: of_popular[name] for name in ("ndcg", "precision", "recall")}
     return (
         figures
-        | {"at_least": None if settings.implicit_prefs else good}
+        | {"at_least": good if settings.plan.has_ratings else None}
         | _judged(lists, truth, k, settings)
         | {"most_popular": beside}
     )
@@ -135,7 +135,7 @@ def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dic
     share, interval = caught(calibration_of(state, settings, request)[0])
     figures = {
         "k": k,
-        "at_least": None if settings.implicit_prefs else good,
+        "at_least": good if settings.plan.has_ratings else None,
         "caught": share,
         "caught_interval": interval,
     }

@@ -20,7 +20,7 @@ def _plain(value: Any) -> Any:
 
 
 def _rows(intervals: DataFrame, settings: Settings, size: int) -> list[dict]:
-    regions = ["labels"] if settings.score == "categorical" else ["lower", "upper"]
+    regions = ["labels"] if settings.plan.has_labels else ["lower", "upper"]
     names = {
         "user": find(intervals, settings.user_col),
         "item": find(intervals, settings.item_col),
@@ -53,7 +53,7 @@ def example_lists(lists: DataFrame, settings: Settings) -> list[dict]:
 
 def _spanning_share(settings: Settings, training_range: list[float] | None) -> Column:
     """Count the intervals that hold the whole scale, and so say nothing."""
-    if settings.score == "categorical" or not (ends := settings.declared_range or training_range):
+    if settings.plan.has_labels or not (ends := settings.declared_range or training_range):
         return F.lit(None).cast("double")
     suffix = settings.level_suffixes[settings.confidence[0]]
     return F.avg(
@@ -70,7 +70,7 @@ def tally(
         _spanning_share(settings, training_range),
     ]
     for suffix in settings.level_suffixes.values():
-        if settings.score == "categorical":
+        if settings.plan.has_labels:
             length = F.size(f"labels{suffix}").cast("double")
         else:
             length = F.col(f"upper{suffix}") - F.col(f"lower{suffix}")

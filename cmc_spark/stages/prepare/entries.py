@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from cmc_spark.core.matrix.census import MAX_MAGNITUDE
+from cmc_spark.core.plan import Kind
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import Check, id_checks, run_checks
 from cmc_spark.engine.columns import (
@@ -53,7 +54,9 @@ def without_unrated_values(
 
     Implicit feedback may come without values, and then has 1 for each row.
     """
-    if settings.implicit_prefs and settings.rating_col.lower() not in map(str.lower, frame.columns):
+    if not settings.plan.has_ratings and settings.rating_col.lower() not in map(
+        str.lower, frame.columns
+    ):
         if settings.rating_col not in ("", Settings.rating_col):
             find(frame, settings.rating_col, "rating_col", what)
         return frame.withColumn(settings.rating_col, F.lit(1.0))
@@ -80,7 +83,7 @@ def is_training(frame: DataFrame, settings: Settings) -> Column:
 
 def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
     name = settings.rating_col
-    if settings.score == "categorical":
+    if settings.plan.has_labels:
         return []
     value = number(frame, name)
     checks = [
@@ -95,7 +98,7 @@ def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
             "Correct them, or leave them empty to mark them missing.",
         ),
     ]
-    if settings.score == "poisson":
+    if settings.plan.is_any(Kind.COUNTS):
         is_count = (value >= 0) & (F.rint(value) == value)
         remedy = "--score poisson needs whole numbers from 0; use --score absolute otherwise."
         checks.append(Check(~is_count, f"a value in {name!r} that is not a count", remedy))
@@ -105,7 +108,7 @@ def rating_checks(frame: DataFrame, settings: Settings) -> list[Check]:
 def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
     """Return checks of what the caller's own settings promise of the rows."""
     checks, rated = [], ~is_missing(frame, settings.rating_col)
-    if settings.declared_range and settings.score != "categorical":
+    if settings.declared_range and not settings.plan.has_labels:
         (low, high), value = settings.declared_range, number(frame, settings.rating_col)
         problem = f"a rating outside --rating-range {low:g} {high:g}"
         checks.append(Check(~value.between(low, high), problem, "Correct them or the range."))
@@ -169,7 +172,7 @@ def _label(frame: DataFrame, name: str, as_text: bool) -> Column:
 
 def training_labels(ratings: DataFrame, found: Profile) -> list:
     settings = found.settings
-    if settings.score != "categorical":
+    if not settings.plan.has_labels:
         return []
     label = _label(ratings, settings.rating_col, found.has_text_labels)
     training = ratings.where(is_training(ratings, settings) & label.isNotNull())

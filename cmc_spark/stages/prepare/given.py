@@ -7,6 +7,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.plan import Kind
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import Check, run_checks
 from cmc_spark.engine.columns import (
@@ -86,6 +87,10 @@ class Sources:
     def names(self) -> tuple[str, ...]:
         predicted = ("prediction",) if self.base is not None else self.from_cells
         return (*predicted, *(("probability",) if self.probabilities is not None else ()))
+
+    @property
+    def kinds(self) -> list[Kind]:
+        return [Kind.BASE] * (self.base is not None) + [Kind.GIVEN] * bool(self.from_cells)
 
     def attach(self, cells: DataFrame, settings: Settings) -> DataFrame:
         """Add each given value under its hidden name, having checked it."""

@@ -7,14 +7,14 @@ from pyspark.sql import SparkSession
 
 from cmc_spark.core.completion.bayes.fit import USUAL_RANK, widest_rank
 from cmc_spark.core.interest.factors import INTEREST_RANK
+from cmc_spark.core.matrix.census import is_large
 from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError
 
 BLOCK_SIZE = 4_000_000
-# A matrix up to this size is one block, which the driver fits without a job per sweep.
-LOCAL_SIZE = 1_000_000
 # A smaller block would spend its time on starting its task.
 LEAST_BLOCK_SIZE = 125_000
 # Up to so many columns travel with every task. More are cut into shards.
@@ -38,7 +38,8 @@ class Layout:
 
 
 def is_local(size: int, settings: Settings) -> bool:
-    return settings.num_blocks == 1 or (settings.num_blocks is None and size <= LOCAL_SIZE)
+    """Tell whether the matrix is one block, which the driver fits without a job per sweep."""
+    return settings.num_blocks == 1 or (settings.num_blocks is None and not is_large(size))
 
 
 def block_count(size: int, cores: int, least: int = 1) -> int:
@@ -48,10 +49,9 @@ def block_count(size: int, cores: int, least: int = 1) -> int:
 
 
 def _needs_whole(spark: SparkSession, settings: Settings) -> str:
+    if kind := settings.plan.obstacle(Operation.SHARDS):
+        return kind.value
     reasons = {
-        "--solver nuclear": settings.solver == "nuclear",
-        "--propensity one-bit": settings.propensity == "one-bit",
-        "--score categorical": settings.score == "categorical",
         "--num-blocks 1": settings.num_blocks == 1,
         "Spark Connect before 4.0": not runtime.can_cut_lineage(spark),
     }

@@ -20,7 +20,7 @@ logger = logging.getLogger("cmc_spark")
 
 def _why_ordinary(state: State, settings: Settings) -> str | None:
     reasons = {
-        "asked": settings.top_k_intervals == "ordinary" or settings.is_model_based,
+        "asked": settings.top_k_intervals == "ordinary" or not settings.plan.is_calibrated,
         "older-model": "held" not in state.tables.rows.columns,
         "audit": state.evidence.audit is not None,
     }
@@ -44,7 +44,7 @@ def _intervals(
     state: State, settings: Settings, request: TopKRequest
 ) -> tuple[ListIntervals, dict]:
     """Return what gives the lists their intervals, and the summary's figures of that."""
-    if settings.implicit_prefs:
+    if not settings.plan.has_ratings:
         return ListIntervals(state.predictor, settings), {"intervals": None, "warnings": []}
     if reason := _why_ordinary(state, settings):
         return ListIntervals(state.predictor, settings), ordinary_figures(reason)

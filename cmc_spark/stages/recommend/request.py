@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.declarations import Option, no_less_than
 from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.ranking.relevance import Criterion
 from cmc_spark.core.settings import RANK_BY, Settings
 from cmc_spark.errors import InputError
@@ -39,12 +40,11 @@ class TopKRequest:
                 f"--bounds {settings.bounds} leaves no {self.rank_by} bound for --rank-by. Rank "
                 "by another."
             )
-        if settings.implicit_prefs and self.rank_by != "prediction":
+        if not settings.plan.has_ratings and self.rank_by != "prediction":
             raise InputError(
                 "With --implicit-prefs, the prediction is the interest. Leave out --rank-by."
             )
-        if settings.score == "categorical":
-            raise InputError("Sets of labels have no order. Use --score absolute for a top-k.")
+        settings.plan.require(Operation.LISTS)
 
     @property
     def orientation(self) -> Orientation:
@@ -54,9 +54,7 @@ class TopKRequest:
     def criterion(self, state: State, settings: Settings) -> Criterion:
         orientation = state.tables.orientation.with_first(self.side)
         if self.rank_by in ("liked", "interest") and state.predictor.interest is None:
-            raise InputError(
-                f"This model was saved before --rank-by {self.rank_by} existed. A refit gives it."
-            )
+            state.plan(settings).require(Operation.LISTS_BY_INTEREST)
         return Criterion(state.predictor, settings, self.rank_by, orientation)
 
     def grid(self, state: State, settings: Settings, queries: Ids) -> Subgrid:

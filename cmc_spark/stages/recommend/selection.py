@@ -1,7 +1,7 @@
 """Finding the calibration entries that a top-k would have chosen, had they been missing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_type
 
 from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
 from cmc_spark.core.diagnostics import metrics
@@ -21,11 +20,10 @@ from cmc_spark.core.ranking.selection import MIN_SELECTED_SIZE, shortest_ample_l
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table
 from cmc_spark.engine.columns import named
-from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.recommend.head import head_of
 from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.recommend.top_k import RELEVANCE, ListIntervals, contest_of, scored_cells
-from cmc_spark.stages.score.grid import ColumnSlice, Subgrid, id_type
+from cmc_spark.stages.score.grid import ColumnSlice, Subgrid
 from cmc_spark.stages.state import State
 
 # Queries are sampled so that the driver holds at most so many entries, and, where each entry must
@@ -64,52 +62,45 @@ class _Search:
     limit: int
     most: float = 1.0  # of the queries are searched
 
+    @property
+    def _has_head(self) -> bool:
+        """Tell whether a count against the head of long columns can rule most entries out."""
+        is_long = self.state.tables.long_columns is not None and not self.state.sources.names
+        return is_long and self.criterion.queries_are_rows and self.request.candidates is None
+
     def _share(self) -> float:
         sizes, settings = self.state.sizes, self.criterion.settings
-        share, n_cells = (
-            min(MAX_ENTRIES / max(sizes["calibration"], 1), self.most),
-            sizes["users"] * sizes["items"],
-        )
+        share = min(MAX_ENTRIES / max(sizes["calibration"], 1), self.most)
+        n_cells = sizes["users"] * sizes["items"]
         most = settings.max_cells if self.state.sources.names else MAX_CELLS
+        is_short = self.state.tables.long_columns is None and not self.state.sources.names
+        is_pruned = self._has_head or (is_short and self.criterion.queries_are_rows)
         # A sample can exceed its share, and listed cells have a hard limit.
-        return share if self._can_sift or n_cells <= most else min(share, most / n_cells / 2)
-
-    @property
-    def _can_sift(self) -> bool:
-        is_many = len(self.state.tables.column_ids) > layout.WHOLE_COLUMNS
-        is_cut = self.request.candidates is not None and (
-            is_many or self.state.tables.long_columns is not None
-        )
-        return self.criterion.queries_are_rows and not self.state.sources.names and not is_cut
+        return share if is_pruned or n_cells <= most else min(share, most / n_cells / 2)
 
     def contenders(self) -> Contenders:
-        state, share = self.state, self._share()
-        entries = (
-            self._sifted(share)
-            if self._can_sift
-            else state.tables.rows.select("id", F.inline("held"))
-        )
-        if self._can_sift and state.tables.long_columns is None:
-            arrays = from_arrow(to_table(entries.drop("id")))
-            return Contenders(RatedForecast.of(arrays), arrays["ahead"], share)
+        share, entries = self._share(), self.state.tables.rows.select("id", F.inline("held"))
         table = to_table(self._with_ids(entries).where(_is_sampled("query", share)))
-        found, ahead = RatedForecast.of(from_arrow(table, ("query", "candidate"))), np.zeros(0, int)
-        if table.num_rows:
-            is_whole = share == 1 and not self.criterion.queries_are_rows
-            queries = (
-                None
-                if is_whole
-                else to_frame(entries.sparkSession, pa.table({"id": pc.unique(table["query"])}))
-            )
-            grid = self.request.grid(state, self.criterion.settings, queries)
-            count = self._counted_as_pairs if state.sources.names else self._counted
-            counts = to_table(
-                count(grid, table.select(["query", "candidate"]), self.criterion.of(found))
-            )
-            ahead = np.bincount(
-                to_numpy(counts["entry"]), to_numpy(counts["ahead"]), len(table)
-            ).astype(int)
-        return Contenders(found, ahead, share).within(self.limit)
+        if self._has_head:
+            head = head_of(self.state, self.criterion).columns
+            table = table.filter(self._ahead(table, head) < self.limit)
+        found = RatedForecast.of(from_arrow(table, ("query", "candidate")))
+        return Contenders(found, self._ahead(table), share).within(self.limit)
+
+    def _ahead(self, entries: pa.Table, among: ColumnSlice | None = None) -> Array:
+        """Count the missing cells before each entry, among all candidates or only some."""
+        if not entries.num_rows:
+            return np.zeros(0, int)
+        state, criterion = self.state, self.criterion
+        ids = pa.table({"id": pc.unique(entries["query"])})
+        queries = to_frame(state.tables.rows.sparkSession, ids)
+        grid = self.request.grid(state, criterion.settings, queries)
+        relevance = criterion.of(Forecast.of(from_arrow(entries, ("query", "candidate"))))
+        count = self._counted_as_pairs if state.sources.names else self._counted
+        pairs = entries.select(["query", "candidate"])
+        counts = to_table(count(grid.among(among) if among else grid, pairs, relevance))
+        entry, ahead = to_numpy(counts["entry"]), to_numpy(counts["ahead"])
+        return np.bincount(entry, ahead, len(entries)).astype(int)
 
     def _with_ids(self, entries: DataFrame) -> DataFrame:
         columns = self.state.tables.column_frame(with_parameters=False)
@@ -122,30 +113,6 @@ class _Search:
         return entries.join(
             listed, F.col("candidate").cast("string") == F.col("id").cast("string"), "left_semi"
         )
-
-    def _sifted(self, share: float) -> DataFrame:
-        """Count where the entries lie, against all columns or only their head."""
-        criterion, limit, state = self.criterion, self.limit, self.state
-        rows = state.tables.rows.where(_is_sampled("id", share) & (F.size("held") > 0))
-        grid = replace(self.request.grid(state, criterion.settings, None), rows=rows)
-        is_final = state.tables.long_columns is None
-        held_type = to_arrow_type(rows.schema["held"].dataType).value_type
-        schema = pa.schema([("id", id_type(rows)), *held_type, ("ahead", pa.int64())])
-
-        def sift(batch: pa.RecordBatch, columns: ColumnSlice) -> Iterator[pa.RecordBatch]:
-            batch, contest, seen = contest_of(criterion, batch, columns)
-            entries = pa.RecordBatch.from_struct_array(batch["held"].flatten())
-            query = np.repeat(np.arange(len(batch)), to_numpy(batch["held"].value_lengths()))
-            # Outside the head, an entry is given every tie, so that none is lost before the count.
-            place = to_numpy(pc.index_in(entries["column"], columns.index).fill_null(-1))
-            cells = Ranked(query, place, criterion.of(Forecast.of(from_arrow(entries))))
-            ahead = count_ahead(contest, seen, cells, limit)
-            kept = np.flatnonzero((ahead < limit) & ((place >= 0) | (not is_final)))
-            arrays = [batch["id"].take(query[kept]), *entries.take(kept).columns, ahead[kept]]
-            yield pa.record_batch(arrays, schema=schema)
-
-        grid = grid if is_final else grid.among(head_of(state, criterion).columns)
-        return grid.map(sift, schema, is_pruned=criterion.rank_by == "prediction")
 
     def _counted(self, grid: Subgrid, ids: pa.Table, relevance: Array) -> DataFrame:
         criterion, limit = self.criterion, self.limit
@@ -197,7 +164,7 @@ def selected_entries(
 ) -> tuple[Contenders, int | None]:
     """Return the contenders, and the lists' length to calibrate for, or None for all cells."""
     k = int(request.k)
-    if settings.top_k_intervals != "auto" or settings.implicit_prefs:
+    if settings.top_k_intervals != "auto" or not settings.plan.has_ratings:
         return contenders(state, settings, request, k), k
     n_candidates = request.orientation.to_matrix(state.sizes["users"], state.sizes["items"])[1]
     limit = max(k, CHEAP_COMPARISONS // min(max(state.sizes["calibration"], 1), MAX_ENTRIES))

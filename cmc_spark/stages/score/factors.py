@@ -7,12 +7,11 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.completion.models import LowRank
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.ranking.linear import Linear
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches, from_arrow, to_arrow
-from cmc_spark.errors import InputError
 from cmc_spark.stages.score.grid import id_type
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import NOT_PARAMETERS
@@ -20,19 +19,13 @@ from cmc_spark.stages.tables import NOT_PARAMETERS
 
 def factor_table(state: State, settings: Settings, side: str) -> DataFrame:
     tables, predictor = state.tables, state.predictor
-    if not isinstance(predictor.completion, LowRank):
-        raise InputError(
-            f"This model has no {side} factors: it predicts labels, or takes another model's "
-            "predictions. Use transform, or fit with --score absolute and no base."
-        )
+    state.plan(settings).require(Operation.FACTORS)
     is_rows = tables.orientation.is_rows(side)
     table = tables.rows.drop("rated", "held") if is_rows else tables.column_frame()
     schema = pa.schema({"id": id_type(table), "features": pa.list_(pa.float32())})
 
-    projections = (state.evidence.facts.get("newcomers") or {}).get("nonnegative")
-    origin = (
-        np.array(projections["origins"][side]) if projections and not predictor.correction else None
-    )
+    nonnegative = state.newcomers and state.newcomers.nonnegative
+    origin = nonnegative.origins[side] if nonnegative and not predictor.correction else None
     dead = max((settings.max_rank or 0) - tables.columns["factors"].shape[1], 0)
 
     def convert(batches: Batches) -> Iterator[pa.RecordBatch]:

@@ -13,6 +13,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from cmc_spark.core.matrix.block import generator
 from cmc_spark.core.matrix.cells import Grid, select
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy
@@ -77,11 +78,7 @@ def list_missing(state: State, settings: Settings, grid: Subgrid | None = None) 
 
 def checked_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
     """Return the cells to list, if the model can score them and they are not too many."""
-    if state.sources.from_cells:
-        raise InputError(
-            "This model puts intervals on predictions made elsewhere, so it cannot list cells. "
-            "Give cells with their predictions to --pairs."
-        )
+    state.plan(settings).require(Operation.MISSING_CELLS)
     grid = select_grid(state, settings, users, items)
     is_whole = users is None and items is None
     refuse_too_many(state.sizes["missing_cells"] if is_whole else grid.n_cells, settings)
@@ -143,8 +140,12 @@ def with_largest_known_odds(state: State, settings: Settings) -> State:
     """Find the largest odds for one-shot, which an expression gives only cell by cell."""
     if settings.quantile != "one-shot" or np.isfinite(state.predictor.propensity.largest_odds):
         return state
-    refuse_too_many(state.sizes["missing_cells"], settings)
-    cells = Sources(state.sources.probabilities).attach(list_missing(state, settings), settings)
-    least = cells.agg(F.min(hidden("probability"))).head(1)[0][0] or 1.0
-    known = Known(float(odds_against(np.array(least))))
-    return replace(state, predictor=replace(state.predictor, propensity=known))
+    if "one-shot" not in state.found:
+        refuse_too_many(state.sizes["missing_cells"], settings)
+        cells = Sources(state.sources.probabilities).attach(list_missing(state, settings), settings)
+        least = cells.agg(F.min(hidden("probability"))).head(1)[0][0] or 1.0
+        known = Known(float(odds_against(np.array(least))))
+        state.found["one-shot"] = replace(
+            state, predictor=replace(state.predictor, propensity=known)
+        )
+    return state.found["one-shot"]

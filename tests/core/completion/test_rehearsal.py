@@ -32,11 +32,11 @@ def test_the_busiest_part_is_small_and_knows_its_share_of_the_evidence(spread, i
 
 
 def both_ways(monkeypatch, entries, shape):
-    monkeypatch.setattr(fit, "LARGE_SIZE", 35_000)
+    monkeypatch.setattr("cmc_spark.core.matrix.census.LARGE_SIZE", 35_000)
     settings = Settings(units="shared", log_values="off", loss="squared")
-    plain = fit_local(*entries, shape, settings).evidence.facts
-    monkeypatch.setattr(solve, "LARGE_SIZE", 35_000)
-    return plain, fit_local(*entries, shape, settings).evidence.facts
+    rehearsed = fit_local(*entries, shape, settings).evidence.facts
+    monkeypatch.setattr(solve, "rehearse", lambda *_: None)
+    return fit_local(*entries, shape, settings).evidence.facts, rehearsed
 
 
 def test_a_rehearsal_saves_sweeps_and_keeps_the_error(monkeypatch):

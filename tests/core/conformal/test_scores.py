@@ -1,4 +1,5 @@
 import numpy as np
+from cmc_spark.io.saving.version_1 import absolute_score
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import poisson
@@ -7,7 +8,6 @@ from cmc_spark.core.conformal.forecast import Interval
 from cmc_spark.core.conformal.predictor import tighten
 from cmc_spark.core.conformal.scores import Categorical, Poisson
 from cmc_spark.core.settings import Settings
-from cmc_spark.io.saving.version_1 import absolute_score
 
 ONE = np.array(1.0)
 

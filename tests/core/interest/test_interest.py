@@ -134,8 +134,8 @@ def test_changing_or_moving_calibration_entries_leaves_the_interest_bit_identica
 def test_a_user_added_with_its_training_ratings_gets_the_parameters_that_it_had(world, fitted):
     user, item, rating = (one[hashed_draws(*world[0][:2], 0) < 0.8] for one in world[0])
     block = pack(Entries(user, item, rating), {"id": np.arange(900)}, 250)
-    recipe = json.loads(json.dumps(fitted.evidence.facts["newcomers"] | {"training_share": 1}))
-    found = Newcomers(recipe, fitted.orientation).parameters(
+    saved = json.loads(json.dumps(fitted.newcomers.saved() | {"training_share": 1}))
+    found = Newcomers.restored(saved, fitted.orientation).parameters(
         block, fitted.items, np.ones(900, bool)
     )
     is_rated = block.rows["count"] > 0

@@ -6,7 +6,6 @@ from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.block import pack
 from cmc_spark.core.matrix.records import Entries
 from cmc_spark.core.settings import Settings
-from cmc_spark.core.training.newcomers import Newcomers
 
 
 def test_the_error_of_thinly_rated_items_is_not_taken_for_a_new_users_noise():
@@ -20,7 +19,7 @@ def test_the_error_of_thinly_rated_items_is_not_taken_for_a_new_users_noise():
     row, column = np.nonzero(mask[80:])
     entries = Entries(row, column, matrix[80:][mask[80:]])
     block = pack(entries, {"id": np.arange(40)}, 3_000)
-    newcomers = Newcomers(model.evidence.facts["newcomers"], model.orientation)
+    newcomers = model.newcomers
     found = newcomers.parameters(block, model.items, np.zeros(40, bool))
     assert found["log_noise"].mean() == pytest.approx(model.users["log_noise"].mean(), abs=0.2)
 
@@ -31,6 +30,6 @@ def test_a_new_user_has_the_propensity_of_fitted_users_who_rated_as_much():
     matrix = low_rank(rng, mask.shape)
     model = fit_masked(matrix, mask, train_fraction=0.5)[0]
     block = training_blocks(matrix, mask)[2]
-    newcomers = Newcomers(model.evidence.facts["newcomers"], model.orientation)
+    newcomers = model.newcomers
     found = newcomers.parameters(block, model.items, np.zeros(600, bool))
     assert found["logit"].mean() == pytest.approx(model.users["logit"].mean(), abs=0.05)

@@ -44,8 +44,8 @@ ROBUST_FREEDOM = 5.0
 THIN_ROWS, CORRELATED_RANK = 4, 8
 # A fit has settled once a sweep moves its predictions by less than this share of the noise.
 TOLERANCE = 5e-5
-# Above this size a sweep is a job on the cluster, so the fit is rough: a sweep must achieve more.
-LARGE_SIZE, LARGE_TOLERANCE = 1_000_000, 3e-3
+# Where a sweep is a job on the cluster, the fit is rough: a sweep must achieve more.
+LARGE_TOLERANCE = 3e-3
 # float32 serves while the largest squared value is within this many noise variances.
 SINGLE_PRECISION_RANGE = 1e4
 
@@ -104,7 +104,7 @@ def _biases_only(
         precision,
         freedom,
         weighs_ids=law.weighs_ids,
-        is_rough=census.n_training > LARGE_SIZE,
+        is_rough=census.is_large,
     )
 
 
@@ -137,7 +137,7 @@ def _step(blocks: Blocks[Block], census: Census, fit: Bayes) -> BayesSweep:
     largest = np.abs(fit.standardise(np.array(census.value_range))).max()
     is_single = fit.is_rough and largest**2 * fit.precision < SINGLE_PRECISION_RANGE
     is_thin = census.n_training < THIN_ROWS * (fit.rank + 1) * census.rows_by_count.n_rated
-    cost = fit.rank**2 * min(census.n_training / LARGE_SIZE, 1)
+    cost = fit.rank**2 * census.share_of_large
     prepared = replace(
         fit,
         dtype=np.float32 if is_single else np.float64,
@@ -155,30 +155,6 @@ def _learned(swept: BayesSweep, settings: Settings, with_shapes: bool) -> tuple[
         fit = replace(fit, row_prior=row_prior, column_prior=column_prior)
     fit, squares = with_new_priors(fit, *swept.populations, has_biases=settings.biases != "off")
     return fit, fit.precision * squares
-
-
-def _alive(shares: Array, before: Array) -> Array:
-    """Tell which factors stay: those that explain enough, or still grow."""
-    return (shares >= np.minimum(DEAD_SHARE, before)) & (shares > DEAD_SHARE**2)
-
-
-def _room_to_grow(census: Census, settings: Settings, shares: Array, before: Array) -> int:
-    """Return how many factors to add: while even the weakest holds, the matrix may have more."""
-    sides = census.rows_by_count.n_rated, census.columns_by_count.n_rated
-    widest = min(widest_rank(census.n_training / sum(sides), settings), *sides)
-    is_full = len(shares) and shares.min() > max(0.9 * before.min(), DEAD_SHARE)
-    return max(min(len(shares), widest - len(shares)), 0) if is_full else 0
-
-
-def _grown(fit: Bayes, more: int, census: Census, weakest_share: float, seed: int) -> Bayes:
-    fresh = partial(normal_draws, more, seed, f"factors from {fit.rank}")
-    return _with_directions(fit, fresh, census, weakest_share / fit.precision)
-
-
-def _movement(before: Bayes, after: Bayes, sketch_change: Array) -> float:
-    """Return how far a sweep moved the predictions or the noise, relative to the noise."""
-    of_predictions = before.precision * np.square(sketch_change).sum()
-    return max(of_predictions, np.log(after.precision / before.precision) ** 2)
 
 
 def first_directions(rank: int, seed: int, columns: Parameters) -> Array:
@@ -211,11 +187,81 @@ def _start(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes
     )
 
 
-def _judged(fit: Bayes, shares: Array, slope: float) -> tuple[Bayes, Array]:
-    """Take the inner part back in, and keep the factors only if it has borne them out."""
-    logger.debug("the inner part bears out %.2f of what the factors add", slope)
-    is_kept = np.full(fit.rank, slope >= LEAST_SLOPE)
-    return replace(fit, inner=None).keeping(is_kept), shares[is_kept]
+class _Course:
+    """A fit under way. After each sweep it is held, or learns, changes its rank and is judged."""
+
+    def __init__(self, fit: Bayes, census: Census, settings: Settings, held: int) -> None:
+        self.fit, self.census, self.settings, self.held = fit, census, settings, held
+        self.limit = settings.max_iter or BAYES_SWEEPS
+        self.tolerance = LARGE_TOLERANCE if fit.is_rough else TOLERANCE
+        self.number, self.freed_at, self.may_grow = 0, min(held, self.limit), True
+        self.sketch = self.sketch_change = np.zeros(1)
+        # Each factor's variance over the noise's, now and a sweep ago.
+        self.shares: Array = np.zeros(0)
+        self.shares_before: Array | None = None
+        self.movement = np.inf
+
+    def sweep(self, blocks: Blocks[Block]) -> BayesSweep:
+        swept = _step(blocks, self.census, self.fit)
+        self.fit, self.number = swept.fit, self.number + 1
+        self.sketch_change, self.sketch = swept.sketch - self.sketch, swept.sketch
+        return swept
+
+    @property
+    def is_held(self) -> bool:
+        """Tell whether new factors are still too young for their priors to be learned."""
+        return self.number < self.freed_at and self.fit.rank > 0
+
+    def learn_priors(self, swept: BayesSweep) -> None:
+        """Learn the noise and the priors, and how far the sweep moved them or the predictions."""
+        # The ids' noise levels can be told apart only once the shared one is right.
+        with_shapes = self.number > self.held or not self.fit.rank
+        self.fit, self.shares = _learned(swept, self.settings, with_shapes)
+        of_predictions = swept.fit.precision * np.square(self.sketch_change).sum()
+        of_noise = np.log(self.fit.precision / swept.fit.precision) ** 2
+        self.movement = np.inf if self.shares_before is None else max(of_predictions, of_noise)
+        logger.debug("sweep %d: rank %d, movement %.2g", self.number, self.fit.rank, self.movement)
+
+    def _keep(self, factors: Array) -> None:
+        self.fit, self.shares = self.fit.keeping(factors), self.shares[factors]
+
+    def prune(self) -> None:
+        """Drop the factors that explain too little and no longer grow."""
+        if self.shares_before is None or self.settings.rank is not None:
+            return
+        least = np.minimum(DEAD_SHARE, self.shares_before)
+        if not (is_alive := (self.shares >= least) & (self.shares > DEAD_SHARE**2)).all():
+            self._keep(is_alive)
+            self.may_grow = False
+
+    def grow(self) -> bool:
+        """Double the factors while even the weakest holds, and tell whether any were added."""
+        has_time = self.number + 2 * HELD_SWEEPS <= self.limit
+        is_open = self.may_grow and has_time and self.settings.rank is None
+        if not is_open or self.shares_before is None or not self.fit.rank:
+            return False
+        census, rank, weakest = self.census, self.fit.rank, self.shares.min()
+        sides = census.rows_by_count.n_rated, census.columns_by_count.n_rated
+        widest = min(widest_rank(census.n_training / sum(sides), self.settings), *sides)
+        if rank >= widest or weakest <= max(0.9 * self.shares_before.min(), DEAD_SHARE):
+            return False
+        more = min(rank, widest - rank)
+        fresh = partial(normal_draws, more, self.settings.seed, f"factors from {rank}")
+        self.fit = _with_directions(self.fit, fresh, census, weakest / self.fit.precision)
+        self.freed_at, self.shares_before = self.number + HELD_SWEEPS, None
+        return True
+
+    def judge(self, factor_slope: float) -> None:
+        """When due, take the inner part back in, and keep the factors if it bears them out."""
+        # Faint factors emerge slowly, so they are kept early but dropped only once settled.
+        is_doubted = self.fit.rank > 0 and factor_slope < LEAST_SLOPE
+        is_due = self.movement < (self.tolerance if is_doubted else LARGE_TOLERANCE)
+        if self.fit.inner and (is_due or self.number >= 0.75 * self.limit):
+            logger.debug("the inner part bears out %.2f of what the factors add", factor_slope)
+            # The entries that come back, and factors that go, will move the fit by about this.
+            self.movement += self.fit.inner.share / 2 + self.shares.sum() * is_doubted
+            self.fit = replace(self.fit, inner=None)
+            self._keep(np.full(self.fit.rank, not is_doubted))
 
 
 def fit_bayes(
@@ -235,41 +281,23 @@ def fit_bayes(
     fit = start or _biases_only(census, settings, law, census.columns.map(_unbiased), 1.0)
     fit = replace(fit, inner=inner if is_judged else None, is_rough=is_rehearsal or fit.is_rough)
     fit = fit if start else _start(blocks, census, settings, fit)
-    held = HELD_SWEEPS_AFTER_START if start else HELD_SWEEPS
-    limit = settings.max_iter or BAYES_SWEEPS
-    tolerance = LARGE_TOLERANCE if fit.is_rough else TOLERANCE
-    freed_at, before, may_grow, sketch = min(held, limit), None, True, np.zeros(1)
-    for number in range(1, limit + 1):
-        swept = _step(blocks, census, fit)
-        sketch_change, sketch = swept.sketch - sketch, swept.sketch
-        if number < freed_at and fit.rank:
-            fit = swept.fit
+    course = _Course(fit, census, settings, HELD_SWEEPS_AFTER_START if start else HELD_SWEEPS)
+    while course.number < course.limit:
+        swept = course.sweep(blocks)
+        if course.is_held:
             continue
-        # The ids' noise levels can be told apart only once the shared one is right.
-        fit, shares = _learned(swept, settings, with_shapes=number > held or not fit.rank)
-        movement = np.inf if before is None else _movement(swept.fit, fit, sketch_change)
-        logger.debug("sweep %d: rank %d, movement %.2g", number, fit.rank, movement)
-        if is_rehearsal and (settings.rank or (fit.rank and swept.factor_slope >= LEAST_SLOPE)):
+        course.learn_priors(swept)
+        is_borne_out = course.fit.rank and swept.factor_slope >= LEAST_SLOPE
+        if is_rehearsal and (settings.rank or is_borne_out):
             break
-        if before is not None and settings.rank is None:
-            may_grow &= number + 2 * HELD_SWEEPS <= limit
-            if not (is_alive := _alive(shares, before)).all():
-                fit, shares, may_grow = fit.keeping(is_alive), shares[is_alive], False
-            elif may_grow and (more := _room_to_grow(census, settings, shares, before)):
-                fit = _grown(fit, more, census, shares.min(), settings.seed)
-                freed_at, before = number + HELD_SWEEPS, None
-                continue
-        # Faint factors emerge slowly, so they are kept early but dropped only once settled.
-        is_doubted = fit.rank and swept.factor_slope < LEAST_SLOPE
-        is_due = movement < (tolerance if is_doubted else LARGE_TOLERANCE)
-        if fit.inner and (is_due or number >= 0.75 * limit):
-            # The entries that come back, and factors that go, will move the fit by about this.
-            movement += fit.inner.share / 2 + shares.sum() * is_doubted
-            fit, shares = _judged(fit, shares, swept.factor_slope)
-        if movement < tolerance:
+        course.prune()
+        if course.grow():
+            continue
+        course.judge(swept.factor_slope)
+        if course.movement < course.tolerance:
             break
-        before = shares
-    return replace(fit, inner=None), number
+        course.shares_before = course.shares
+    return replace(course.fit, inner=None), course.number
 
 
 def around(

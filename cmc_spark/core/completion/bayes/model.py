@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +17,7 @@ from cmc_spark.core.completion.bayes.posterior import (
 )
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters, select
-from cmc_spark.core.matrix.columns import Columns, WholeColumns, whole_parameters
+from cmc_spark.core.matrix.columns import NO_COLUMNS, Columns, WholeColumns, whole_parameters
 from cmc_spark.core.matrix.inner import InnerPart
 from cmc_spark.core.matrix.records import Array
 
@@ -65,6 +66,23 @@ class Bayes:
     def at(self, columns: Parameters) -> "Bayes":
         """Return the fit as a task sees it."""
         return replace(self, table=WholeColumns(columns))
+
+    def saved(self) -> dict:
+        """Return what infers further ids. JSON has no infinity, so the freedom is inverted."""
+        names = "centre", "spread", "mean_weight", "precision", "weighs_ids"
+        priors = [self.row_prior.saved(), self.column_prior.saved()]
+        return {name: getattr(self, name) for name in names} | {
+            "priors": priors,
+            "tail": 1 / self.freedom,
+        }
+
+    @classmethod
+    def restored(cls, priors: list, tail: float, **numbers: Any) -> "Bayes":
+        rows, columns = (Prior.restored(*one) for one in priors)
+        freedom = 1 / tail if tail else np.inf
+        return cls(
+            table=NO_COLUMNS, row_prior=rows, column_prior=columns, freedom=freedom, **numbers
+        )
 
     def standardise(self, value: Array) -> Array:
         return (value - self.centre) / self.spread

@@ -41,6 +41,14 @@ class Prior:
     def inverse(self) -> Array:
         return np.linalg.inv(self.covariance)
 
+    def saved(self) -> list:
+        """Return the prior in JSON, which has no infinity, so the shape is inverted."""
+        return [self.trend.tolist(), self.covariance.tolist(), 1 / self.shape]
+
+    @classmethod
+    def restored(cls, trend: list, covariance: list, dispersion: float) -> "Prior":
+        return cls(np.array(trend), np.array(covariance), 1 / dispersion if dispersion else np.inf)
+
     def mean(self, ids: Parameters) -> Array:
         # A prior that is not yet learned has no slopes in the interest, and an unseen id no
         # interest.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmc_spark.core.conformal.forecast import Interval, Region
-from cmc_spark.core.conformal.scores import Absolute
+from cmc_spark.core.conformal.scales import Scale
+from cmc_spark.core.conformal.scores import Absolute, Score
 from cmc_spark.core.matrix.cells import Cells
 from cmc_spark.core.matrix.records import Array
 
@@ -14,7 +15,7 @@ TREND_BOUND = 2.0
 
 
 @dataclass(frozen=True)
-class FirstAdaptive:
+class FirstAdaptive(Scale, kind="adaptive"):
     """s^2 = (sigma a_i b_j c)^2 (1 + e_i l_j + l_i e_j)
 
     a and b are learned noise levels, l is leverage relative to the average id, and
@@ -63,8 +64,11 @@ class SkewedAbsolute(Absolute):
         return Interval(estimate - width * (1 - self.skew), estimate + width * (1 + self.skew))
 
 
-def absolute_score(skew: float = 0.0) -> Absolute:
-    return SkewedAbsolute(skew) if skew else Absolute()
+def restored_score(saved: dict) -> Score:
+    """Return a saved score. Only this version's absolute one has a skew."""
+    if skew := saved.get("skew"):
+        return SkewedAbsolute(skew)
+    return Score.restored({name: one for name, one in saved.items() if name != "skew"})
 
 
 def upgraded(name: str, table: dict[str, Array]) -> dict[str, Array]:
