@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from cmc_spark.core.declarations import Option
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.plan import Kind
-from cmc_spark.core.settings import Settings
+from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.columns import is_missing, is_table
 from cmc_spark.engine.shipping import ship_package
@@ -202,7 +202,8 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             FitInputs(catalogues, *given, check_size, self._unused()),
             self._fit_settings(),
         )
-        model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit))
+        asked_for = {name: self.getOrDefault(name) for name in SETTING_OF if self.isSet(name)}
+        model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit), asked_for)
         self._log_learned(model._state.evidence.facts["fit"])
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)

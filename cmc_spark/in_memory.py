@@ -34,7 +34,8 @@ class Completed:
     Attributes
     ----------
     prediction, lower, upper
-        Each cell's prediction, and its bounds at the first confidence level.
+        Each cell's prediction, and its bounds at the first confidence level. Implicit feedback has
+        no bounds, so they are None.
     cold
         Whether the cell's row or column has no training value.
     intervals : dict
@@ -56,6 +57,8 @@ class Completed:
 
 def _settings(options: dict[str, Any]) -> Settings:
     names = SETTING_OF | {name: name for name in SETTING_OF.values()}
+    if "base" in options:
+        Settings().plan.also(Kind.BASE).require(Operation.IN_MEMORY)
     for name in options.keys() - names.keys():
         raise InputError(f"complete() has no setting {name!r}.{suggestion(name, names)}")
     given: dict[str, Any] = {"solver": "native", "max_cells": MAX_CELLS}
@@ -215,12 +218,12 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
         return values
 
     outputs = predictor.outputs(forecast, settings)
-    regions = dict(zip(settings.confidence, outputs.regions, strict=True))
+    regions = dict(zip(settings.level_suffixes, outputs.regions, strict=True))
     intervals = {k: tuple(map(labelled, vars(one).values())) for k, one in regions.items()}
     summary = summarise(predictor, model.evidence, settings)
     for warning in summary["warnings"]:
         logger.warning(warning["message"])
-    lower, upper = intervals[settings.confidence[0]]
+    lower, upper = intervals.get(settings.confidence[0], (None, None))
     prediction, chance = (
         labelled(outputs.prediction),
         None if outputs.chance is None else labelled(outputs.chance),

@@ -36,6 +36,19 @@ logger = logging.getLogger("cmc_spark")
 _CHANGEABLE = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col", "timestamp_col")
 
 
+class _AsInMllib:
+    """Answers `model._java_obj.parent().getRank()` and its like, as ALS programs read a winner."""
+
+    def __init__(self, model: ConformalParams) -> None:
+        self._model = model
+
+    def parent(self) -> ConformalParams:
+        return self._model
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+
 class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWritable):
     """Gives predictions with intervals for any cells. `ConformalMatrixCompletion.fit` makes it.
 
@@ -59,15 +72,18 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         state: State | None = None,
         settings: Settings | None = None,
         lease: Lease | None = None,
+        asked_for: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self._lease = lease or SharedTables().lease()
         self._summaries: dict[Settings, dict] = {}
         self._top_k: tuple[Settings, dict] | None = None
         self._is_fitted = state is not None
+        self._asked_for: dict[str, Any] = {}  # the estimator's parameters, as the caller set them
         if state is None or settings is None:
             return  # as in `ALSModel().load(path)`
         self._state, self._fitted_with = state, settings
+        self._asked_for = state.evidence.facts["fit"].get("unused", {}) | (asked_for or {})
         chosen, param = state.evidence.facts["fit"]["chosen"], self.getParam("rank")
         self.rank = Rank.of(settings.max_rank or chosen["rank"] if chosen else 0, param)
         self._defaultParamMap[self.rank] = self._defaultParamMap.pop(param)
@@ -77,6 +93,15 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         fit = self._state.evidence.facts["fit"]
         given = fit.get("unused", {}).get(name, self.getOrDefault(name))
         return (fit["chosen"] or {}).get(learned, 0) if given is None else given
+
+    def _is_as_asked(self, name: str, value: Any) -> bool:
+        """Tell whether a setting that only a fit uses has the value that the fit was given."""
+        is_fixed = name in SETTING_OF and SETTING_OF[name] not in _CHANGEABLE
+        return is_fixed and name in self._asked_for and self._asked_for[name] == value
+
+    @property
+    def _java_obj(self) -> "_AsInMllib":
+        return _AsInMllib(self)
 
     def getRank(self) -> int:
         """Return the number of factors, without those that hold the biases.
@@ -171,6 +196,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
+        request.check(settings)
         best, figures = recommend(state, settings, request, ids, self.getNestedRecommendations())
         self._top_k = settings, figures
         for warning in figures["warnings"]:
@@ -510,7 +536,13 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.copy({model.confidence: 0.5}).getConfidence(), model.getConfidence()
         ([0.5], [0.9])
         """
-        copied = super().copy(extra)
+        # A search hands its grid's point to the model too, though the fit has dealt with it.
+        changes = {
+            param: value
+            for param, value in (extra or {}).items()
+            if not self._is_as_asked(getattr(param, "name", ""), value)
+        }
+        copied = super().copy(changes)
         copied._lease = self._lease.tables.lease()
         return copied
 

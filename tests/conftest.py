@@ -105,7 +105,7 @@ def hidden(spark, files):
 
 @pytest.fixture(scope="session")
 def model(ratings):
-    return ConformalMatrixCompletion(solver="native", rank=3, regParam=0.05).fit(ratings)
+    return ConformalMatrixCompletion().fit(ratings)
 
 
 @pytest.fixture

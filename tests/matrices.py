@@ -11,8 +11,8 @@ from cmc_spark.core.matrix.collection import LocalBlocks
 from cmc_spark.core.matrix.records import Entries
 from cmc_spark.core.settings import Settings
 
-QUICK = {"solver": "native", "rank": 3, "regParam": 0.05}
-QUICK_FLAGS = ("--solver", "native", "--rank", "3", "--reg-param", "0.05")
+PLAIN_ALS = {"solver": "native", "rank": 3, "regParam": 0.05}
+PLAIN_ALS_FLAGS = ("--solver", "native", "--rank", "3", "--reg-param", "0.05")
 
 
 def low_rank(rng, shape=(120, 60), noise=0.3, rank=3):

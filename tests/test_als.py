@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
-from matrices import QUICK, assert_same, frame_of, in_order
+from matrices import PLAIN_ALS, assert_same, frame_of, in_order
 from pyspark.ml import Pipeline, recommendation
 from pyspark.ml.evaluation import RegressionEvaluator
 from pyspark.ml.feature import StringIndexer
@@ -14,13 +14,21 @@ from pyspark.ml.param import Param
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 from pyspark.sql import functions as F
 
-from cmc_spark import ALS, ALSModel, InputError, IntervalEvaluator
+from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, IntervalEvaluator
+from cmc_spark.core.declarations import camel_case
+from cmc_spark.core.settings import SETTING_OF
+from cmc_spark.model import _CHANGEABLE
 
 
 @pytest.fixture(scope="module")
 def als():
     return ALS(
-        **QUICK, maxIter=3, alpha=1.0, coldStartStrategy="drop", units="per-item", tuning="given"
+        **PLAIN_ALS,
+        maxIter=3,
+        alpha=1.0,
+        coldStartStrategy="drop",
+        units="per-item",
+        tuning="given",
     )
 
 
@@ -102,6 +110,52 @@ def test_cross_validation_finds_the_rank(make, ratings):
         estimator=estimator, estimatorParamMaps=grid, evaluator=make(labelCol="rating"), numFolds=2
     )
     assert search.setSeed(0).fit(ratings).bestModel.rank == 3
+
+
+# Between them, these set every parameter that a fit on ratings alone can take.
+GRID_POINTS = [
+    {
+        "rank": 2,
+        "maxRank": 3,
+        "regParam": 0.3,
+        "maxIter": 2,
+        "alpha": 2.0,
+        "seed": 5,
+        "numBlocks": 1,
+    },
+    {"nonnegative": True, "duplicates": "sum", "loss": "robust", "biases": "on", "interest": "off"},
+    {
+        "units": "per-item",
+        "logValues": "on",
+        "scale": "constant",
+        "trainFraction": 0.7,
+        "maxIter": 2,
+    },
+    {
+        "propensity": "one-bit",
+        "propensityRank": 1,
+        "propensityBound": 2.0,
+        "propensityOffset": "none",
+    },
+    {"implicitPrefs": True, "rank": 2, "regParam": 0.2, "trainFraction": None, "maxIter": None},
+    {"method": "model-based", "solver": "nuclear", "rank": 2, "maxIter": 2},
+    {"score": "categorical", "groupBy": "user-activity", "weightCol": "weight", "maxIter": 2},
+]
+
+
+@pytest.mark.parametrize("kind", [ALS, ConformalMatrixCompletion])
+def test_a_model_takes_the_grid_point_that_it_was_fitted_at(kind, ratings):
+    assert set(SETTING_OF) - set().union(*GRID_POINTS) == set(map(camel_case, _CHANGEABLE))
+    estimator, ratings = (
+        kind(),
+        ratings.selectExpr("user", "item", "rint(rating / 3) AS rating", "1 AS weight"),
+    )
+    for values in GRID_POINTS:
+        point = {estimator.getParam(name): value for name, value in values.items()}
+        model = estimator.fit(ratings, point)
+        assert "prediction" in model.transform(ratings, point).columns
+    with pytest.raises(InputError, match="regParam cannot change"):
+        model.transform(ratings, {estimator.regParam: 9.0})
 
 
 def test_the_evaluator_says_why_a_score_is_infinite(spark, caplog):
@@ -234,3 +288,13 @@ def test_the_command_takes_plays_without_values(cli, tmp_path):
         "cold",
         "position",
     ]
+
+
+@pytest.mark.parametrize("value", [0, -2])
+@pytest.mark.parametrize("shape", [(200, 60), (60, 200)], ids=["many users", "many items"])
+def test_a_value_that_is_not_positive_is_no_sign_of_liking(spark, shape, value):
+    shunned = pd.DataFrame({"user": range(shape[0] * 3 // 4), "item": 999, "rating": value})
+    plays = frame_of(spark, pd.concat([play_counts(shape), shunned]))
+    model = ConformalMatrixCompletion(implicitPrefs=True, rank=4).fit(plays)
+    assert 999 not in set(in_order(model.recommendForAllUsers(3))["item"])
+    assert (in_order(model.predictMissing(items=[999]))["prediction"].abs() < 1e-9).all()

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from matrices import QUICK, assert_same, in_order
+from matrices import assert_same, in_order
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import SQLTransformer
 from pyspark.sql import functions as F
@@ -94,7 +94,7 @@ def test_audit_corrects_what_the_ordinary_intervals_miss(model, ratings, hidden,
 
 def test_a_pipeline_saves_and_loads(ratings, hidden, model, tmp_path):
     keep = SQLTransformer(statement="SELECT * FROM __THIS__")
-    Pipeline(stages=[keep, ConformalMatrixCompletion(**QUICK)]).save(str(tmp_path / "pipeline"))
+    Pipeline(stages=[keep, ConformalMatrixCompletion()]).save(str(tmp_path / "pipeline"))
     Pipeline.load(str(tmp_path / "pipeline")).fit(ratings).save(str(tmp_path / "fitted"))
     loaded = PipelineModel.load(str(tmp_path / "fitted"))
     assert_same(loaded.transform(hidden), model.transform(hidden), 0)
@@ -163,3 +163,28 @@ def test_biases_alone_score_rank_save_and_take_users(params, ratings, hidden, tm
     best = model.setTopKIntervals("ordinary").recommendForUserSubset([1, 999], 2).drop("position")
     assert_same(best, model.transform(best.select("user", "item")))
     assert model.rank == 0 and len(model.userFactors.head().features) == 2
+
+
+def test_format_3_keeps_its_lists_and_its_new_users(spark):
+    folder = SAVED / "format-3"
+    model = ConformalMatrixCompletionModel.load(str(folder / "model"))
+    assert_same(model.recommendForAllUsers(3, "liked"), pd.read_parquet(folder / "liked.parquet"))
+    visitor = spark.createDataFrame(
+        [(999, 1, 5.0), (999, 4, 2.0), (999, 9, 4.0)], "user int, item int, rating double"
+    )
+    found = model.withUsers(visitor).predictMissing([999])
+    assert_same(found, pd.read_parquet(folder / "visitor.parquet"))
+
+
+@pytest.mark.parametrize(
+    ("user", "item", "advice"),
+    [
+        ("user + 500", "item", "are new"),
+        ("lpad(user, 5, '0')", "item", "zeros"),
+        ("item", "user", "swapped"),
+    ],
+)
+def test_the_advice_on_unknown_ids_names_their_cause(model, hidden, user, item, advice):
+    cells = hidden.where("user > 50").selectExpr(f"{user} AS user", f"{item} AS item")
+    found = model.unknown_id_advice(cells, 1.0)
+    assert advice in found and ("swapped" in found) == (advice == "swapped")

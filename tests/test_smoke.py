@@ -14,7 +14,7 @@ def test_run_load_and_refuse(spark, cli, files, tables, hidden, tmp_path, ansi):
     before, out = spark.conf.get("spark.sql.ansi.enabled"), tmp_path / "out"
     spark.conf.set("spark.sql.ansi.enabled", ansi)
     try:
-        flags = "--rank", 3, "--reg-param", 0.05, "--max-iter", 4, "--num-blocks", 2
+        flags = "--max-iter", 4, "--num-blocks", 2
         status, _, log = cli("run", "--input", files / "observed.csv", "--output", out, *flags)
         assert status == 0, log
         assert json.loads((out / "summary.json").read_text())["output"]["rows"] == len(tables[1])

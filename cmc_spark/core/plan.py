@@ -1,5 +1,6 @@
 """What kind of fit the settings ask for, and the one table of what each kind cannot do."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import lru_cache
@@ -125,6 +126,11 @@ class Plan:
     @property
     def has_labels(self) -> bool:
         return Kind.LABELS in self.kinds
+
+    @property
+    def least_sign(self) -> float:
+        """Return what a value must exceed to show interest: any rating, or positive feedback."""
+        return -math.inf if self.has_ratings else 0.0
 
     @property
     def has_numbers(self) -> bool:

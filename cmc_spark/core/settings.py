@@ -131,7 +131,10 @@ class Settings:
     )
     quantile: str = choice("a threshold per cell, or one for all", "exact", "one-shot")
     sensitivity: float = option(
-        1.0, float, "factor by which the modelled odds may be wrong", **no_less_than(1)
+        1.0,
+        float,
+        "factor by which the modelled odds may be wrong; lowers chance too",
+        **no_less_than(1),
     )
     rating_range: tuple[float, ...] | str | None = option(
         None,

@@ -2,12 +2,11 @@
 
 import math
 
+from cmc_spark.core.diagnostics.warnings import chooses_much
 from cmc_spark.report.text import caught_figures, figure, list_quality
 
 # Errors within this share of each other are as good.
 ALIKE = 0.005
-# From so many nats a rating, who rates what may hide more than the model has found.
-MUCH_INTEREST = 0.1
 
 
 def _predictions(errors: dict) -> str:
@@ -26,40 +25,57 @@ def _predictions(errors: dict) -> str:
     )
 
 
+def _lead(top: dict) -> list[float] | None:
+    """Return a 95% interval of the lists' lead over the most popular items, if there is one."""
+    if "ndcg" in top:
+        return top.get("ndcg_lead_interval")
+    return [end - top["caught_by_most_popular"] for end in top["caught_interval"]]
+
+
 def _lists(summary: dict) -> str | None:
     if not (quality := list_quality(summary)):
         return None
-    top = summary.get("evaluation", {}).get("top_k") or caught_figures(summary) or {}
-    own, popular = (
-        (top["ndcg"], top["most_popular"]["ndcg"])
-        if "ndcg" in top
-        else (top["caught"], top["caught_by_most_popular"])
-    )
-    advice = (
-        " Try --rank-by liked."
-        if own < popular and top.get("rank_by", "liked") != "liked" and top["at_least"] is not None
-        else ""
-    )
-    verdict = "beat" if own > popular else "do not beat"
+    judged = summary.get("evaluation", {}).get("top_k")
+    top = judged if judged and judged["users"] else caught_figures(summary) or {}
+    low, high = _lead(top) or (0, 0)
+    if low > 0:
+        return f"The lists beat the most popular items: {quality}."
+    is_liked = top.get("rank_by", "liked") == "liked" or top["at_least"] is None
+    verdict = "lose to" if high < 0 else "are within chance of"
+    advice = "" if is_liked else " Try --rank-by liked."
     return f"The lists {verdict} the most popular items: {quality}.{advice}"
 
 
-def _choosing(summary: dict) -> str | None:
-    interest = summary["fit"].get("interest") or {}
-    if not interest.get("kept") or interest["gain"] < MUCH_INTEREST or summary["audit"]:
+def _realised_error(summary: dict) -> str | None:
+    found, held_out = summary["evaluation"], summary.get("held_out_rmse")
+    if found.get("rmse") is None:
         return None
+    beside = (
+        f" On the fit's own held-out ratings it was {figure(held_out['model'])}."
+        if held_out
+        else ""
+    )
     return (
-        f"People here choose what they rate: who a user is makes the item they pick about "
-        f"{math.exp(interest['gain']):.1f} times as predictable. The model allows for what it can "
-        "see "
-        "of that, but coverage may still fall short. To be sure, collect ratings of random cells "
-        "as "
-        "an --audit-sample; to be safe, use --sensitivity 3."
+        f"On these {found['cells']:,} ratings, the predictions' typical error (RMSE) is "
+        f"{figure(found['rmse'])}.{beside}"
+    )
+
+
+def _choosing(summary: dict) -> str | None:
+    if not chooses_much(summary) or summary["audit"]:
+        return None
+    gain = summary["fit"]["interest"]["gain"]
+    return (
+        "People here choose what they rate: who a user is makes the item they pick about "
+        f"{math.exp(gain):.1f} times as predictable. The model allows for what it can see of that, "
+        "but coverage may still fall short. --sensitivity 3 allows for some more; only ratings of "
+        "random cells, as an --audit-sample, settle it."
     )
 
 
 def findings(summary: dict) -> list[str]:
     errors = summary.get("held_out_rmse")
-    return [
-        one for one in (errors and _predictions(errors), _lists(summary), _choosing(summary)) if one
-    ]
+    of_errors = (
+        _realised_error(summary) if "evaluation" in summary else errors and _predictions(errors)
+    )
+    return [one for one in (of_errors, _lists(summary), _choosing(summary)) if one]

@@ -46,7 +46,10 @@ def caught_figures(summary: dict) -> dict | None:
 def list_quality(summary: dict) -> str | None:
     if (judged := summary.get("evaluation", {}).get("top_k")) and judged["users"]:
         beside = judged["most_popular"]["ndcg"]
-        return f"NDCG@{judged['k']} is {judged['ndcg']:.3f}, and {beside:.3f} for popular items"
+        return (
+            f"over {counted(judged['users'], 'user')}, NDCG@{judged['k']} is {judged['ndcg']:.3f}, "
+            f"and {beside:.3f} for popular items"
+        )
     if top := caught_figures(summary):
         low, high = top["caught_interval"]
         good = (

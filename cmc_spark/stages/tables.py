@@ -1,6 +1,6 @@
 """The fitted user and item tables. The rows are a DataFrame, and so are long columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -72,6 +72,23 @@ class Tables:
             *(one.select(F.col("id").cast("string")) for one in (self.rows, columns))
         )
 
+    def held_entries(self) -> DataFrame:
+        """Return the calibration entries, with their ids as `user` and `item`."""
+        row, column = self.orientation.to_matrix("user", "item")
+        entries = self.rows.select(F.col("id").alias(row), F.inline("held"))
+        return entries.join(
+            self.column_frame(with_parameters=False).toDF(column, "column"), "column"
+        )
+
+    def user_groups(self) -> DataFrame:
+        """Return each user's `id` as text, and its `group` in a catalogue, or 0."""
+        users = self.rows
+        if not self.orientation.is_rows("user"):
+            groups = {name: one for name, one in self.columns.items() if name == "group"}
+            users = to_frame(users.sparkSession, pa.table({"id": self.column_ids} | groups))
+        group = F.col("group") if "group" in users.columns else F.lit(0)
+        return users.select(F.col("id").cast("string"), group.alias("group"))
+
     def without_observed(self, cells: DataFrame, settings: Settings) -> DataFrame:
         """Return the cells that the fit saw no rating of."""
         row, column = (id_text(cells, name) for name in self.id_names(settings))
@@ -99,17 +116,20 @@ def _column_table(ids: pa.Array, index: Array, parameters: Parameters) -> pa.Tab
     return pa.table({"id": ids, "index": index} | to_arrow(parameters))
 
 
+def held_lists(points: Mapping[str, Array], row: Array, n_rows: int) -> pa.Array:
+    """Return each row's list of HELD, from calibration entries that are sorted by their row."""
+    fields = [points[one.name].astype(one.type.to_pandas_dtype()) for one in HELD]
+    entries = pa.StructArray.from_arrays(fields, fields=list(HELD))
+    return lists(np.bincount(row, minlength=n_rows), entries)
+
+
 def _row_table(id_type: pa.DataType, block: ScoredBlock) -> pa.Table:
     parameters = dict(block.rows)
     ids = pa.array(parameters.pop("id"), id_type)
     row, column = np.divmod(block.rated, CELL_BASE)
     cells = {"rated": lists(np.bincount(row, minlength=len(ids)), column.astype(np.int32))}
     if block.points.estimate.ndim == 1:
-        fields = [
-            getattr(block.points, one.name).astype(one.type.to_pandas_dtype()) for one in HELD
-        ]
-        entries = pa.StructArray.from_arrays(fields, fields=list(HELD))
-        cells["held"] = lists(np.bincount(block.points.row, minlength=len(ids)), entries)
+        cells["held"] = held_lists(vars(block.points), block.points.row, len(ids))
     return pa.table({"id": ids} | to_arrow(parameters) | cells)
 
 

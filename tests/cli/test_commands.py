@@ -2,7 +2,7 @@ import json
 
 import pandas as pd
 import pytest
-from matrices import QUICK_FLAGS, assert_same, ratings_table
+from matrices import assert_same, ratings_table
 
 from cmc_spark.io.files import locate
 
@@ -13,7 +13,7 @@ def summary_of(folder):
 
 def test_fit_predict_evaluate_sample_and_report(cli, files, tables, model, tmp_path):
     saved, out = tmp_path / "models", tmp_path / "out"
-    fit = "fit", "--input", files / "observed.csv", "--model", saved, *QUICK_FLAGS
+    fit = "fit", "--input", files / "observed.csv", "--model", saved
     assert cli(*fit, "--run-id", "manual__2026-01-01T00:00:00+00:00")[0] == 0
 
     pairs = tables[1][["user", "item"]].astype(str).set_axis(["User ID", "movieId"], axis=1)
@@ -41,7 +41,7 @@ def test_fit_predict_evaluate_sample_and_report(cli, files, tables, model, tmp_p
 
 
 def test_runs_gates_and_retries(cli, files, tmp_path):
-    run = "run", "--input", files / "observed.parquet", "--output", tmp_path, *QUICK_FLAGS
+    run = "run", "--input", files / "observed.parquet", "--output", tmp_path
     assert cli(*run, "--run-id", "a", "--top-k", 2)[0] == 0
 
     status, _, log = cli(*run, "--run-id", "b", "--max-mean-length", 0.1)
@@ -118,7 +118,7 @@ def test_full(cli, tmp_path):
 
 def test_tables_in_and_out(cli, spark, ratings, model):
     ratings.write.saveAsTable("ratings_in")
-    run = "run", "--input", "table:default.ratings_in", *QUICK_FLAGS, "--overwrite", "--output"
+    run = "run", "--input", "table:default.ratings_in", "--overwrite", "--output"
     assert cli(*run, "table:default.scored", "--top-k", 1)[0] == 0
     assert cli(*run, "table:default.scored")[0] == 0
     assert_same(spark.table("scored"), model.predictMissing())
@@ -132,7 +132,7 @@ def test_every_path_goes_through_hadoop(cli, spark, files, model):
     root = locate(spark, "viewfs://test/mounted/job")
     (root / "in.csv").write((files / "observed.csv").read_bytes())
     status, _, log = cli(
-        "run", "--input", root / "in.csv", "--output", root / "out", "--run-id", "1:2", *QUICK_FLAGS
+        "run", "--input", root / "in.csv", "--output", root / "out", "--run-id", "1:2"
     )
     assert status == 0, log
     assert (root / "out" / "LATEST").read() == b"1-2\n" and (root / "out/1-2/report.html").exists()

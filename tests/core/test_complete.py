@@ -1,6 +1,8 @@
+import json
 import subprocess
 import sys
 
+import make_case
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,3 +130,29 @@ def test_pandas_na_is_missing_in_any_column():
         for one in (table.astype(object).where(table.notna(), pd.NA), table)
     )
     pd.testing.assert_frame_equal(found.upper, expected.upper)
+
+
+@pytest.mark.parametrize(
+    ("shape", "gap"), [((1_000, 140), np.s_[30:, ::7]), ((300, 100), np.s_[150:, 50:])], ids=str
+)
+def test_a_panel_is_fitted_and_warned_of(shape, gap):
+    matrix, gaps = with_gaps(shape=shape, probability=1)
+    gaps[gap] = np.nan
+    result = complete(gaps)
+    assert json.dumps(result.summary, allow_nan=False) and "propensity-misfit" in codes(result)
+    assert ((result.lower <= matrix) & (matrix <= result.upper))[gap].mean() > 0.88
+    assert np.std((result.prediction - matrix)[gap]) < 0.35
+
+
+def test_ratings_that_are_all_one_point_to_implicit_feedback():
+    (warning,) = complete(with_gaps()[1] * 0 + 1).summary["warnings"]
+    assert "implicitPrefs" in warning["message"]
+
+
+@pytest.mark.parametrize(
+    ("case", "is_warned"), [("fans", True), ("choices", True), ("gaussian", False)]
+)
+def test_one_bound_draws_a_warning_where_people_choose(case, is_warned):
+    user, item, rating = make_case.CASES[case](np.random.default_rng(0))[0]
+    result = complete(sparse.coo_array((rating, (user, item))), bounds="lower", maxIter=12)
+    assert ("self-selected" in codes(result)) == is_warned

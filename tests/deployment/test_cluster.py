@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from matrices import QUICK_FLAGS, assert_same, ratings_table
+from matrices import PLAIN_ALS_FLAGS, assert_same, ratings_table
 from processes import (
     COMMAND,
     ROOT,
@@ -78,7 +78,7 @@ def test_killed_executors_change_no_interval(cluster, tmp_path):
         *(
             "--input",
             tmp_path / "in.parquet",
-            *QUICK_FLAGS,
+            *PLAIN_ALS_FLAGS,
             "--solver",
             "mllib",
             "--max-iter",
@@ -114,7 +114,7 @@ def test_the_command_ships_the_package_to_a_master(cluster, files, tmp_path):
     url, env, _ = cluster
     paths = "--input", files / "observed.csv", "--output", tmp_path / "out"
     spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
-    with started([COMMAND, "run", *paths, *QUICK_FLAGS, *spark], tmp_path / "log", env) as job:
+    with started([COMMAND, "run", *paths, *PLAIN_ALS_FLAGS, *spark], tmp_path / "log", env) as job:
         assert job.wait() == 0, (tmp_path / "log").read_text()
 
 
@@ -123,7 +123,7 @@ def test_the_command_ships_the_package_to_a_connect_server(files, tmp_path):
     options = {"spark.master": "local[2]", "spark.ui.enabled": "false"}
     paths = "--input", files / "observed.csv", "--output", tmp_path / "out"
     with connect_server(options, tmp_path, env) as address:
-        command = [COMMAND, "run", *paths, *QUICK_FLAGS, "--num-blocks", 2, "--remote", address]
+        command = [COMMAND, "run", *paths, *PLAIN_ALS_FLAGS, "--num-blocks", 2, "--remote", address]
         with started(command, tmp_path / "log") as job:
             assert job.wait() == 0, (tmp_path / "log").read_text()
 

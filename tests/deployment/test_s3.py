@@ -6,7 +6,7 @@ import subprocess
 
 import pandas as pd
 import pytest
-from matrices import QUICK_FLAGS
+from matrices import PLAIN_ALS_FLAGS
 from processes import (
     COMMAND,
     ROOT,
@@ -141,9 +141,9 @@ def test_the_scheduled_job_runs_is_repeated_and_is_judged(store, tables):
 
 
 def test_a_killed_run_spares_the_last_result_and_its_lease_is_taken_over(store, tables, tmp_path):
-    assert store.run(store.command("killed", *QUICK_FLAGS))[0] == 0
+    assert store.run(store.command("killed", *PLAIN_ALS_FLAGS))[0] == 0
     before = store.published("killed")
-    command = store.command("killed", *QUICK_FLAGS, "--overwrite", "--seed", 1)
+    command = store.command("killed", *PLAIN_ALS_FLAGS, "--overwrite", "--seed", 1)
     with started(command, tmp_path / "log", store.env) as job:
         wait_for(lambda: store.names("killed/.cmc-work/new/intervals"), job)
         kill_tree(job)
@@ -156,7 +156,7 @@ def test_a_killed_run_spares_the_last_result_and_its_lease_is_taken_over(store, 
 
 
 def test_of_two_writers_one_is_refused(store, tables, tmp_path):
-    command = store.command("raced", *QUICK_FLAGS, "--run-id", "same")
+    command = store.command("raced", *PLAIN_ALS_FLAGS, "--run-id", "same")
     logs = tmp_path / "a", tmp_path / "b"
     with started(command, logs[0], store.env) as one, started(command, logs[1], store.env) as other:
         statuses = sorted([one.wait(), other.wait()])

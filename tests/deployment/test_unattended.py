@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from matrices import QUICK_FLAGS
+from matrices import PLAIN_ALS_FLAGS
 from processes import COMMAND, ROOT, kill_tree, started, wait_for
 
 pytestmark = pytest.mark.deployment
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.deployment
 
 def run_command(files, folder, *flags):
     paths = "--input", files / "observed.parquet", "--output", folder
-    return [str(part) for part in (COMMAND, "run", *paths, *QUICK_FLAGS, *flags)]
+    return [str(part) for part in (COMMAND, "run", *paths, *PLAIN_ALS_FLAGS, *flags)]
 
 
 def snapshot(folder):

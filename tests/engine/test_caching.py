@@ -1,12 +1,12 @@
 import gc
 
 import pytest
-from matrices import QUICK, assert_same, in_order
+from matrices import PLAIN_ALS, assert_same, in_order
 
 from cmc_spark import ConformalMatrixCompletion, InputError
 from cmc_spark.engine import caching
 
-SPREAD = QUICK | {"numBlocks": 2, "maxIter": 1}
+SPREAD = PLAIN_ALS | {"numBlocks": 2, "maxIter": 1}
 
 
 def test_writing_to_the_source_table_changes_no_model(spark, ratings, hidden):
@@ -39,4 +39,4 @@ def test_without_a_cache_a_large_fit_is_refused_at_once(ratings, monkeypatch):
     monkeypatch.setattr(caching, "_refusal", lambda spark: "PERSIST TABLE is not supported")
     with pytest.raises(InputError, match=r"serverless.*PERSIST TABLE"):
         ConformalMatrixCompletion(**SPREAD).fit(ratings)
-    assert ConformalMatrixCompletion(**QUICK).fit(ratings).summary["data"]["users"] == 120
+    assert ConformalMatrixCompletion(**PLAIN_ALS).fit(ratings).summary["data"]["users"] == 120

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from matrices import QUICK, assert_same, in_order
+from matrices import PLAIN_ALS, assert_same, in_order
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
@@ -46,7 +46,7 @@ def test_the_bayesian_model_agrees(pair):
 
 
 def test_least_squares_and_its_scale_agree(ratings, hidden):
-    whole, long = both_ways(ratings, **QUICK, maxIter=1)
+    whole, long = both_ways(ratings, **PLAIN_ALS, maxIter=1)
     assert_same(long.transform(hidden), whole.transform(hidden), 1e-6)
 
 

@@ -1,4 +1,4 @@
-"""From a solved fit to the parameters that cells are scored by. An unrated id gets zeros."""
+"""From a solved fit to the parameters that cells are scored by. An unknown id gets zeros."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ def least_squares_parameters(fit: Factorization) -> LowRankParameters:
 
 @dataclass(frozen=True)
 class BayesParameters:
-    """Converts posteriors to differences from an unrated id's x0 or y0, and back.
+    """Converts posteriors to differences from an unknown id's x0 or y0, and back.
 
     x.y = (x - x0).(y - y0) + (x - x0).y0 + x0.(y - y0) + x0.y0
     """
@@ -56,9 +56,8 @@ class BayesParameters:
     fit: Bayes
 
     def cold(self, is_rows: bool) -> Posterior:
-        return (self.fit.row_prior if is_rows else self.fit.column_prior).posterior(
-            {"count": np.zeros(1)}
-        )
+        prior = self.fit.row_prior if is_rows else self.fit.column_prior
+        return (prior.stranger or prior).posterior({"count": np.zeros(1)})
 
     def of_cold(self, vectors: Callable[[Posterior, bool], Array]) -> float:
         return float(vectors(self.cold(True), True)[0] @ vectors(self.cold(False), False)[0])

@@ -21,6 +21,7 @@ from cmc_spark.core.factorization.sweep import AlsSweep
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
+from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.settings import Settings
 
 # Fits column factors to what the biases leave, in so many iterations. It also returns the
@@ -45,13 +46,23 @@ def describe(fit: Bayes, sweeps: int, census: Census, settings: Settings) -> dic
     }
 
 
+def _parameters(fit: Bayes, orientation: Orientation) -> LowRankParameters:
+    """Take an unknown user for one who rates, and an unknown item for one that nobody rates.
+
+    Users arrive with their habits, whereas an item is mostly unknown because it is obscure.
+    """
+    users, items = orientation.from_matrix(fit.row_prior, fit.column_prior)
+    rows, columns = orientation.to_matrix(users, replace(items, stranger=None))
+    return bayes_parameters(replace(fit, row_prior=rows, column_prior=columns))
+
+
 def solve(
     blocks: Blocks[Block],
     census: Census,
     settings: Settings,
     law: NoiseLaw,
     starter: Starter | None,
-    needs_variances: bool,
+    orientation: Orientation,
 ) -> tuple[LowRankParameters, dict]:
     """Fit the low-rank model, and return its parameters with a record of what was chosen."""
     starter = starter if settings.solver == "mllib" and settings.rank != 0 else None
@@ -66,14 +77,13 @@ def solve(
         bayes, sweeps = fit_bayes(blocks, census, settings, law, start)
         rank = bayes.rank
         if not is_least_squares:
-            return bayes_parameters(bayes), describe(bayes, sweeps, census, settings)
+            return _parameters(bayes, orientation), describe(bayes, sweeps, census, settings)
     settings = replace(settings, loss="robust" if law.is_robust else "squared")
     solved, chosen = _least_squares(blocks, census, settings, rank, starter)
     parameters = least_squares_parameters(solved.fit)
-    if needs_variances:
-        parameters = with_uncertainty(
-            parameters, bayes_parameters(bayes or around(blocks, census, settings, law, solved))
-        )
+    if settings.plan.scale == "adaptive":
+        bayes = bayes or around(blocks, census, settings, law, solved)
+        parameters = with_uncertainty(parameters, _parameters(bayes, orientation))
     return parameters, chosen
 
 

@@ -1,6 +1,7 @@
 """The calibration curve. It knows only scores and weights."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from cmc_spark.core.matrix.records import Array, Record
 
 # Without this, rounding error would turn 9 >= 0.9 x 10 false and cost a whole rank.
 _SLACK = 1 - 1e-12
+Share = TypeVar("Share", float, Array)
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ def guarded_level(confidence: float, sensitivity: float) -> float:
     return confidence * sensitivity / (1 - confidence + confidence * sensitivity)
 
 
-def worst_coverage(level: float, sensitivity: float) -> float:
+def worst_coverage(level: Share, sensitivity: float) -> Share:
     """Return what the level's quantile covers at least, if the odds are wrong by up to that
     factor.
     """

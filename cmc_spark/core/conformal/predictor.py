@@ -17,6 +17,7 @@ from cmc_spark.core.conformal.curve import (
     guarded_level,
     restored_curves,
     saved_curves,
+    worst_coverage,
 )
 from cmc_spark.core.conformal.forecast import Forecast, Interval, LabelSet, RatedForecast, Region
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
@@ -171,11 +172,10 @@ class Predictor:
 
     def outputs(self, forecast: Forecast, settings: Settings) -> Outputs:
         regions = [self.region(forecast, level, settings) for level in settings.level_suffixes]
-        chance = (
-            self.chance.of(self.lead(forecast, self.chance.at_least), forecast.group)
-            if self.chance
-            else None
-        )
+        chance = None
+        if self.chance:
+            stated = self.chance.of(self.lead(forecast, self.chance.at_least), forecast.group)
+            chance = worst_coverage(stated, settings.sensitivity)
         return Outputs(self.point(forecast, settings), regions, forecast.cold, chance)
 
 

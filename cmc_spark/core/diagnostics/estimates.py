@@ -63,7 +63,7 @@ def chance_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
         return None
     chance = np.zeros(len(sample.value))
     for fold, partial in _folds(predictor, sample, len(chance)):
-        chance[fold] = partial.outputs(sample[fold], settings).chance
+        chance[fold] = partial.outputs(sample[fold], replace(settings, sensitivity=1.0)).chance
     order = np.argsort(chance, kind="stable")
     odds, is_good = sample.odds[order], sample.value[order] >= settings.at_least
     tenths = members(

@@ -1,7 +1,7 @@
 """How a prediction region fares against a true value."""
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, stdtrit
 
 from cmc_spark.core.conformal.forecast import Interval
 from cmc_spark.core.matrix.records import Array
@@ -29,3 +29,11 @@ def binomial_interval(hits: float, size: float) -> list[float]:
     """Return Clopper and Pearson's 95% interval for a share."""
     low = float(betaincinv(hits, size - hits + 1, 0.025)) if hits > 0 else 0.0
     return [low, float(betaincinv(hits + 1, size - hits, 0.975)) if hits < size else 1.0]
+
+
+def mean_interval(mean: float | None, spread: float | None, size: int) -> list[float] | None:
+    """Return Student's 95% interval for a mean, or None with fewer than two values."""
+    if mean is None or spread is None or size < 2:
+        return None
+    margin = float(stdtrit(size - 1, 0.975)) * spread / size**0.5
+    return [mean - margin, mean + margin]

@@ -13,6 +13,8 @@ _WHY_ORDINARY = {
     "audit": "An audit sample holds too few such cells. To check them, collect the ratings of "
     "recommended cells and `evaluate` on those. Keep them out of the audit sample, which must stay "
     "a random one.",
+    "too-few": "No list holds calibration ratings that are worth 100 equally weighted ones. Give "
+    "more ratings or candidates, or lower --train-fraction.",
     "older-model": "The model was saved without its calibration ratings. Fit it again.",
 }
 
@@ -20,7 +22,11 @@ _WHY_ORDINARY = {
 def ordinary_figures(reason: str) -> dict:
     opening = "These top-k intervals are the ordinary ones, which may cover the best cells less."
     remedy = _WHY_ORDINARY.get(reason)
-    warnings = [{"code": "top-k-ordinary", "message": f"{opening} {remedy}"}] if remedy else []
+    warnings = (
+        [{"code": "top-k-ordinary", "message": in_callers_words(f"{opening} {remedy}")}]
+        if remedy
+        else []
+    )
     sizes = dict.fromkeys(("calibrated_for", "calibration", "effective_size"))
     return {"intervals": "ordinary", **sizes, "warnings": warnings}
 

@@ -10,6 +10,8 @@ MIN_EFFECTIVE_SIZE = 200
 MAX_MISFIT = 1.5
 MAX_COLD_SHARE = 0.2
 MAX_UNBOUNDED_SHARE = 0.01
+# From so many nats a rating, who rates what may hide more than the model has found.
+MUCH_INTEREST = 0.1
 
 
 def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str | None:
@@ -32,6 +34,7 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         yield "suspect-ids", advice
     if not settings.plan.has_ratings:
         return
+    yield from _range_warnings(summary, settings)
     if not settings.plan.is_calibrated:
         yield (
             "no-guarantee",
@@ -43,6 +46,7 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
     yield from _bound_warnings(summary, settings)
     if summary["audit"] is None:
         yield from _weight_warnings(summary, settings)
+        yield from _selection_warnings(summary, settings)
     if (cold := summary["estimate"]["cold_share"] or 0) > MAX_COLD_SHARE:
         yield (
             "many-cold",
@@ -126,3 +130,49 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
         factor = math.ceil(10 * misfit.factor) / 10
         remedy = f"Allow for it with --sensitivity {factor:g}, or check with an --audit-sample."
         yield "propensity-misfit", f"The propensity model fits poorly: {misfit.finding}. {remedy}"
+
+
+def other_scale_advice(
+    update: dict, ends: Sequence[float] | None, settings: Settings
+) -> str | None:
+    """Return a warning if more added ratings lie outside the training range than may be missed."""
+    outside = update.get("ratings_outside_range", 0)
+    if not ends or outside <= (1 - settings.confidence[0]) * update["ratings"]:
+        return None
+    low, high = update["range"]
+    return (
+        f"The added ratings run from {low:g} to {high:g}, and {outside:,} of them lie outside the "
+        f"model's {ends[0]:g} to {ends[1]:g}. Bring them to the model's scale, or fit again."
+    )
+
+
+def _range_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    ends = summary["training_range"]
+    if ends and ends[0] == ends[1]:
+        yield (
+            "constant-ratings",
+            f"Every training rating is {ends[0]:g}, so every prediction is too. If the rows are "
+            "clicks, plays or purchases, fit with --implicit-prefs.",
+        )
+    for update in summary["updates"][-1:]:
+        if advice := other_scale_advice(update, ends, settings):
+            yield "other-scale", advice
+
+
+def chooses_much(summary: dict) -> bool:
+    interest = summary["fit"].get("interest") or {}
+    return bool(interest.get("kept")) and interest["gain"] >= MUCH_INTEREST
+
+
+def _selection_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
+    """Warn of one bound where people choose. Two bounds make up for each other's bias."""
+    if settings.bounds == "both" or settings.propensity in ("uniform", "known"):
+        return
+    misfit = worst_misfit({"predicted_rating": summary["propensity_check"]["predicted_rating"]})
+    if chooses_much(summary) or (misfit and misfit.proven > 1):
+        yield (
+            "self-selected",
+            "People here seem to choose what they rate. The missing ratings may then be lower than "
+            "the observed ones, and one bound can cover far less than it states, even with "
+            "--sensitivity 3. Calibrate on an --audit-sample.",
+        )

@@ -14,6 +14,12 @@ RIVALS, NEWTON_STEPS = 20, 20
 POPULARITY_WEIGHTS = np.geomspace(0.0125, 12.8, 11)
 
 
+def sign_counts(block: Block, least: float) -> tuple[Array, Array]:
+    """Count each row's and each column's training values that exceed `least`."""
+    is_sign = block.value > least
+    return block.sum_by_row(is_sign).astype(int), block.sum_by_column(is_sign).astype(int)
+
+
 @dataclass(frozen=True)
 class Lineups:
     """For each inner entry, its user and some items that the user has no training rating of.
@@ -26,14 +32,16 @@ class Lineups:
     is_open: Array  # false of a drawn item that the user has rated
 
     @classmethod
-    def of(cls, block: Block, orientation: Orientation, seed: int) -> "Lineups":
-        held = block.calibration
-        held = held[(block.rows["count"][held.row] > 0) & (block.column_counts[held.column] > 0)]
+    def of(cls, block: Block, orientation: Orientation, seed: int, least: float) -> "Lineups":
+        """Line up the inner entries whose value exceeds `least`, and so shows interest."""
+        held, is_sign = block.calibration, block.value > least
+        rows, columns = sign_counts(block, least)
+        held = held[(held.value > least) & (rows[held.row] > 0) & (columns[held.column] > 0)]
         user, item = orientation.from_matrix(held.row, held.column)
         raters, rated = (
             one.astype(np.int64) for one in orientation.from_matrix(block.row(), block.column)
         )
-        drawn = generator(seed, "rivals").choice(rated, (len(user), RIVALS))
+        drawn = generator(seed, "rivals").choice(rated[is_sign], (len(user), RIVALS))
         items = np.column_stack([item, drawn])
         cells = user[:, None].astype(np.int64) * CELL_BASE + items
         is_rated = contains(np.sort(raters * CELL_BASE + rated), cells.ravel())

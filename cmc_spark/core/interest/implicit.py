@@ -15,7 +15,7 @@ from cmc_spark.core.factorization.least_squares import (
     solve_normal_equations,
     solve_ridge,
 )
-from cmc_spark.core.interest.check import judge_lists
+from cmc_spark.core.interest.check import judge_lists, sign_counts
 from cmc_spark.core.interest.factors import (
     CONFIDENCE,
     INTEREST_RANK,
@@ -30,7 +30,13 @@ from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
-from cmc_spark.core.matrix.columns import ColumnSums, Exchange, whole_parameters
+from cmc_spark.core.matrix.columns import (
+    Columns,
+    ColumnSums,
+    Exchange,
+    as_column_sums,
+    whole_parameters,
+)
 from cmc_spark.core.matrix.inner import Trial, climbed
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
@@ -91,8 +97,9 @@ ImplicitTrial = Trial[ImplicitFactors, float]  # it finds the weight of populari
 def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> ImplicitTrial:
     fit, block = sample.swept(start, is_new), sample.block
     columns = whole_parameters(fit.columns)
+    of_rows, of_columns = sign_counts(block, 0.0)
     sides = sample.orientation.from_matrix(
-        block.rows | {"interest": fit.rows(block, columns)}, columns
+        {"interest": fit.rows(block, columns), "count": of_rows}, columns | {"count": of_columns}
     )
     found = judge_lists(sample.lineups, *sides) if len(sample.lineups.user) else (0.0, 0.0)
     logger.debug("interest, alpha %.3g, ridge %.3g: %.3f at %.3g", fit.alpha, fit.ridge, *found)
@@ -124,3 +131,16 @@ def fit_implicit(
     for _ in range(FURTHER_SWEEPS):
         fit = fit.swept(blocks)
     return fit, best.found
+
+
+def with_positive_counts(blocks: Blocks[Block], columns: Columns) -> tuple[Columns, int, int]:
+    """Count only each column's positive values, and return how many rows and columns have one."""
+
+    def send(block: Block, _: Parameters) -> tuple[ColumnSums, int]:
+        of_rows, of_columns = sign_counts(block, 0.0)
+        return as_column_sums(block, of_columns), int(np.count_nonzero(of_rows))
+
+    def receive(_: Parameters, totals: Array) -> tuple[Parameters, int]:
+        return {"count": totals[:, 0].astype(np.int64)}, int(np.count_nonzero(totals))
+
+    return columns.exchange(blocks, Exchange(send, receive, 1, dtype=np.int32))

@@ -37,7 +37,7 @@ class MaskSample:
     ) -> None:
         entries, _, self.keys = densest(census, size).draw(blocks, census, settings.seed)
         self.block = InnerPart.of(len(entries.row), settings.training_share).set_apart(entries)
-        self.lineups = Lineups.of(self.block, orientation, settings.seed)
+        self.lineups = Lineups.of(self.block, orientation, settings.seed, settings.plan.least_sign)
         self.orientation, self.seed = orientation, settings.seed
 
     def random_columns(self, rank: int) -> tuple[Columns, Array]:

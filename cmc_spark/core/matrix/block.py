@@ -28,6 +28,7 @@ class Block:
     number: int
     shard_ends: list[int]  # its columns are numbered shard by shard; whole columns are one shard
     rows: Parameters  # "count" of training entries, ascending, and whatever the caller attached
+    row_order: Array  # where each row stood before it was sorted by its count
     column: Array
     value: Array
     weight: Array | None
@@ -120,6 +121,7 @@ def pack(
         number=number,
         shard_ends=shard_ends,
         rows=select({**rows, "count": counts}, row_order),
+        row_order=row_order,
         column=column,
         value=entries.value.take(training),
         weight=None if entries.weight is None else entries.weight.take(training),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmc_spark.core.matrix.block import DRAW_STEPS, Block, pack
+from cmc_spark.core.matrix.cells import select
 from cmc_spark.core.matrix.records import Array, Entries
 
 # This many equal weights keep coverage within 0.6 points of 90%, 19 times in 20.
@@ -33,7 +34,10 @@ def split_at(share: float, block: Block) -> Block:
     trained = block.training_entries()
     zeros = dict.fromkeys(block.calibration.arrays(), np.zeros(len(block.value)))
     entries = Entries.joined([Entries.of(zeros | trained.arrays()), block.calibration])
-    packed = pack(entries, block.rows, block.shard_ends, share, block.number)
+    # The present order of the rows tells of entries that may now calibrate.
+    entries = replace(entries, row=block.row_order.take(entries.row))
+    rows = select(block.rows, np.argsort(block.row_order))
+    packed = pack(entries, rows, block.shard_ends, share, block.number)
     return replace(packed, duplicates=block.duplicates)
 
 

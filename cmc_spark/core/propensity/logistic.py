@@ -24,6 +24,11 @@ from cmc_spark.core.propensity.shrinkage import CountClasses, OtherSide, posteri
 RIDGE = 1e-3
 # On a nearly complete matrix, a training count can exceed its expected size by chance.
 MAX_PROBABILITY = 1 - 1e-3
+# So can a set of ids' counts together, and then no probabilities give them. Past this logit, a
+# cell's expected count therefore rises on, at the logistic curve's steepest slope.
+FULL_LOGIT, OVERFLOW_SLOPE = float(logit(MAX_PROBABILITY)), 0.25
+# Newton's step is far too long where the curve is flat.
+LONGEST_STEP = 2.0
 
 
 def fit_uniform(census: Census, training_share: float) -> PropensityFit:
@@ -107,8 +112,12 @@ def _solve(rows: CountClasses, columns: CountClasses, q: float) -> tuple[float, 
     def logits(point: Array) -> Array:
         return point[-1] + point[:n_rows, None] + point[n_rows:-1]
 
+    def overflow(point: Array) -> Array:
+        return np.maximum(logits(point) - FULL_LOGIT, 0)
+
     def objective(point: Array) -> float:
-        expected = q * (cells * np.logaddexp(0, logits(point))).sum()
+        by_cell = np.logaddexp(0, logits(point)) + OVERFLOW_SLOPE * overflow(point) ** 2 / 2
+        expected = q * (cells * by_cell).sum()
         return expected - observed @ point + ridge @ point**2 / 2
 
     def margins(matrix: Array) -> Array:
@@ -121,17 +130,19 @@ def _solve(rows: CountClasses, columns: CountClasses, q: float) -> tuple[float, 
     )
     point = np.append(start, logit(total / (q * cells.sum())))
     for _ in range(100):
-        p = expit(logits(point))
-        gradient = margins(q * cells * p) - observed + ridge * point
-        curvature = q * cells * p * (1 - p)
+        p, excess = expit(logits(point)), overflow(point)
+        gradient = margins(q * cells * (p + OVERFLOW_SLOPE * excess)) - observed + ridge * point
+        curvature = q * cells * (p * (1 - p) + OVERFLOW_SLOPE * (excess > 0))
         hessian = np.diag(margins(curvature) + ridge)
         hessian[:n_rows, n_rows:-1], hessian[n_rows:-1, :n_rows] = curvature, curvature.T
         hessian[-1, :-1] = hessian[:-1, -1] = margins(curvature)[:-1]
         step = np.linalg.solve(hessian / np.diag(hessian)[:, None], gradient / np.diag(hessian))
         if np.abs(step).max() < 1e-8:
             break
-        current = objective(point)
-        while np.abs(step).max() > 0.5 and objective(point - step) > current:
+        current, step = objective(point), step * min(LONGEST_STEP / np.abs(step).max(), 1)
+        while np.abs(step).max() > 1e-3 and objective(point - step) > current + 1e-12 * abs(
+            current
+        ):
             step /= 2
         point -= step
     return float(point[-1]), point[:n_rows], point[n_rows:-1]

@@ -20,8 +20,9 @@ from cmc_spark.core.completion.solve import solve
 from cmc_spark.core.completion.trials import choose, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, UnitsRule, fit_units
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
+from cmc_spark.core.interest.check import sign_counts
 from cmc_spark.core.interest.factors import gram_of
-from cmc_spark.core.interest.implicit import fit_implicit
+from cmc_spark.core.interest.implicit import fit_implicit, with_positive_counts
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
@@ -33,6 +34,7 @@ from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.leverage import fit_leverage
 from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.core.training.problem import Problem
+from cmc_spark.errors import InputError
 
 logger = logging.getLogger("cmc_spark")
 
@@ -69,7 +71,7 @@ def _low_rank(
     scale = settings.plan.scale
     blocks, census = problem.blocks, problem.census
     with stopwatch.stage("complete"):
-        fit, chosen = solve(blocks, census, settings, law, problem.starter, scale == "adaptive")
+        fit, chosen = solve(blocks, census, settings, law, problem.starter, problem.orientation)
     fit, nonnegative = _nonnegative(problem, settings, fit, chosen["rank"])
     model, record = LowRank(fit.offset), {"chosen": chosen, "tried": []}
     with stopwatch.stage("scale"):
@@ -166,18 +168,27 @@ def complete_labels(problem: Problem, settings: Settings, stopwatch: Stopwatch) 
 
 
 def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> CompletionFit:
-    """Fit implicit feedback. An item's bias is its popularity, which speaks for thin users."""
+    """Fit implicit feedback. An item's bias is its popularity, which speaks for thin users.
+
+    As in MLlib, only a positive value is a sign of liking, so an id's count is of those alone.
+    """
     blocks, census, orientation = problem.blocks, problem.census, problem.orientation
     with stopwatch.stage("complete"):
         factors, weight = fit_implicit(blocks, census, settings, orientation)
-        users = orientation.from_matrix(census.rows_by_count, census.columns_by_count)[0]
-        of_rows, of_columns = orientation.to_matrix(0.0, weight / users.n_rated)
+        counted_columns, *sizes = with_positive_counts(blocks, factors.columns)
+        if not (n_users := orientation.from_matrix(*sizes)[0]):
+            raise InputError(
+                "No value is positive, and --implicit-prefs learns only from those. Give counts "
+                "such as plays, or leave the option out."
+            )
+        of_rows, of_columns = orientation.to_matrix(0.0, weight / n_users)
 
         def rows(block: Block, columns: Parameters) -> Parameters:
             own = factors.rows(block, {"interest": columns["_interest"]})
-            return {"factors": own, "bias": of_rows * block.rows["count"]}
+            counts = sign_counts(block, 0.0)[0]
+            return {"factors": own, "bias": of_rows * counts, "count": counts}
 
-        columns = factors.columns.map(
+        columns = counted_columns.map(
             lambda part: {
                 "factors": part["interest"],
                 "_interest": part["interest"],

@@ -12,6 +12,7 @@ from cmc_spark.core.completion.nonnegative import NonNegative
 from cmc_spark.core.completion.parameters import BayesParameters, as_source
 from cmc_spark.core.completion.units import UnitsRule
 from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.interest.check import sign_counts
 from cmc_spark.core.interest.factors import InterestFactors
 from cmc_spark.core.interest.implicit import ImplicitFactors
 from cmc_spark.core.matrix.block import Block
@@ -119,11 +120,14 @@ class Newcomers:
             of_items = {"interest": items.get("source_factors", items["factors"])}
             factors = self.implicit.rows(block, of_items)
             found = as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
+            counts = sign_counts(block, 0.0)[0]
         if self.nonnegative:
             found = found | self.nonnegative.users.of(found, self.nonnegative.origins["item"])
         if self.logits:
             # The propensities know a user by the share of its ratings that would have trained.
-            found = found | {"logit": self.logits.of(counts * self.training_share, block.is_listed)}
+            is_split = np.bincount(block.calibration.row, minlength=block.n_rows) > 0
+            trained = np.where(is_split, counts, counts * self.training_share)
+            found = found | {"logit": self.logits.of(trained, block.is_listed)}
         if self.interaction:
             found = found | self.interaction.of(block.rows, found["logit"])
         return found | {"count": counts}

@@ -18,7 +18,7 @@ from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import locate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _class_path(stage_class: type) -> str:

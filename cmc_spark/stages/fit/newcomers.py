@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
+from cmc_spark.core.matrix.block import CELL_BASE, Block
 from cmc_spark.core.matrix.cells import Parameters, select, with_unseen
-from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.engine import runtime
@@ -31,7 +32,7 @@ from cmc_spark.stages.prepare.layout import LEAST_BLOCK_SIZE, block_count
 from cmc_spark.stages.prepare.packing import pack_table
 from cmc_spark.stages.score.grid import with_zero_parameters
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import Tables
+from cmc_spark.stages.tables import HELD, Tables, held_lists
 
 
 def _with_item_parameters(entries: DataFrame, items: DataFrame, tables: Tables) -> DataFrame:
@@ -48,6 +49,7 @@ class _Inference:
     """What a task needs to turn some users' ratings into rows of the table of new users."""
 
     newcomers: Newcomers
+    predictor: Predictor  # without an audit's correction, as the fit's calibration entries are
     settings: Settings
     item_ids: pa.Array  # of the items in memory, as text
     items: Parameters  # with an unseen one's last
@@ -66,10 +68,18 @@ class _Inference:
         return parameters, parameters.pop("index")
 
     def _rated(self, block: Block, ids: pa.Array, index: Array) -> pa.Array:
-        is_known, by_index = index[block.column] >= 0, self.newcomers.orientation.is_rows("user")
+        row, column = np.divmod(block.rated_cells(), CELL_BASE)
+        is_known, by_index = index[column] >= 0, self.newcomers.orientation.is_rows("user")
         listed = pa.array(index.astype(np.int32)) if by_index else ids.cast(pa.string())
-        lengths = np.bincount(block.row()[is_known], minlength=block.n_rows)
-        return lists(lengths, listed.take(block.column[is_known]))
+        lengths = np.bincount(row[is_known], minlength=block.n_rows)
+        return lists(lengths, listed.take(column[is_known]))
+
+    def _held(self, block: Block, users: Parameters, items: Parameters, index: Array) -> pa.Array:
+        held, turn = block.calibration, self.newcomers.orientation.to_matrix
+        pairs = Pairs(*turn(held.row, held.column), probability=held.probability)
+        forecast = forecast_pairs(self.predictor, *turn(users, items), pairs)
+        points = vars(forecast) | {"value": held.value, "column": index[held.column]}
+        return held_lists(points, held.row, block.n_rows)
 
     def infer(self, batches: Batches) -> Iterator[pa.RecordBatch]:
         if not (parts := [batch for batch in batches if batch.num_rows]):
@@ -81,29 +91,49 @@ class _Inference:
         block = pack_table(table, column, ids, [len(ids)], self.settings, 0)
         users = select(self.blank_user, np.zeros(block.n_rows, int))
         users |= self.newcomers.parameters(block, items, block.rows["group"] > 0)
+        users["group"] = np.maximum(block.rows["group"] - 1, 0)
+        n_held = np.bincount(block.calibration.row, minlength=block.n_rows)
         columns = [
             pa.array(block.rows["id"], self.schema[0].type),
             *to_arrow({name: users[name] for name in self.blank_user}).values(),
             self._rated(block, ids, index),
-            block.rows["count"],
+            self._held(block, users, items, index),
+            lists(n_held, ids.cast(pa.string()).take(block.calibration.column)),
+            block.rows["count"] + n_held,
             [json.dumps(block.duplicates), *[None] * (block.n_rows - 1)],
         ]
         table = pa.table(columns, self.schema.names).cast(self.schema)
         yield from batches_of(table, 0, block.n_rows)
 
 
+def _with_draws(entries: DataFrame, tables: Tables) -> DataFrame:
+    """Let a calibration rating that is given again calibrate again, and all others train."""
+    names = "user", "item"
+    held = tables.held_entries().select(
+        *(F.col(one).cast("string") for one in names), "value", "odds"
+    )
+    held = held.toDF("held_user", "held_item", "held_value", "odds")
+    is_same = [F.col(one).cast("string") == F.col(f"held_{one}") for one in names]
+    joined = entries.join(held, [*is_same, F.col("value") == F.col("held_value")], "left")
+    draws = {
+        "draw": F.col("odds").isNotNull().cast("double"),
+        "probability": 1 / (1 + F.col("odds")),
+    }
+    return joined.withColumns(draws).drop(*held.columns)
+
+
 def _entries(tables: Tables, ratings: DataFrame, settings: Settings) -> DataFrame:
-    entries = select_entries(ratings, settings, []).withColumn("draw", F.lit(0.0))
+    entries = _with_draws(select_entries(ratings, settings, []), tables)
     entries = entries.withColumnsRenamed({"user": "row", "item": "column"})
     items = tables.orientation.from_matrix(tables.rows, tables.long_columns)[1]
     entries = entries if items is None else _with_item_parameters(entries, items, tables)
-    # Packing carries a group for each row. Here it marks the users that the model has.
-    known = tables.known_ids()[0].select(F.col("id"), F.lit(1).alias("group"))
+    # Packing carries a group for each row. Here it is one more for a user that the model has.
+    known = tables.user_groups().withColumn("group", F.col("group") + 1)
     return entries.join(known, F.col("row").cast("string") == F.col("id"), "left").drop("id")
 
 
 def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame:
-    """Return each user's id, parameters, `rated` known items, and counts of its input.
+    """Return each user's id, parameters, `rated` known items, `held` entries and input's size.
 
     Items are listed by their index, or as text where they are the rows.
     """
@@ -116,12 +146,19 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
         {"id": to_arrow_type(entries.schema["row"].dataType)}
         | {name: one.type for name, one in to_arrow(blank).items()}
         | {"rated": pa.list_(pa.int32() if users_are_rows else pa.string())}
+        | {"held": pa.list_(HELD), "held_items": pa.list_(pa.string())}
         | {"given": pa.int64(), "notes": pa.string()}
     )
     newcomers = state.newcomers
     assert newcomers is not None
     task = _Inference(
-        newcomers, settings, tables.column_ids.cast(pa.string()), short, blank, schema
+        newcomers,
+        replace(state.predictor, correction=None),
+        settings,
+        tables.column_ids.cast(pa.string()),
+        short,
+        blank,
+        schema,
     )
     cores = runtime.parallelism(ratings.sparkSession)
     tasks = 1 if size < LEAST_BLOCK_SIZE else block_count(size, cores)

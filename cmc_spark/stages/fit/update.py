@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.diagnostics.warnings import other_scale_advice
 from cmc_spark.core.matrix.cells import concatenate
 from cmc_spark.core.matrix.duplicates import Duplicates
 from cmc_spark.core.matrix.orientation import Orientation
@@ -17,6 +18,7 @@ from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table, whole
+from cmc_spark.engine.columns import number
 from cmc_spark.errors import InputError, counted
 from cmc_spark.stages.fit.newcomers import infer_users
 from cmc_spark.stages.prepare import entries
@@ -32,10 +34,6 @@ logger = logging.getLogger("cmc_spark")
 def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     """Return the tables with the users as rows, and how many users and ratings they replace."""
     old, users = with_common_id_type(tables.rows, "id", users)
-    if "group" in old.columns:
-        groups = old.select("id", "group").join(users.select("id"), "id", "left_semi")
-        users = users.drop("group").join(groups, "id", "left").fillna(0, ["group"])
-    users = users.withColumn("held", F.array().cast(old.schema["held"].dataType))
     replaced = old.join(users.select("id"), "id", "left_semi")
     n_users, n_ratings = replaced.agg(F.count("*"), F.sum(F.size("rated"))).head(1)[0]
     others = old.join(users.select("id"), "id", "left_anti") if n_users else old
@@ -48,7 +46,9 @@ def _as_rows(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
 
 def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     users = with_common_id_type(tables.column_frame(with_parameters=False), "id", users)[1]
-    new = to_table(users.drop("rated", "given", "notes").limit(MAX_WHOLE_COLUMNS + 1))
+    new = to_table(
+        users.drop("rated", "held", "held_items", "given", "notes").limit(MAX_WHOLE_COLUMNS + 1)
+    )
     if len(tables.column_ids) + new.num_rows > MAX_WHOLE_COLUMNS:
         raise InputError(f"This model holds at most {MAX_WHOLE_COLUMNS:,} users. Fit it again.")
     ids, old_ids = whole(new["id"]), tables.column_ids.cast(new["id"].type)
@@ -59,24 +59,46 @@ def _as_columns(tables: Tables, users: DataFrame) -> tuple[Tables, int, int]:
     columns = concatenate(
         [tables.columns, {name: parameters[name][is_new] for name in tables.columns}]
     )
-    for name in columns.keys() - {"group"}:
+    for name in columns:
         columns[name][index] = parameters[name]
 
     places = to_frame(users.sparkSession, pa.table({"id": ids, "index": index.astype(np.int32)}))
-    cells = users.join(places, "id", "inner").select("index", F.explode("rated").alias("item"))
+    users = users.join(places, "id", "inner")
+    cells = users.select("index", F.explode("rated").alias("item"))
     added = cells.groupBy("item").agg(F.collect_list("index").alias("added"))
+    again = users.select("index", F.inline(F.arrays_zip("held_items", "held")))
+    entry = F.col("held").withField("column", F.col("index"))
+    held = again.groupBy(F.col("held_items").alias("item")).agg(
+        F.collect_list(entry).alias("again")
+    )
+    added = added.join(held, "item", "left")
     gone = ", ".join(map(str, [-1, *replaced]))
     kept = F.expr(f"filter(rated, one -> one NOT IN ({gone}))")
     n_ratings = tables.rows.agg(F.sum(F.size("rated") - F.size(kept))).head(1)[0][0]
     rows = tables.rows.join(added, F.col("id").cast("string") == F.col("item"), "left").withColumns(
         {
             "rated": F.concat(kept, F.coalesce("added", F.array().cast("array<int>"))),
-            "held": F.expr(f"filter(held, one -> one.column NOT IN ({gone}))"),
+            "held": F.expr(
+                f"concat(filter(held, one -> one.column NOT IN ({gone})), nvl(again, array()))"
+            ),
         }
     )
     all_ids = pa.concat_arrays([old_ids, ids.filter(is_new)])
-    changed = replace(tables, rows=rows.drop("item", "added"), column_ids=all_ids, columns=columns)
+    changed = replace(
+        tables, rows=rows.drop("item", "added", "again"), column_ids=all_ids, columns=columns
+    )
     return changed, len(replaced), n_ratings
+
+
+def _range_figures(
+    ratings: DataFrame, settings: Settings, ends: tuple[float, float] | None
+) -> dict:
+    if ends is None:
+        return {}
+    value = number(ratings, settings.rating_col)
+    figures = F.min(value), F.max(value), F.count_if(~value.between(*ends))
+    low, high, outside = ratings.agg(*figures).head(1)[0]
+    return {"range": [low, high], "ratings_outside_range": outside}
 
 
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[State, DataFrame]:
@@ -96,8 +118,8 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
     except BaseException:
         users.unpersist()
         raise
-    for advice in profile.id_advice:
-        logger.warning(advice)
+    for suspicion in profile.id_advice:
+        logger.warning(suspicion)
     if n_given > n_rated:
         logger.warning(
             "%s of items that the model does not have. They inform their users' level; the items "
@@ -115,7 +137,9 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
         "ratings_of_unknown_items": n_given - n_rated,
         "empty_ratings": profile.n_empty,
         "duplicates_merged": n_merged,
-    }
+    } | _range_figures(ratings, profile.settings, state.predictor.training_range)
+    if advice := other_scale_advice(update, state.predictor.training_range, settings):
+        logger.warning(advice)
     facts = state.evidence.facts
     facts = facts | {"data": data, "updates": [*facts.get("updates", []), update]}
     return replace(state, tables=tables, evidence=replace(state.evidence, facts=facts)), users

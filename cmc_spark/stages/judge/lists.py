@@ -6,12 +6,11 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.diagnostics.metrics import binomial_interval
-from cmc_spark.core.interest.models import Interest
+from cmc_spark.core.diagnostics.metrics import binomial_interval, mean_interval
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import id_text, number
 from cmc_spark.stages.recommend.recommending import calibration_of, recommend
-from cmc_spark.stages.recommend.request import TopKRequest
+from cmc_spark.stages.recommend.request import POPULARITY, TopKRequest
 from cmc_spark.stages.recommend.selection import Contenders, contenders
 from cmc_spark.stages.state import State
 
@@ -27,16 +26,8 @@ def _good_rating(state: State, settings: Settings) -> float:
     return scale.median if scale else float(np.median(state.evidence.sample.value))
 
 
-def _by_popularity(state: State, request: TopKRequest) -> tuple[State, TopKRequest]:
-    """Return what ranks the same candidates by their number of training ratings alone."""
-    interest = Interest(1.0, state.tables.orientation.is_rows("item"))
-    return replace(state, predictor=replace(state.predictor, interest=interest)), replace(
-        request, rank_by="interest"
-    )
-
-
-def _judged(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> dict:
-    """Judge lists against a table of user, item, value and whether that is a hit."""
+def _by_user(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> DataFrame:
+    """Judge each user's list against a table of user, item, value and whether that is a hit."""
     ids, bounds = (settings.user_col, settings.item_col), [F.lit(None).cast("double")] * 2
     for suffix in list(settings.level_suffixes.values())[:1]:
         bounds = [F.col(f"lower{suffix}"), F.col(f"upper{suffix}")]
@@ -61,15 +52,38 @@ def _judged(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> d
         F.lit(0.0),
         lambda total, n: total + 1 / F.log2(F.greatest(n, F.lit(1)) + 1),
     )
-    found = by_user.agg(
-        F.avg(F.when(possible.isNotNull(), F.col("gain") / ideal)).alias("ndcg"),
-        F.avg(F.when(possible.isNotNull(), F.col("hits") / k)).alias("precision"),
-        F.avg(F.col("hits") / possible).alias("recall"),
-        F.count(possible).alias("users"),
-        F.sum("rated").alias("rated_cells"),
-        F.try_divide(F.sum("covered"), F.sum("rated")).alias("coverage"),
+    return by_user.select(
+        "user",
+        F.when(possible.isNotNull(), F.col("gain") / ideal).alias("ndcg"),
+        F.when(possible.isNotNull(), F.col("hits") / k).alias("precision"),
+        (F.col("hits") / possible).alias("recall"),
+        "rated",
+        "covered",
     )
-    return found.head(1)[0].asDict()
+
+
+def _judged(own: DataFrame, popular: DataFrame) -> dict:
+    """Return the means over users, and a 95% interval of the NDCG's lead over the most popular."""
+    names = "ndcg", "precision", "recall"
+    beside = popular.select("user", F.struct(*names).alias("popular"))
+    lead = F.col("ndcg") - F.col("popular.ndcg")
+    found = (
+        own.join(beside, "user")
+        .agg(
+            *(F.avg(name).alias(name) for name in names),
+            F.count("ndcg").alias("users"),
+            F.sum("rated").alias("rated_cells"),
+            F.try_divide(F.sum("covered"), F.sum("rated")).alias("coverage"),
+            F.struct(*(F.avg(f"popular.{name}").alias(name) for name in names)).alias(
+                "most_popular"
+            ),
+            F.array(F.avg(lead), F.stddev(lead)).alias("lead"),
+        )
+        .head(1)[0]
+        .asDict(recursive=True)
+    )
+    mean, spread = found.pop("lead")
+    return found | {"ndcg_lead_interval": mean_interval(mean, spread, found["users"])}
 
 
 def evaluate_lists(
@@ -78,6 +92,7 @@ def evaluate_lists(
     """Return NDCG, precision and recall over the known users who have a good rating in the
     truth.
     """
+    request.check(settings)
     good, value, k = (
         _good_rating(state, settings),
         number(cells, settings.rating_col),
@@ -93,19 +108,11 @@ def evaluate_lists(
     truth = truth.join(state.tables.known_ids()[0].toDF("user"), "user", "left_semi").withColumn(
         "is_hit", F.col("value") >= good
     )
-    users, (popular, by_count) = truth.select("user"), _by_popularity(state, request)
+    users, by_count = truth.select("user"), replace(request, rank_by=POPULARITY)
     lists, figures = recommend(state, settings, request, users, False)
-    plain = recommend(
-        popular, replace(settings, top_k_intervals="ordinary"), by_count, users, False
-    )[0]
-    of_popular = _judged(plain, truth, k, settings)
-    beside = {name: of_popular[name] for name in ("ndcg", "precision", "recall")}
-    return (
-        figures
-        | {"at_least": good if settings.plan.has_ratings else None}
-        | _judged(lists, truth, k, settings)
-        | {"most_popular": beside}
-    )
+    plain = recommend(state, replace(settings, top_k_intervals="ordinary"), by_count, users, False)
+    judged = _judged(*(_by_user(one, truth, k, settings) for one in (lists, plain[0])))
+    return figures | {"at_least": good if settings.plan.has_ratings else None} | judged
 
 
 def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dict | None:
@@ -121,17 +128,14 @@ def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dic
         or not (sample.value >= good).any()
     ):
         return None
-    n_good = np.mean(sample.value >= good) * sum(
-        state.evidence.facts["bins"]["user_activity"]["held_out"]
-    )
 
     def caught(found: Contenders) -> tuple[float, list[float]]:
         hits = int(np.sum(found.within(k).entries.value >= good))
-        size = max(found.share * n_good, hits, 1)
+        size = max(int(np.sum(found.searched_values >= good)), 1)
         return float(hits / size), binomial_interval(hits, size)
 
     request = request.resolved(state, settings)
-    popular, by_count = _by_popularity(state, request)
+    by_count = replace(request, rank_by=POPULARITY)
     share, interval = caught(calibration_of(state, settings, request)[0])
     figures = {
         "k": k,
@@ -139,6 +143,4 @@ def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dic
         "caught": share,
         "caught_interval": interval,
     }
-    return figures | {
-        "caught_by_most_popular": caught(contenders(popular, settings, by_count, k))[0]
-    }
+    return figures | {"caught_by_most_popular": caught(contenders(state, settings, by_count, k))[0]}

@@ -50,7 +50,7 @@ def _intervals(
         return ListIntervals(state.predictor, settings), ordinary_figures(reason)
     found, length = calibration_of(state, settings, request)
     if length is None:
-        return ListIntervals(state.predictor, settings), ordinary_figures("too few")
+        return ListIntervals(state.predictor, settings), ordinary_figures("too-few")
     entries = found.within(length).entries
     # The rarest of all cells, which one-shot allows for, would outweigh these few entries.
     predictor, exact = state.predictor.calibrated_on(entries), replace(settings, quantile="exact")
@@ -61,7 +61,6 @@ def recommend(
     state: State, settings: Settings, request: TopKRequest, ids: Ids, is_nested: bool
 ) -> tuple[DataFrame, dict]:
     """Return the lists, and what the summary says of them."""
-    request.check(settings)
     request = request.resolved(state, settings)
     grid, names = request.grid(state, settings, ids), request.id_names(settings)
     intervals, figures = _intervals(state, settings, request)

@@ -7,6 +7,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from cmc_spark.core.declarations import Option, no_less_than
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.ranking.relevance import Criterion
@@ -16,6 +17,9 @@ from cmc_spark.stages.prepare.catalogues import with_common_id_type
 from cmc_spark.stages.score.grid import Ids, Subgrid, select_grid, wanted_ids
 from cmc_spark.stages.score.missing import checked_grid
 from cmc_spark.stages.state import State
+
+# What the lists are judged beside: the same candidates, by their number of training ratings.
+POPULARITY = "popularity"
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,8 @@ class TopKRequest:
                 f"--bounds {settings.bounds} leaves no {self.rank_by} bound for --rank-by. Rank "
                 "by another."
             )
-        if not settings.plan.has_ratings and self.rank_by != "prediction":
-            raise InputError(
-                "With --implicit-prefs, the prediction is the interest. Leave out --rank-by."
-            )
+        if self.rank_by in ("lower", "upper"):
+            settings.plan.require(Operation.INTERVALS)
         settings.plan.require(Operation.LISTS)
 
     @property
@@ -53,9 +55,17 @@ class TopKRequest:
 
     def criterion(self, state: State, settings: Settings) -> Criterion:
         orientation = state.tables.orientation.with_first(self.side)
-        if self.rank_by in ("liked", "interest") and state.predictor.interest is None:
+        rank_by = self.rank_by
+        if rank_by == POPULARITY:
+            interest = Interest(1.0, state.tables.orientation.is_rows("item"))
+            return Criterion(
+                replace(state.predictor, interest=interest), settings, "interest", orientation
+            )
+        if rank_by in ("liked", "interest"):
             state.plan(settings).require(Operation.LISTS_BY_INTEREST)
-        return Criterion(state.predictor, settings, self.rank_by, orientation)
+        # Implicit feedback's prediction is its interest, and all of that is liked.
+        rank_by = rank_by if settings.plan.has_ratings else "prediction"
+        return Criterion(state.predictor, settings, rank_by, orientation)
 
     def grid(self, state: State, settings: Settings, queries: Ids) -> Subgrid:
         """Return the given queries, or all, against the candidates."""

@@ -44,11 +44,11 @@ def _is_sampled(ids: str, share: float) -> Column:
 class Contenders(NamedTuple):
     entries: RatedForecast
     ahead: Array  # the number of missing cells that each entry's list has before it
-    share: float  # of the queries that were searched
+    searched_values: Array  # of all entries of the queries that were searched
 
     def within(self, length: int) -> "Contenders":
         return Contenders(
-            self.entries[self.ahead < length], self.ahead[self.ahead < length], self.share
+            self.entries[self.ahead < length], self.ahead[self.ahead < length], self.searched_values
         )
 
 
@@ -79,13 +79,14 @@ class _Search:
         return share if is_pruned or n_cells <= most else min(share, most / n_cells / 2)
 
     def contenders(self) -> Contenders:
-        share, entries = self._share(), self.state.tables.rows.select("id", F.inline("held"))
-        table = to_table(self._with_ids(entries).where(_is_sampled("query", share)))
+        table = to_table(self._entries().where(_is_sampled("query", self._share())))
+        values = to_numpy(table["value"])
+        table = table.filter(table["is_candidate"]).drop_columns("is_candidate")
         if self._has_head:
             head = head_of(self.state, self.criterion).columns
             table = table.filter(self._ahead(table, head) < self.limit)
         found = RatedForecast.of(from_arrow(table, ("query", "candidate")))
-        return Contenders(found, self._ahead(table), share).within(self.limit)
+        return Contenders(found, self._ahead(table), values).within(self.limit)
 
     def _ahead(self, entries: pa.Table, among: ColumnSlice | None = None) -> Array:
         """Count the missing cells before each entry, among all candidates or only some."""
@@ -102,17 +103,15 @@ class _Search:
         entry, ahead = to_numpy(counts["entry"]), to_numpy(counts["ahead"])
         return np.bincount(entry, ahead, len(entries)).astype(int)
 
-    def _with_ids(self, entries: DataFrame) -> DataFrame:
-        columns = self.state.tables.column_frame(with_parameters=False)
-        row, column = self.criterion.orientation.to_matrix("query", "candidate")
-        entries = entries.withColumnRenamed("id", row).join(
-            columns.toDF(column, "column"), "column"
-        )
+    def _entries(self) -> DataFrame:
+        names = self.request.orientation.from_matrix("query", "candidate")
+        entries = self.state.tables.held_entries()
+        entries = entries.withColumnsRenamed(dict(zip(("user", "item"), names, strict=True)))
         if (listed := self.request.candidates) is None:
-            return entries
-        return entries.join(
-            listed, F.col("candidate").cast("string") == F.col("id").cast("string"), "left_semi"
-        )
+            return entries.withColumn("is_candidate", F.lit(True))
+        is_same = F.col("candidate").cast("string") == F.col("id").cast("string")
+        joined = entries.join(listed, is_same, "left")
+        return joined.withColumn("is_candidate", F.col("id").isNotNull()).drop("id")
 
     def _counted(self, grid: Subgrid, ids: pa.Table, relevance: Array) -> DataFrame:
         criterion, limit = self.criterion, self.limit

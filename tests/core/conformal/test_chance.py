@@ -82,3 +82,11 @@ def test_an_audit_sample_sets_the_bound_and_the_chance():
         audit[:1], settings
     )
     assert (outputs.regions[0].lower[0], outputs.chance[0]) == pytest.approx((1, 0.3), rel=0.05)
+
+
+def test_a_sensitivity_divides_the_chances_odds(world):
+    gaps = np.where(world[1], world[0], np.nan)
+    plain, guarded = (
+        complete(gaps, rank=1, regParam=0.1, atLeast=4, sensitivity=one).chance for one in (1, 3)
+    )
+    np.testing.assert_allclose(3 * guarded / (1 - guarded), plain / (1 - plain))

@@ -9,14 +9,14 @@ from matrices import brute_quantile, low_rank
 from cmc_spark import complete
 from cmc_spark.core.conformal.curve import Curve
 
-QUICK = {"rank": 3, "regParam": 0.05}
+PLAIN_ALS = {"rank": 3, "regParam": 0.05}
 
 
 def hits(result, matrix):
     return (result.lower <= matrix) & (matrix <= result.upper)
 
 
-@pytest.mark.parametrize("options", [{}, QUICK], ids=["Bayesian", "plain ALS"])
+@pytest.mark.parametrize("options", [{}, PLAIN_ALS], ids=["Bayesian", "plain ALS"])
 def test_adaptive_widths_follow_each_users_noise(options):
     rng = np.random.default_rng(0)
     is_noisy = np.arange(200) % 2 == 1
@@ -45,7 +45,7 @@ def test_groups_are_covered_one_by_one():
     mask = rng.random(matrix.shape) < activity
 
     def by_quartile(**options):
-        result = complete(np.where(mask, matrix, np.nan), scale="constant", **QUICK, **options)
+        result = complete(np.where(mask, matrix, np.nan), scale="constant", **PLAIN_ALS, **options)
         return np.ma.array(hits(result, matrix), mask=mask).reshape(4, -1).mean(axis=1)
 
     assert np.ptp(by_quartile()) > 0.2
@@ -63,7 +63,7 @@ def test_bounds_stay_in_the_training_range_unless_told_otherwise():
     rng = np.random.default_rng(0)
     stars = low_rank(rng, noise=1).round().clip(1, 5)
     gaps = np.where(rng.random(stars.shape) < 0.5, stars, np.nan)
-    kept, free = complete(gaps, **QUICK), complete(gaps, ratingRange="none", **QUICK)
+    kept, free = complete(gaps, **PLAIN_ALS), complete(gaps, ratingRange="none", **PLAIN_ALS)
     assert free.lower.min() < 1 and free.upper.max() > 5
     np.testing.assert_allclose(kept.lower, free.lower.clip(1, 5))
     np.testing.assert_allclose(kept.upper, free.upper.clip(1, 5))

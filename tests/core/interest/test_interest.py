@@ -98,10 +98,10 @@ def test_where_people_pick_what_suits_them_predictions_and_coverage_gain():
         return covered.mean(), np.mean((forecast.estimate[*cells] - truth) ** 2)
 
     (coverage, error), (plain_coverage, plain_error) = (
-        np.mean([judged(seed, interest) for seed in range(3)], axis=0)
+        np.mean([judged(seed, interest) for seed in range(10)], axis=0)
         for interest in ("auto", "off")
     )
-    assert coverage > max(0.86, plain_coverage + 0.02) and error < 0.88 * plain_error
+    assert coverage > max(0.865, plain_coverage + 0.02) and error < 0.88 * plain_error
 
 
 @pytest.mark.parametrize("level", [-3, 1], ids=["sparse", "dense"])

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from make_case import choices
 from matrices import fit_masked, low_rank
 from scipy.special import expit
 
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.cells import select
 from cmc_spark.core.matrix.census import local_census
 from cmc_spark.core.matrix.collection import LocalBlocks
 from cmc_spark.core.matrix.records import Entries
@@ -61,3 +63,27 @@ def test_blocks_that_were_packed_at_the_largest_share_come_to_the_same_fit(densi
     (share, scores), (expected_share, expected) = fit(0.95), fit(None)
     assert share == expected_share < 0.95
     np.testing.assert_allclose(scores, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("packed_share", [None, 0.95])
+def test_where_the_calibration_entries_lie_moves_nothing_that_is_fitted(packed_share):
+    parts = choices(np.random.default_rng(0), users=900, items=250, density=0.1)
+    user, item, rating = (np.concatenate(pair) for pair in zip(*parts, strict=True))
+    draw, is_observed = hashed_draws(user, item, 0), np.arange(len(user)) < len(parts[0][0])
+
+    def fit(is_kept, n_items):
+        entries = Entries(user, item, rating, draw)[is_kept]
+        rows = {"id": np.arange(900), "listed": np.zeros(900, bool)}
+        block = pack(entries, rows, n_items, packed_share or 0.8)
+        problem = Problem(
+            LocalBlocks([block]), local_census(block, False), packed_share=packed_share
+        )
+        with conformalize(problem, Settings(max_iter=6), Stopwatch()) as found:
+            assert found.settings.train_fraction == 0.8
+            return select(rows := found.rows.items[0].rows, np.argsort(rows["id"]))
+
+    elsewhere = np.where(draw < 0.8, is_observed, np.random.default_rng(1).random(len(user)) < 0.05)
+    first, second = fit(is_observed, 250), fit(elsewhere, 300)
+    assert "logit_factors" in first
+    for name, values in first.items():
+        np.testing.assert_allclose(second[name], values, atol=1e-9, err_msg=name)

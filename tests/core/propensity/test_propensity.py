@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from matrices import fit_masked, low_rank, skewed_probabilities, training_blocks
 from scipy.special import expit
 
@@ -59,3 +61,32 @@ def test_largest_odds_bound_every_cell(propensity):
     mask = rng.random(matrix.shape) < skewed_probabilities(rng, matrix.shape)
     model, _ = fit_masked(matrix, mask, propensity=propensity)
     assert model.forecast_all().odds.max() <= model.predictor.propensity.largest_odds * (1 + 1e-9)
+
+
+SPANS = st.tuples(st.floats(0, 1), st.floats(0, 1), st.sampled_from([1, 1, 2, 7]))
+
+
+@given(
+    st.sampled_from([(300, 100), (1_000, 140), (40, 900), (9, 5)]),
+    st.sampled_from([0.02, 0.5, 1.0]),
+    st.lists(st.tuples(SPANS, SPANS, st.booleans()), min_size=1, max_size=3),
+    st.sampled_from([0.5, 0.8, 0.95]),
+)
+def test_the_count_equations_are_solved_on_blocks_stripes_and_full_rows(shape, density, patches, q):
+    rng = np.random.default_rng(0)
+    mask = rng.random(shape) < density
+    for *spans, is_full in patches:
+        ends = [
+            (sorted(int(one * size) for one in span), step)
+            for (*span, step), size in zip(spans, shape, strict=True)
+        ]
+        mask[tuple(slice(*span, step) for span, step in ends)] = is_full
+    mask &= rng.random(shape) < q
+    assume(mask.any())
+    _, census, block = training_blocks(mask * 1.0, mask)
+    with np.errstate(over="raise", invalid="raise"):
+        fit = fit_logistic(census, q)
+        found = probabilities_of(fit, block)
+    assert np.isfinite([fit.effective_ratings, fit.model.largest_odds]).all() and found.min() > 0
+    is_rated = np.outer(mask.any(axis=1), mask.any(axis=0))
+    assert mask.sum() < 500 or q * found[is_rated].sum() == pytest.approx(mask.sum(), rel=0.4)

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matrices import fit_masked, low_rank, training_blocks
 
 from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.block import pack
+from cmc_spark.core.matrix.cells import select, with_unseen
 from cmc_spark.core.matrix.records import Entries
 from cmc_spark.core.settings import Settings
 
@@ -33,3 +36,16 @@ def test_a_new_user_has_the_propensity_of_fitted_users_who_rated_as_much():
     newcomers = model.newcomers
     found = newcomers.parameters(block, model.items, np.zeros(600, bool))
     assert found["logit"].mean() == pytest.approx(model.users["logit"].mean(), abs=0.05)
+
+
+@pytest.mark.parametrize("shape", [(1_500, 200), (300, 900)], ids=["many users", "many items"])
+def test_an_unknown_user_is_like_those_who_rate(shape):
+    rng = np.random.default_rng(0)
+    activity = rng.normal(size=(shape[0], 1))
+    # Busy users are harsh, as critics are.
+    matrix = 6 - 0.8 * activity + rng.normal(size=shape[1]) + rng.normal(size=shape)
+    mask = rng.random(shape) < 0.04 * np.exp(activity)
+    model = fit_masked(matrix, mask, rank=None, reg_param=None)[0]
+    unknown = replace(model, users=select(with_unseen(model.users), slice(-1, None)))
+    errors = (unknown.forecast_all().estimate - matrix)[mask]
+    assert abs(errors.mean()) < 0.1

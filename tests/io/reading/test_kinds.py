@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pandas as pd
 import pytest
-from matrices import QUICK_FLAGS, assert_same, in_order
+from matrices import assert_same, in_order
 from samples import FAULTY, SAMPLES, TABLE, folder, parquet, text
 
 from cmc_spark import InputError
@@ -49,7 +49,7 @@ def test_without_its_flags_a_sample_warns_or_is_refused(cli, name, tmp_path):
     sample = SAMPLES[name]
     sample.write(tmp_path / "input")
     paths = "--input", tmp_path / "input", "--model", tmp_path / "model"
-    status, _, log = cli("fit", *paths, *QUICK_FLAGS, "--duplicates", "mean")
+    status, _, log = cli("fit", *paths, "--duplicates", "mean")
     assert status == (2 if sample.without_flags == "refuse" else 0), log
     assert sample.flags.split()[0] in log
 
@@ -58,10 +58,7 @@ def test_without_its_flags_a_sample_warns_or_is_refused(cli, name, tmp_path):
 def test_a_faulty_export_is_named(cli, name, tmp_path):
     write, words = FAULTY[name]
     write(tmp_path / "input")
-    assert (
-        words
-        in cli("fit", "--input", tmp_path / "input", "--model", tmp_path / "model", *QUICK_FLAGS)[2]
-    )
+    assert words in cli("fit", "--input", tmp_path / "input", "--model", tmp_path / "model")[2]
 
 
 def archive(path):

@@ -1,20 +1,32 @@
+import logging
 from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pytest
-from matrices import QUICK, assert_same, brute_quantile, frame_of, in_order, ratings_table
+from matrices import (
+    PLAIN_ALS,
+    as_table,
+    assert_same,
+    brute_quantile,
+    frame_of,
+    in_order,
+    low_rank,
+    ratings_table,
+    skewed_probabilities,
+)
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, InputError
 from cmc_spark.core.matrix import split
 from cmc_spark.engine import runtime
+from cmc_spark.engine.arrow import to_table
 from cmc_spark.stages.fit import curve, mllib
 from cmc_spark.stages.fit.curve import aggregated_sort
 
 
 def fit(ratings, **params):
-    return ConformalMatrixCompletion(**QUICK | params).fit(ratings)
+    return ConformalMatrixCompletion(**PLAIN_ALS | params).fit(ratings)
 
 
 def test_aggregated_sort_equals_brute_force_over_many_partitions(spark):
@@ -79,6 +91,25 @@ def test_the_bayesian_fit_is_the_same_on_many_blocks_and_a_second_split(ratings,
     many.unpersist()
 
 
+def test_the_path_of_large_fits_covers(spark, monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr("cmc_spark.core.matrix.census.LARGE_SIZE", 30_000)
+    monkeypatch.setattr(curve, "EXACT_SIZE", 1_000)
+    rng = np.random.default_rng(0)
+    probability = 0.4 * skewed_probabilities(rng, (1_200, 300))
+    # The rarest cells are the noisiest, so wrong weights would show.
+    matrix = low_rank(rng, probability.shape, noise=0.08 / probability)
+    mask = rng.random(matrix.shape) < probability
+    as_table(matrix, mask).to_parquet(tmp_path / "in")
+    with caplog.at_level(logging.DEBUG, "cmc_spark"):
+        model = ConformalMatrixCompletion().fit(spark.read.parquet(str(tmp_path / "in")))
+    assert "the busiest" in caplog.text and model._state.tables.even_tasks > 1
+    cells = to_table(model.predictMissing()).to_pandas()
+    truth = pd.Series(matrix[cells["user"], cells["item"]])
+    assert 0.89 < truth.between(cells["lower"], cells["upper"]).mean() < 0.91
+    assert model.summary["fit"]["chosen"]["rank"] >= 3
+    model.unpersist()
+
+
 def test_an_only_rating_has_no_weight_unless_a_catalogue_lists_its_id(spark, ratings):
     ids = spark.range(1_000, 1_200)
     lone_users = ids.selectExpr("id AS user", "id % 60 AS item", "3.0D AS rating")
@@ -99,7 +130,9 @@ def test_an_only_rating_has_no_weight_unless_a_catalogue_lists_its_id(spark, rat
 
 def test_a_thinned_curve_only_widens(ratings, model, monkeypatch):
     monkeypatch.setattr(curve, "EXACT_SIZE", 10)
-    exact, thinned = (in_order(one.predictMissing()) for one in (model, fit(ratings)))
+    exact, thinned = (
+        in_order(one.predictMissing()) for one in (model, ConformalMatrixCompletion().fit(ratings))
+    )
     widening = thinned["upper"] - exact["upper"]
     assert widening.between(0, 2e-3).all() and (widening > 0).mean() > 0.9
 
@@ -145,7 +178,9 @@ def test_ids_keep_their_names_types_and_values_with_either_side_longer(spark):
 @pytest.mark.parametrize(("rule", "shift"), [("mean", 1), ("latest", 2)])
 def test_duplicates_are_resolved_before_the_split(ratings, model, rule, shift):
     later = ratings.withColumn("rating", F.col("rating") + 2).withColumn("timestamp", F.lit(9))
-    merged = fit(later.union(ratings.withColumn("timestamp", F.lit(1))), duplicates=rule)
+    merged = ConformalMatrixCompletion(duplicates=rule).fit(
+        later.union(ratings.withColumn("timestamp", F.lit(1)))
+    )
     assert merged.summary["data"]["duplicates_merged"] == ratings.count()
     shifts = in_order(merged.predictMissing())["upper"] - in_order(model.predictMissing())["upper"]
     np.testing.assert_allclose(shifts, shift, atol=1e-5)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from matrices import QUICK, assert_same, frame_of, in_order, ratings_table
+from matrices import PLAIN_ALS, assert_same, frame_of, in_order, ratings_table
 from pyspark.ml import Pipeline
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.recommendation import ALS
@@ -14,7 +14,7 @@ from cmc_spark.core.training.full import conforms
 
 
 def fit(ratings, **params):
-    return ConformalMatrixCompletion(**QUICK | params).fit(ratings)
+    return ConformalMatrixCompletion(**PLAIN_ALS | params).fit(ratings)
 
 
 def reloaded(model, folder):

@@ -3,13 +3,16 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
-from matrices import QUICK, assert_same, frame_of, in_order, ratings_table
+from matrices import PLAIN_ALS, assert_same, frame_of, in_order, ratings_table
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
 
 
-@pytest.mark.parametrize("params", [QUICK, {"solver": "native", "units": "per-user", "maxIter": 8}])
+@pytest.mark.parametrize(
+    "params", [PLAIN_ALS, {"solver": "native", "units": "per-user", "maxIter": 8}]
+)
 def test_a_user_replaced_by_its_training_ratings_keeps_its_intervals(ratings, params):
     estimator = ConformalMatrixCompletion(**params, trainFraction=0.8, propensity="uniform")
     model, cells = estimator.fit(ratings), ratings.where("user < 9").select("user", "item")
@@ -50,7 +53,7 @@ def test_duplicates_and_models_that_cannot_take_users_are_refused(model, ratings
     with pytest.raises(InputError, match=r"duplicate cells.*user='0'"):
         model.withUsers(twice)
     with pytest.raises(InputError, match="scale='leverage'"):
-        ConformalMatrixCompletion(**QUICK, scale="leverage").fit(ratings).withUsers(twice)
+        ConformalMatrixCompletion(**PLAIN_ALS, scale="leverage").fit(ratings).withUsers(twice)
 
 
 def test_update_writes_a_model_that_has_the_new_users(cli, model, tables, tmp_path):
@@ -68,3 +71,23 @@ def test_update_writes_a_model_that_has_the_new_users(cli, model, tables, tmp_pa
     )
     assert set(in_order(found).query("not cold")["user"]) == {"guest 1", "7"}
     assert cli("update", *paths, "--output", tmp_path / "old", "--overwrite")[0] == 2
+
+
+@pytest.mark.parametrize("shape", [(120, 60), (40, 150)], ids=["many users", "many items"])
+def test_unchanged_ratings_leave_the_lists_judgement_and_calibration(spark, shape):
+    ratings = frame_of(spark, ratings_table(shape=shape)[0])
+    model = ConformalMatrixCompletion(topKIntervals="selected").fit(ratings)
+    updated = model.withUsers(ratings)
+    assert updated.judgeLists(8) == model.judgeLists(8) and model.judgeLists(8)["caught"] > 0.1
+    assert_same(updated.recommendForAllUsers(8), model.recommendForAllUsers(8), 0.02)
+    assert updated.summary["top_k"] == pytest.approx(model.summary["top_k"])
+
+
+def test_ratings_on_another_scale_draw_a_warning_with_both_ranges(model, spark, caplog):
+    arrived = frame_of(
+        spark, pd.DataFrame({"user": 999, "item": [1, 2, 3], "rating": [20, 60, 100]})
+    )
+    (warning,) = model.withUsers(arrived).summary["warnings"]
+    low, high = model.summary["training_range"]
+    assert warning["code"] == "other-scale" and warning["message"] in caplog.text
+    assert "20 to 100" in caplog.text and f"{low:g} to {high:g}" in caplog.text

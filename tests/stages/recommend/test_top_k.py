@@ -5,7 +5,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from matrices import QUICK, as_table, assert_same, brute_quantile, frame_of, in_order, ratings_table
+from matrices import (
+    PLAIN_ALS,
+    as_table,
+    assert_same,
+    brute_quantile,
+    frame_of,
+    in_order,
+    ratings_table,
+)
 from pyspark.ml import Pipeline
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import DecisionTreeRegressor
@@ -33,7 +41,7 @@ def test_ordinary_lists_equal_sorting_all_missing_cells(model, rank_by, side):
 def test_widths_are_the_quantile_of_the_entries_that_would_have_been_chosen(spark, shape, rank_by):
     ratings = frame_of(spark, ratings_table(shape=shape)[0])
     estimator = ConformalMatrixCompletion(
-        **QUICK, scale="constant", propensity="uniform", ratingRange="none", trainFraction=0.8
+        **PLAIN_ALS, scale="constant", propensity="uniform", ratingRange="none", trainFraction=0.8
     )
     model = estimator.fit(ratings).setParams(
         confidence=[0.7, 0.8], sensitivity=1.5, topKIntervals="selected"
@@ -101,7 +109,7 @@ def test_tied_cells_calibrate_their_lists(spark, with_tree):
     tree = Pipeline(
         stages=[features, DecisionTreeRegressor(labelCol="rating", maxDepth=1, maxBins=64)]
     )
-    params = {"base": tree} if with_tree else QUICK | {"rank": 0, "biases": "off"}
+    params = {"base": tree} if with_tree else PLAIN_ALS | {"rank": 0, "biases": "off"}
     ratings = frame_of(spark, as_table(matrix, mask).rename(columns={"item": "position"}))
     estimator = ConformalMatrixCompletion(
         **params, itemCol="position", propensity="uniform", topKIntervals="selected"
@@ -118,3 +126,9 @@ def test_tied_cells_calibrate_their_lists(spark, with_tree):
         .mean()
         > 0.84
     )
+
+
+def test_too_few_ratings_for_any_list_draw_a_warning(model):
+    few = model.copy()
+    few.recommendForAllUsers(1, candidates=[1, 2])
+    assert [one["code"] for one in few.summary["warnings"]] == ["top-k-ordinary"]

@@ -119,7 +119,7 @@ def _gram(columns: Columns, factors_of: Callable[[Parameters], Array]) -> tuple[
 
 
 def _with_directions(
-    fit: Bayes, factors_of: Callable[[Parameters], Array], census: Census, variance: float
+    fit: Bayes, factors_of: Callable[[Parameters], Array], variance: float
 ) -> Bayes:
     """Add factors that span the given ones, with this variance where they are not zero."""
 
@@ -129,7 +129,6 @@ def _with_directions(
     gram, size = _gram(fit.table, rated)
     whitening = square_roots(gram)[1] * np.sqrt(size * variance)
     squares = np.diag(whitening @ gram @ whitening) / max(size, 1)
-    squares *= census.columns_by_count.n_rated / census.n_columns
     return fit.extended(lambda columns: rated(columns) @ whitening, squares)
 
 
@@ -168,10 +167,10 @@ def first_directions(rank: int, seed: int, columns: Parameters) -> Array:
 
 
 def with_first_factors(
-    biases: Bayes, directions: Callable[[Parameters], Array], rank: int, census: Census
+    biases: Bayes, directions: Callable[[Parameters], Array], rank: int
 ) -> Bayes:
     """Add factors that are as large as what the biases leave."""
-    fit = _with_directions(biases, directions, census, 1 / (rank * biases.precision))
+    fit = _with_directions(biases, directions, 1 / (rank * biases.precision))
     return replace(fit, precision=fit.precision / START_NOISE_SHARE)
 
 
@@ -181,7 +180,7 @@ def _start(blocks: Blocks[Block], census: Census, settings: Settings, fit: Bayes
         fit = _learned(_step(blocks, census, fit), settings, with_shapes=False)[0]
     rank = start_rank(census, settings)
     return (
-        with_first_factors(fit, partial(first_directions, rank, settings.seed), rank, census)
+        with_first_factors(fit, partial(first_directions, rank, settings.seed), rank)
         if rank
         else fit
     )
@@ -247,7 +246,7 @@ class _Course:
             return False
         more = min(rank, widest - rank)
         fresh = partial(normal_draws, more, self.settings.seed, f"factors from {rank}")
-        self.fit = _with_directions(self.fit, fresh, census, weakest / self.fit.precision)
+        self.fit = _with_directions(self.fit, fresh, weakest / self.fit.precision)
         self.freed_at, self.shares_before = self.number + HELD_SWEEPS, None
         return True
 
@@ -306,7 +305,7 @@ def around(
     """Give a least-squares fit uncertainties, by two sweeps from its leading factors."""
     plain = solved.fit
     energy, axes = np.linalg.eigh(
-        _gram(plain.columns, itemgetter("_factors"))[0] / census.n_columns
+        _gram(plain.columns, itemgetter("_factors"))[0] / census.columns_by_count.n_rated
     )
     leading = slice(-start_rank(census, replace(settings, rank=None)), None)
     # Least squares leaves both sides equally large, whereas here the rows have unit variance.

@@ -165,8 +165,8 @@ class Bayes:
         return replace(
             self,
             table=self.table.map(lambda old: {name: old[name][:, kept] for name in POSTERIOR[:2]}),
-            row_prior=cut(self.row_prior),
-            column_prior=cut(self.column_prior),
+            row_prior=self.row_prior.changed(cut),
+            column_prior=self.column_prior.changed(cut),
         )
 
     def extended(self, factors_of: Callable[[Parameters], Array], mean_squares: Array) -> "Bayes":
@@ -175,7 +175,7 @@ class Bayes:
 
         def grow(prior: Prior, variance: Array) -> Prior:
             covariance = block_diag(np.diag(variance), prior.covariance)
-            return replace(prior, trend=np.pad(prior.trend, before), covariance=covariance)
+            return Prior(np.pad(prior.trend, before), covariance, prior.shape)
 
         def widen(old: Parameters) -> Parameters:
             mean = np.hstack([factors_of(old), old["_mean"]])

@@ -1,6 +1,7 @@
 """Priors and posteriors, and what they predict of a cell."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,18 +37,33 @@ class Prior:
     trend: Array  # the mean's slopes in the `covariates`
     covariance: Array
     shape: float = np.inf
+    # The law of the id behind a random rating, whose count and interest are not known.
+    stranger: "Prior | None" = None
 
     @cached_property
     def inverse(self) -> Array:
         return np.linalg.inv(self.covariance)
 
+    def changed(self, change: Callable[["Prior"], "Prior"]) -> "Prior":
+        """Return the prior and its stranger in other coordinates."""
+        return replace(change(self), stranger=self.stranger and change(self.stranger))
+
     def saved(self) -> list:
         """Return the prior in JSON, which has no infinity, so the shape is inverted."""
-        return [self.trend.tolist(), self.covariance.tolist(), 1 / self.shape]
+        stranger = [self.stranger.saved()] if self.stranger else []
+        return [self.trend.tolist(), self.covariance.tolist(), 1 / self.shape, *stranger]
 
     @classmethod
-    def restored(cls, trend: list, covariance: list, dispersion: float) -> "Prior":
-        return cls(np.array(trend), np.array(covariance), 1 / dispersion if dispersion else np.inf)
+    def restored(
+        cls, trend: list, covariance: list, dispersion: float, stranger: list | None = None
+    ) -> "Prior":
+        shape = 1 / dispersion if dispersion else np.inf
+        return cls(
+            np.array(trend),
+            np.array(covariance),
+            shape,
+            cls.restored(*stranger) if stranger else None,
+        )
 
     def mean(self, ids: Parameters) -> Array:
         # A prior that is not yet learned has no slopes in the interest, and an unseen id no

@@ -33,8 +33,17 @@ def _interest_slopes(moments: Array, size: int, n_ids: float) -> Array:
     return axes @ (products / (spreads[:, None] + RIDGES[cost.argmin(axis=0)]))
 
 
+def _stranger(moments: Array, width: int) -> Prior:
+    """Return the coordinates' mean over the entries, and the ids' scatter around that."""
+    count, own = -width - 1, slice(-width, None)
+    mean, of_ids = moments[count, own] / moments[0, count], moments[0, own] / moments[0, 0]
+    scatter = moments[own, own] / moments[0, 0] - np.outer(of_ids, of_ids)
+    return Prior(mean[None], scatter + np.outer(of_ids - mean, of_ids - mean))
+
+
 def _likeliest(old: Prior, moments: Array, has_biases: bool) -> Prior:
     size = len(moments) - len(old.covariance) - 1
+    stranger = _stranger(moments, len(old.covariance)) if has_biases else None
     moments = np.delete(np.delete(moments, size, axis=0), size, axis=1)
     design, products = moments[:size, :size], moments[:size, size:]
     # One id's worth of ridge settles the slope where the counts hardly differ.
@@ -50,7 +59,7 @@ def _likeliest(old: Prior, moments: Array, has_biases: bool) -> Prior:
     covariance = scatter / moments[0, 0]
     if not has_biases:
         covariance[-1] = covariance[:, -1] = 0
-    return replace(old, trend=trend, covariance=covariance + MIN_VARIANCE * np.eye(len(scatter)))
+    return Prior(trend, covariance + MIN_VARIANCE * np.eye(len(scatter)), old.shape, stranger)
 
 
 def _mean_factors(moments: Array, rank: int) -> Array:
@@ -80,8 +89,11 @@ def _change(rotation: Array, own: Array, other: Array) -> tuple[Array, Array]:
 
 
 def _moved(prior: Prior, matrix: Array, shift: Array) -> Prior:
-    trend = prior.trend @ matrix + np.outer(np.arange(len(prior.trend)) == 0, shift)
-    return replace(prior, trend=trend, covariance=matrix.T @ prior.covariance @ matrix)
+    def move(one: Prior) -> Prior:
+        trend = one.trend @ matrix + np.outer(np.arange(len(one.trend)) == 0, shift)
+        return replace(one, trend=trend, covariance=matrix.T @ one.covariance @ matrix)
+
+    return prior.changed(move)
 
 
 def with_new_priors(

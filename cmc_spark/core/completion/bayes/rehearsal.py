@@ -57,4 +57,4 @@ def rehearse(
         precision=1 / (1 / small.precision + variances.sum()),
     )
     # Only the directions carry over. At the part's sizes, faint factors would die before they grew.
-    return with_first_factors(biases, directions, rank, census) if small.rank else biases
+    return with_first_factors(biases, directions, rank) if small.rank else biases

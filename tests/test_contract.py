@@ -1,0 +1,255 @@
+"""Every kind of fit meets every operation, and gives a sound result or the table's refusal."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from make_case import choices
+from matrices import PLAIN_ALS, assert_same
+from pyspark.ml import Pipeline
+from pyspark.ml.evaluation import Evaluator
+from pyspark.ml.feature import VectorAssembler
+from pyspark.ml.regression import LinearRegression
+from pyspark.ml.tuning import ParamGridBuilder, TrainValidationSplit
+from pyspark.sql import DataFrame
+
+from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, complete
+from cmc_spark.core.plan import REFUSALS, Kind, Operation
+from cmc_spark.core.settings import Settings
+from cmc_spark.engine.arrow import to_table
+
+N_USERS, N_ITEMS, IDS = 240, 80, ["user", "item"]
+KINDS = {
+    "default": {},
+    "plain ALS": PLAIN_ALS,
+    "implicit": {"implicitPrefs": True},
+    "non-negative": {"nonnegative": True},
+    "labels": {"score": "categorical", "maxIter": 6},
+    "counts": {"score": "poisson"},
+    "another base": {},
+    "ALS": {"rank": 6, "regParam": 0.1, "maxIter": 5},
+}
+
+
+@dataclass
+class Case:
+    params: dict
+    estimator: ConformalMatrixCompletion
+    model: ALSModel
+    observed: pd.DataFrame
+    hidden: pd.DataFrame
+    ratings: DataFrame
+    truth: DataFrame
+    folder: Path
+
+    @property
+    def plan(self):
+        return self.model._state.plan(self.model.settings)
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def case(request, spark, tmp_path_factory):
+    folder, params = tmp_path_factory.mktemp("contract"), KINDS[request.param]
+    parts = choices(np.random.default_rng(0), N_USERS, N_ITEMS, density=0.5)
+    observed, hidden = (
+        pd.DataFrame(dict(zip([*IDS, "rating"], one, strict=True))) for one in parts
+    )
+    hidden = hidden[hidden["user"].isin(observed["user"]) & hidden["item"].isin(observed["item"])]
+    for name, table in (("observed", observed), ("hidden", hidden)):
+        table.to_parquet(folder / name, index=False)
+    ratings, truth = (spark.read.parquet(str(folder / name)) for name in ("observed", "hidden"))
+    if request.param == "another base":
+        features = VectorAssembler(inputCols=IDS, outputCol="features")
+        params = {"base": Pipeline(stages=[features, LinearRegression(labelCol="rating")])}
+    estimator = (ALS if request.param == "ALS" else ConformalMatrixCompletion)(**params)
+    model = estimator.fit(ratings).setNestedRecommendations(False)
+    assert request.param != "default" or model.summary["fit"]["interest"]["kept"]
+    model.save(str(folder / "model"))
+    return Case(params, estimator, model, observed, hidden, ratings, truth, folder)
+
+
+def table_of(frame):
+    return to_table(frame).to_pandas()
+
+
+def coverage(cells):
+    if "labels" in cells:
+        return np.mean([row.rating in row.labels for row in cells.itertuples()])
+    return cells["rating"].between(cells["lower"], cells["upper"]).mean()
+
+
+def assert_sound(case, cells):
+    """People choose in this matrix, which costs some coverage. Ties of whole ratings add some."""
+    cells = cells.merge(case.hidden[[*IDS, "rating"]])
+    assert len(cells) and np.isfinite(cells["prediction"]).all()
+    assert ("lower" in cells or "labels" in cells) == case.plan.offers(Operation.INTERVALS)
+    assert not case.plan.offers(Operation.INTERVALS) or coverage(cells) > 0.8
+
+
+def transform(case, cli):
+    cells = table_of(case.model.transform(case.truth))
+    assert len(cells) == len(case.hidden)
+    assert_sound(case, cells)
+
+
+def missing_cells(case, cli):
+    cells = table_of(case.model.predictMissing())
+    assert len(cells) == len(cells.merge(case.hidden)) == len(case.hidden)
+    assert_sound(case, cells)
+
+
+def lists(case, cli):
+    for rank_by in ("prediction", "liked"):
+        best = table_of(case.model.recommendForAllUsers(3, rank_by))
+        assert (best.groupby("user")["position"].agg(sorted).map(tuple) == (1, 2, 3)).all()
+        assert best.merge(case.observed).empty
+        assert_sound(case, best)
+
+
+def lists_by_a_bound(case, cli):
+    assert_sound(case, table_of(case.model.recommendForItemSubset(range(20), 5, "lower")))
+
+
+def evaluate(case, cli):
+    figures = case.model.evaluate(case.truth)
+    json.dumps(figures, allow_nan=False)
+    assert figures["cells"] == len(case.hidden)
+    if case.plan.offers(Operation.INTERVALS):
+        cells = table_of(case.model.transform(case.truth))
+        assert figures["coverage"] == pytest.approx(coverage(cells))
+    else:
+        assert 0 < figures["top_k"]["ndcg"] <= 1 and figures["top_k"]["most_popular"]["ndcg"] > 0
+
+
+def factors(case, cli):
+    users, items = (table_of(one) for one in (case.model.userFactors, case.model.itemFactors))
+    assert len(users["features"][0]) == len(items["features"][0])
+    assert set(users["id"]) == set(case.observed["user"])
+
+
+def new_users(case, cli):
+    arrived = case.ratings.where("user < 60").selectExpr("user + 1000 AS user", "item", "rating")
+    cells = table_of(case.model.withUsers(arrived).predictMissing(range(1_000, 1_060)))
+    assert cells["cold"].mean() < 0.1
+    assert_sound(case, cells.assign(user=cells["user"] - 1_000))
+
+
+def audit(case, cli):
+    audited = case.model.withAudit(case.truth.where("(user + item) % 5 = 0"))
+    assert audited.summary["guarantee"] == "audit"
+    assert coverage(table_of(audited.transform(case.truth))) > 0.88
+
+
+def save_and_load(case, cli):
+    loaded, few = ALSModel.load(str(case.folder / "model")), case.truth.where("user < 9")
+    assert_same(loaded.transform(few), case.model.transform(few), 0)
+    assert loaded.summary["warnings"] == case.model.copy().summary["warnings"]
+
+
+class MeanPrediction(Evaluator):
+    def _evaluate(self, dataset):
+        return dataset.selectExpr("avg(prediction)").head()[0]
+
+
+def grid_search(case, cli):
+    estimator = case.estimator
+    grid = ParamGridBuilder().addGrid(estimator.maxIter, [2, 3]).addGrid(estimator.regParam, [0.2])
+    search = TrainValidationSplit(
+        estimator=estimator, estimatorParamMaps=grid.build(), evaluator=MeanPrediction(), seed=0
+    ).fit(case.ratings)
+    winner = search.bestModel._java_obj.parent()
+    assert np.isfinite(search.validationMetrics).all() and winner.getRank() >= 0
+    assert (winner.getRegParam(), winner.getMaxIter()) == (
+        0.2,
+        2 + np.argmax(search.validationMetrics),
+    )
+
+
+def in_memory(case, cli):
+    result = complete(
+        case.observed.pivot(index="user", columns="item", values="rating"), **case.params
+    )
+    found = {name: getattr(result, name) for name in ("prediction", "lower", "upper")}
+    stacked = {name: one.stack() for name, one in found.items() if one is not None}
+    assert_sound(case, pd.DataFrame(stacked).reset_index())
+
+
+def succeeded(cli, *arguments):
+    status, shown, log = cli(*arguments)
+    if status == 2:
+        raise InputError(log)
+    assert status == 0, log
+    return shown
+
+
+def scoring_commands(case, cli):
+    saved, folder = ("--model", case.folder / "model"), case.folder
+    succeeded(cli, "predict", *saved, "--pairs", folder / "hidden", "--output", folder / "scored")
+    assert_sound(case, pd.read_parquet(folder / "scored" / "intervals"))
+    judging = "--truth", folder / "hidden", "--output", folder / "judged.html"
+    assert json.loads(succeeded(cli, "evaluate", *saved, *judging))["cells"] == len(case.hidden)
+    succeeded(cli, "report", *saved, "--output", folder / "report.html")
+    succeeded(cli, "sample", *saved, "--size", 9, "--output", folder / "asked")
+    assert len(pd.read_parquet(folder / "asked" / "cells").merge(case.hidden)) == 9
+
+
+def run_command(case, cli):
+    """A base has no flag, so its saved model gives the lists."""
+    flags = ["run", "--input", case.folder / "observed"]
+    for name, value in case.params.items():
+        flags += ["--" + re.sub("[A-Z]", r"-\g<0>", name).lower(), *[value] * (value is not True)]
+    flags = ["predict", "--model", case.folder / "model"] if "base" in case.params else flags
+    succeeded(cli, *flags, "--output", case.folder / "run", "--top-k", 3, "--rank-by", "liked")
+    assert_sound(case, pd.read_parquet(case.folder / "run" / "intervals"))
+
+
+def update_command(case, cli):
+    case.observed.query("user < 3").eval("user = user + 1000").to_csv(
+        case.folder / "new.csv", index=False
+    )
+    paths = "--model", case.folder / "model", "--input", case.folder / "new.csv"
+    assert "3 users added" in succeeded(cli, "update", *paths, "--output", case.folder / "updated")
+
+
+# What each check needs of the plan, in the order in which that is asked.
+NEEDS = {
+    transform: (),
+    missing_cells: (Operation.MISSING_CELLS,),
+    lists: (Operation.LISTS,),
+    lists_by_a_bound: (Operation.INTERVALS, Operation.LISTS),
+    evaluate: (),
+    factors: (Operation.FACTORS,),
+    new_users: (Operation.NEW_USERS,),
+    audit: (Operation.AUDIT,),
+    save_and_load: (),
+    grid_search: (),
+    in_memory: (Operation.IN_MEMORY,),
+    scoring_commands: (),
+    run_command: (Operation.LISTS,),
+    update_command: (Operation.NEW_USERS,),
+}
+
+
+@pytest.mark.parametrize("check", NEEDS, ids=lambda check: check.__name__)
+def test_a_kind_gives_a_sound_result_or_the_tables_refusal(case, check, cli):
+    refused = [operation for operation in NEEDS[check] if not case.plan.offers(operation)]
+    if not refused:
+        check(case, cli)
+        return
+    with pytest.raises(InputError, match=re.escape(refused[0].value)):
+        check(case, cli)
+
+
+@pytest.mark.parametrize("operation", Operation)
+def test_the_default_offers_everything_and_each_refusal_has_a_cause_and_a_remedy(operation):
+    assert Settings().plan.offers(operation)
+    for kind in Kind:
+        plan = Settings().plan.also(kind)
+        assert plan.offers(operation) == (kind not in REFUSALS[operation])
+        if not plan.offers(operation):
+            with pytest.raises(InputError, match=r" with .+: .+\. [A-Z].+\.$"):
+                plan.require(operation)
