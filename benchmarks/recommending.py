@@ -13,7 +13,7 @@ from cmc_spark.engine.arrow import to_table
 
 Rows = Iterator[tuple[str, dict]]
 IDS = ["user", "item"]
-GOOD_RATINGS = {"movielens": 4, "anime": 8, "tastes": 4}
+GOOD_RATINGS = {"movielens": 4, "anime": 8, "tastes": 4, "choices": 4, "fans": 3}
 TOP_K = {
     "tastes": (10,),
     "jester_skewed": (10, 1),
@@ -57,10 +57,13 @@ def chances(spark: SparkSession, seed: int) -> Rows:
     """Judge one-sided bounds, and the chance of a good rating by tenths of the cells."""
     for case in available(GOOD_RATINGS):
         observed, truth = read_case(spark, case, seed)
-        propensity, good = "logistic" if case == "tastes" else "uniform", GOOD_RATINGS[case]
+        is_real, good = case in ("movielens", "anime"), GOOD_RATINGS[case]
+        propensity = "uniform" if is_real else "logistic"
         model = ConformalMatrixCompletion(seed=seed, propensity=propensity).fit(observed)
         truth, figures = (
-            truth.where(F.pmod(F.xxhash64(*IDS), F.lit(20 if case == "tastes" else 1)) == 0),
+            truth.where(
+                F.pmod(F.xxhash64(*IDS), F.lit(20 if case in ("tastes", "choices") else 1)) == 0
+            ),
             {},
         )
         for bounds in ("lower", "upper", "both"):
@@ -70,6 +73,9 @@ def chances(spark: SparkSession, seed: int) -> Rows:
             figures[f"{bounds}_covers"] = (
                 cells["rating"].between(cells["lower"], cells["upper"]).mean()
             )
+        guarded = model.copy().setParams(bounds="lower", sensitivity=3)
+        figures["lower_covers_at_sensitivity_3"] = guarded.evaluate(truth)["coverage"]
+        figures["warnings"] = " ".join(one["code"] for one in guarded.summary["warnings"])
         errors = (cells["chance"] - (cells["rating"] >= good)).groupby(
             pd.qcut(cells["chance"].rank(method="first"), 10, labels=False)
         )
@@ -86,6 +92,18 @@ def new_users(spark: SparkSession, seed: int) -> Rows:
     added = estimator.fit(observed.where(f"NOT ({is_new})")).withUsers(observed.where(is_new))
     for name, model in (("added", added), ("refitted", estimator.fit(observed))):
         yield f"movielens, every fifth user {name}", _figures(model.evaluate(truth.where(is_new)))
+    observed = read_case(spark, "tweets", seed)[0]
+    known, unknown = observed.where(f"NOT ({is_new})"), observed.where(is_new)
+    yield "tweets, every fifth user unknown", _figures(estimator.fit(known).evaluate(unknown))
+    known, unknown = known.toPandas(), unknown.toPandas()
+    errors = item_means(known, unknown["item"]) - unknown["rating"]
+    yield "  the same by shrunk item means", {"rmse": (errors**2).mean() ** 0.5}
+
+
+def item_means(ratings: pd.DataFrame, items: pd.Series) -> pd.Series:
+    """Predict each item's mean, as if it had three more ratings of the overall mean."""
+    mean, by_item = ratings["rating"].mean(), ratings.groupby("item")["rating"]
+    return items.map((by_item.sum() + 3 * mean) / (by_item.size() + 3)).fillna(mean)
 
 
 def audits(spark: SparkSession, seed: int) -> Rows:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from make_case import choices
-from matrices import PLAIN_ALS, assert_same
+from make_case import stars
+from matrices import PLAIN_ALS, as_table, assert_same
 from pyspark.ml import Pipeline
 from pyspark.ml.evaluation import Evaluator
 from pyspark.ml.feature import VectorAssembler
@@ -54,11 +54,11 @@ class Case:
 @pytest.fixture(scope="module", params=KINDS)
 def case(request, spark, tmp_path_factory):
     folder, params = tmp_path_factory.mktemp("contract"), KINDS[request.param]
-    parts = choices(np.random.default_rng(0), N_USERS, N_ITEMS, density=0.5)
-    observed, hidden = (
-        pd.DataFrame(dict(zip([*IDS, "rating"], one, strict=True))) for one in parts
-    )
-    hidden = hidden[hidden["user"].isin(observed["user"]) & hidden["item"].isin(observed["item"])]
+    rng, (user, item) = np.random.default_rng(0), np.indices((N_USERS, N_ITEMS))
+    matrix = stars(rng, N_USERS, N_ITEMS)(user.ravel(), item.ravel()).reshape(user.shape)
+    # People keep to genres, whatever they think of them, so the guarantee holds.
+    mask = rng.random(user.shape) < np.where(user % 3 == item % 3, 0.65, 0.2)
+    observed, hidden = as_table(matrix, mask), as_table(matrix, ~mask)
     for name, table in (("observed", observed), ("hidden", hidden)):
         table.to_parquet(folder / name, index=False)
     ratings, truth = (spark.read.parquet(str(folder / name)) for name in ("observed", "hidden"))
@@ -83,11 +83,11 @@ def coverage(cells):
 
 
 def assert_sound(case, cells):
-    """People choose in this matrix, which costs some coverage. Ties of whole ratings add some."""
+    """A list calibrates on 100 ratings, whose coverage can stray by 6 points."""
     cells = cells.merge(case.hidden[[*IDS, "rating"]])
     assert len(cells) and np.isfinite(cells["prediction"]).all()
     assert ("lower" in cells or "labels" in cells) == case.plan.offers(Operation.INTERVALS)
-    assert not case.plan.offers(Operation.INTERVALS) or coverage(cells) > 0.8
+    assert not case.plan.offers(Operation.INTERVALS) or coverage(cells) > 0.83
 
 
 def transform(case, cli):

@@ -87,8 +87,14 @@ def test_parameters_give_the_posterior_mean_and_variance_also_of_unseen_ids(fitt
     grid = Grid(with_unseen(parameters.rows(block, columns)), with_unseen(columns))
     mean = parameters.offset + grid.dot("factors") + grid.sum("bias")
     scale = Predictive(parameters.noise, parameters.variance).of(grid, mean)
-    for rows, row in ((fit.fit_rows(block).posterior, 7), (fit.row_prior.posterior(unrated), -1)):
-        for columns, column in ((fit.columns, 5), (fit.column_prior.posterior(unrated), -1)):
+    for rows, row in (
+        (fit.fit_rows(block).posterior, 7),
+        (fit.row_prior.stranger.posterior(unrated), -1),
+    ):
+        for columns, column in (
+            (fit.columns, 5),
+            (fit.column_prior.stranger.posterior(unrated), -1),
+        ):
             (m,), (v,) = predict(rows, columns, np.array([row]), np.array([column]))
             v += 1 / (fit.precision * rows.precision[row] * columns.precision[column])
             assert mean[row, column] == pytest.approx(fit.centre + fit.spread * m)
@@ -143,12 +149,12 @@ def test_the_rank_grows_beyond_its_start():
 
 @pytest.mark.parametrize(("name", "loss"), [("coherent", "squared"), ("heavy_tail", "robust")])
 def test_tells_huge_signal_from_huge_noise(name, loss):
-    world = simulated(name, np.random.default_rng(4), size=300)
-    chosen = fit_masked(world.matrix, world.is_observed, **LEARNED)[0].evidence.facts["fit"][
-        "chosen"
-    ]
-    # The true rank is 8, and a factor that rests on a few rows can go unseen.
-    assert chosen["loss"] == loss and 7 <= chosen["rank"] <= 9
+    worlds = [simulated(name, np.random.default_rng(seed), size=300) for seed in range(5)]
+    models = [fit_masked(one.matrix, one.is_observed, **LEARNED)[0] for one in worlds]
+    chosen = [one.evidence.facts["fit"]["chosen"] for one in models]
+    # Now and then a factor is nearly one cell, and goes unseen because the inner part holds that.
+    ranks = sorted(one["rank"] for one in chosen)
+    assert all(one["loss"] == loss for one in chosen) and 8 <= ranks[1] <= ranks[-1] <= 9
 
 
 def error_on_missing(matrix, mask, **options):

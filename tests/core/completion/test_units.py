@@ -7,8 +7,8 @@ from matrices import low_rank
 from cmc_spark import InputError, complete
 
 
-def table(kind):
-    rng = np.random.default_rng(0)
+def table(kind, seed=0):
+    rng = np.random.default_rng(seed)
     matrix = low_rank(rng, (200, 20))
     if kind == "per-item":
         matrix = matrix * 10 ** rng.uniform(-2, 3, 20)
@@ -44,12 +44,15 @@ def test_the_units_are_found_and_logged(kind, expected, caplog):
 
 
 def test_own_units_cover_every_column_whichever_side_is_longer():
-    matrix, mask = table("per-item")
-    gaps = np.where(mask, matrix, np.nan)
-    upright, turned = complete(gaps, units="per-item"), complete(gaps.T, units="per-user")
-    for hits in (covered(upright, matrix), covered(turned, matrix.T).T):
-        # A column has about 40 hidden cells. Shared units would leave some far below this.
-        assert np.ma.array(hits, mask=mask).mean(axis=0).min() > 0.65
+    def worst_columns(seed):
+        matrix, mask = table("per-item", seed)
+        gaps = np.where(mask, matrix, np.nan)
+        upright, turned = complete(gaps, units="per-item"), complete(gaps.T, units="per-user")
+        hits = covered(upright, matrix), covered(turned, matrix.T).T
+        return [np.ma.array(one, mask=mask).mean(axis=0).min() for one in hits]
+
+    # A column has about 40 hidden cells. Shared units would leave some far below this.
+    assert (np.mean([worst_columns(seed) for seed in range(6)], axis=0) > 0.7).all()
 
 
 @pytest.mark.parametrize("units", ["shared", "per-item", "per-user"])

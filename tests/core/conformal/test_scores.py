@@ -1,5 +1,4 @@
 import numpy as np
-from cmc_spark.io.saving.version_1 import absolute_score
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import poisson
@@ -7,6 +6,7 @@ from scipy.stats import poisson
 from cmc_spark.core.conformal.forecast import Interval
 from cmc_spark.core.conformal.predictor import tighten
 from cmc_spark.core.conformal.scores import Categorical, Poisson
+from cmc_spark.core.conformal.version_1 import SkewedAbsolute
 from cmc_spark.core.settings import Settings
 
 ONE = np.array(1.0)
@@ -14,7 +14,7 @@ ONE = np.array(1.0)
 
 @given(st.floats(-0.5, 0.5), st.floats(0.1, 5), st.floats(0, 4))
 def test_absolute_bounds_have_the_threshold_as_their_score(skew, scale, threshold):
-    score, estimate = absolute_score(skew), np.array([2.0])
+    score, estimate = SkewedAbsolute(skew), np.array([2.0])
     for bound in vars(score.region(estimate, np.array(scale), np.array(threshold))).values():
         np.testing.assert_allclose(score.of(estimate, np.array(scale), bound), threshold, atol=1e-9)
 

@@ -88,5 +88,4 @@ def test_the_count_equations_are_solved_on_blocks_stripes_and_full_rows(shape, d
         fit = fit_logistic(census, q)
         found = probabilities_of(fit, block)
     assert np.isfinite([fit.effective_ratings, fit.model.largest_odds]).all() and found.min() > 0
-    is_rated = np.outer(mask.any(axis=1), mask.any(axis=0))
-    assert mask.sum() < 500 or q * found[is_rated].sum() == pytest.approx(mask.sum(), rel=0.4)
+    assert mask.sum() < 500 or q * found.sum() == pytest.approx(mask.sum(), rel=0.15)
