@@ -1,4 +1,4 @@
-"""NDCG@10 of our lists beside the most popular items and two tuned libraries, on real data.
+"""NDCG@10 of our lists beside the most popular items and three tuned peers, on real data.
 
 Every peer is tuned on a tenth of the observed ratings, then fitted on all of them. A list leaves
 out what its user has rated. The mean is over the known users with a hit in the truth.
@@ -14,15 +14,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from cases import available, case_folder, read_case, start_spark
+from cases import available, case_folder, read_case, start_spark, timed
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession
-from scipy import sparse
+from scipy import linalg, sparse
 
 from cmc_spark import ConformalMatrixCompletion
-from cmc_spark.engine.arrow import from_arrow, to_frame, to_table
+from cmc_spark.core.matrix.arrow import from_arrow
+from cmc_spark.engine.arrow import to_frame, to_table
 
-K = 10
+K, EASE_ITEMS = 10, 5_000
 LEAST_HIT = {"movielens": 4, "anime": 8, "tweets": 8, "books": 8, "plays": 1}
 # A peer takes ratings with ids from 0 and a setting, and gives the users' and the items' factors.
 Peer = Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -38,7 +39,16 @@ def ndcg(lists: pd.DataFrame, truth: pd.DataFrame, least: float) -> float:
     )
 
 
-def peer_ndcg(peer: Peer, observed: pd.DataFrame, truth: pd.DataFrame, least: float) -> float:
+def judged(lists: pd.DataFrame, observed: pd.DataFrame, truth: pd.DataFrame, least: float) -> dict:
+    """Return the NDCG, and the share of the items that some user with a possible hit is shown."""
+    shown = lists[lists["user"].isin(truth["user"][truth["rating"] >= least])]["item"]
+    return {
+        "NDCG": ndcg(lists, truth, least),
+        "listed": shown.nunique() / observed["item"].nunique(),
+    }
+
+
+def peer_figures(peer: Peer, observed: pd.DataFrame, truth: pd.DataFrame, least: float) -> dict:
     truth = truth[truth["user"].isin(observed["user"])]
     (user, users), (item, items) = (pd.factorize(observed[side]) for side in ("user", "item"))
     rated = sparse.csr_matrix((observed["rating"], (user, item)), dtype=np.float32)
@@ -47,6 +57,7 @@ def peer_ndcg(peer: Peer, observed: pd.DataFrame, truth: pd.DataFrame, least: fl
     asked, parts = users.get_indexer(truth["user"][truth["rating"] >= least].unique()), []
     for part in np.array_split(asked, len(asked) // 200 + 1):
         scores = left[part] @ right.T
+        scores = scores.toarray() if sparse.issparse(scores) else scores
         scores[rated[part].nonzero()] = -np.inf
         best = np.argpartition(scores, -K)[:, -K:]
         best = np.take_along_axis(best, np.argsort(-np.take_along_axis(scores, best, 1)), 1)
@@ -56,7 +67,23 @@ def peer_ndcg(peer: Peer, observed: pd.DataFrame, truth: pd.DataFrame, least: fl
                 {"user": users[part.repeat(K)], "item": items[best.ravel()], "position": ranks}
             )
         )
-    return ndcg(pd.concat(parts), truth, least)
+    return judged(pd.concat(parts), observed, truth, least)
+
+
+def ease(params: dict, rated: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Fit EASE with all its weights, on as many of the most rated items as one process affords."""
+    ones = (rated > 0).astype(np.float32).tocsr()
+    head = np.argsort(-ones.getnnz(axis=0), kind="stable")[:EASE_ITEMS]
+    ones = ones[:, head]
+    inverse = linalg.inv(
+        (ones.T @ ones).toarray() + params["ridge"] * np.eye(len(head), dtype=np.float32)
+    )
+    weights = inverse / -np.diag(inverse)
+    np.fill_diagonal(weights, 0)
+    place = sparse.csr_matrix(
+        (np.ones(len(head), np.float32), (head, np.arange(len(head)))), (rated.shape[1], len(head))
+    )
+    return ones @ weights, place
 
 
 def most_popular(rated: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +132,7 @@ def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
             partial(mllib, spark, {"rank": rank, "regParam": ridge, "alpha": confidence / typical})
             for rank, ridge, confidence in product((10, 32), (0.03, 0.3), (3, 15))
         ],
+        "EASE, tuned": [partial(ease, {"ridge": ridge}) for ridge in (30, 100, 300, 1_000)],
         "implicit, tuned": [
             partial(
                 implicit_library,
@@ -119,7 +147,7 @@ def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
         # A sample of the users keeps the ranking brief.
         inner = observed[is_inner]
         inner = inner[inner["user"].isin(inner["user"].drop_duplicates()[:3_000])]
-        return peer_ndcg(peer, observed[~is_inner], inner, LEAST_HIT[case])
+        return peer_figures(peer, observed[~is_inner], inner, LEAST_HIT[case])["NDCG"]
 
     tuned = {name: max(grid, key=on_inner_split) for name, grid in grids.items() if grid}
     print(case, {name: one.args[-1] for name, one in tuned.items()}, flush=True)
@@ -128,22 +156,35 @@ def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
 
 def peers(spark: SparkSession, case: str, seed: int) -> dict:
     return {
-        name: peer_ndcg(peer, *tables(case, seed), LEAST_HIT[case])
+        f"{name}: {figure}": value
         for name, peer in tuned_peers(spark, case).items()
+        for figure, value in peer_figures(peer, *tables(case, seed), LEAST_HIT[case]).items()
     }
 
 
 def ours(params: dict, rank_by: str, spark: SparkSession, case: str, seed: int) -> dict:
     observed, truth = tables(case, seed)
     truth = truth[truth["user"].isin(observed["user"])]
-    model = ConformalMatrixCompletion(seed=seed, **params).fit(read_case(spark, case, seed)[0])
-    lists = to_table(model.recommendForUserSubset(truth[["user"]], K, rank_by)).to_pandas()
-    figures, summary = {"NDCG": ndcg(lists, truth, LEAST_HIT[case])}, model.summary
+    estimator, ratings = (
+        ConformalMatrixCompletion(seed=seed, **params),
+        read_case(spark, case, seed)[0],
+    )
+    fit_seconds, model = timed(partial(estimator.fit, ratings))
+    seconds, lists = timed(lambda: to_table(model.recommendForAllUsers(K, rank_by)).to_pandas())
+    one_seconds = timed(
+        lambda: model.recommendForUserSubset(truth["user"].iloc[:1], K, rank_by).collect()
+    )[0]
+    figures, summary = judged(lists, observed, truth, LEAST_HIT[case]), model.summary
+    figures |= {
+        "all lists / fit": seconds / fit_seconds,
+        "one list / fit": one_seconds / fit_seconds,
+    }
     if "lower" not in lists:
         return figures
     rated, (low, high) = lists.merge(truth), summary["training_range"]
     return figures | {
         "rated cells covered": rated["rating"].between(rated["lower"], rated["upper"]).mean(),
+        "unbounded": np.isinf(lists["upper"]).mean(),
         "spanning": ((lists["lower"] <= low) & (lists["upper"] >= high)).mean(),
         "calibrated for": summary["top_k"]["calibrated_for"],
         "effective size": summary["top_k"]["effective_size"],

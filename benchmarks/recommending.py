@@ -37,10 +37,14 @@ def top_k(spark: SparkSession, seed: int) -> Rows:
             best = model.setTopKIntervals(way).recommendForAllUsers(k, rank_by).toPandas()
             cells, summary = best.merge(known), model.summary
             lengths = cells["upper"] - cells["lower"]
+            is_covered = cells["rating"].between(cells["lower"], cells["upper"])
+            bands = is_covered.groupby(pd.qcut(cells["prediction"].rank(method="first"), 4)).mean()
             figures = {
-                "coverage": cells["rating"].between(cells["lower"], cells["upper"]).mean(),
+                "coverage": is_covered.mean(),
+                "lowest_band": bands.min(),
+                "highest_band": bands.max(),
                 "mean_length": lengths[lengths < float("inf")].mean(),
-                "unbounded": (lengths == float("inf")).mean(),
+                "unbounded": (best["upper"] == float("inf")).mean(),
                 "mean_rating": cells["rating"].mean(),
                 "spanning": (
                     (best["lower"] <= summary["training_range"][0])

@@ -11,6 +11,8 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.core.diagnostics.summary import summarise
+from cmc_spark.core.listing.intervals import JUDGED_LENGTH, caught_shares
+from cmc_spark.core.listing.request import TopKRequest
 from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
 from cmc_spark.engine.caching import Lease, SharedTables
 from cmc_spark.engine.columns import is_table
@@ -21,10 +23,9 @@ from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
-from cmc_spark.stages.judge.lists import JUDGED_LENGTH, caught_shares
 from cmc_spark.stages.judge.unknown import unknown_id_advice
-from cmc_spark.stages.recommend.recommending import recommend
-from cmc_spark.stages.recommend.request import TopKRequest
+from cmc_spark.stages.recommend.recommending import recommend, search_for
+from cmc_spark.stages.recommend.similar import similar_items
 from cmc_spark.stages.score import missing
 from cmc_spark.stages.score.factors import factor_table
 from cmc_spark.stages.score.grid import Ids
@@ -196,7 +197,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
-        request.check(settings)
+        request.check(settings, state.plan(settings))
         best, figures = recommend(state, settings, request, ids, self.getNestedRecommendations())
         self._top_k = settings, figures
         for warning in figures["warnings"]:
@@ -204,7 +205,13 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return best
 
     def recommendForAllUsers(
-        self, numItems: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+        self,
+        numItems: int,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
+        exclude: Ids = None,
+        explain: bool = False,
     ) -> DataFrame:
         """List each user's best unrated items, with intervals that hold among cells so chosen.
 
@@ -217,9 +224,14 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             and suits most recommenders. "interest" is the first of those alone. The others are its
             "prediction", and its "lower" or "upper" bound.
         candidates : DataFrame or list of ids, optional
-            The items that may be recommended.
+            The items that may be recommended. With a user and an item column, each user gets
+            only its own items, and a user without any gets no list.
         minRatings : int
             Leave out items with fewer ratings than this in the training part.
+        exclude : DataFrame or list of ids, optional
+            The items, or pairs of a user and an item, that may not be recommended.
+        explain : bool
+            Add the column `because`: the rated item that lends the cell most interest, or null.
 
         Returns
         -------
@@ -232,7 +244,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllUsers(3).count()
         240
         """
-        return self._recommend(TopKRequest(numItems, rankBy, "user", candidates, minRatings), None)
+        return self._recommend(
+            TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude, explain), None
+        )
 
     def recommendForUserSubset(
         self,
@@ -241,6 +255,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         rankBy: str = "prediction",
         candidates: Ids = None,
         minRatings: int = 0,
+        exclude: Ids = None,
+        explain: bool = False,
     ) -> DataFrame:
         """List the best unrated items of some users.
 
@@ -248,7 +264,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The users.
-        numItems, rankBy, candidates, minRatings
+        numItems, rankBy, candidates, minRatings, exclude, explain
             As in `recommendForAllUsers`.
 
         Returns
@@ -262,17 +278,23 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         [1, 2, 3]
         """
         return self._recommend(
-            TopKRequest(numItems, rankBy, "user", candidates, minRatings), dataset
+            TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude, explain), dataset
         )
 
     def recommendForAllItems(
-        self, numUsers: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+        self,
+        numUsers: int,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
+        exclude: Ids = None,
+        explain: bool = False,
     ) -> DataFrame:
         """List each item's best users among those who have not rated it.
 
         Parameters
         ----------
-        numUsers, rankBy, candidates, minRatings
+        numUsers, rankBy, candidates, minRatings, exclude, explain
             As in `recommendForAllUsers`, with users in place of items.
 
         Returns
@@ -285,7 +307,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllItems(2).count()
         100
         """
-        return self._recommend(TopKRequest(numUsers, rankBy, "item", candidates, minRatings), None)
+        return self._recommend(
+            TopKRequest(numUsers, rankBy, "item", candidates, minRatings, exclude, explain), None
+        )
 
     def recommendForItemSubset(
         self,
@@ -294,6 +318,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         rankBy: str = "prediction",
         candidates: Ids = None,
         minRatings: int = 0,
+        exclude: Ids = None,
+        explain: bool = False,
     ) -> DataFrame:
         """List the best users of some items.
 
@@ -301,7 +327,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The items.
-        numUsers, rankBy, candidates, minRatings
+        numUsers, rankBy, candidates, minRatings, exclude, explain
             As in `recommendForAllItems`.
 
         Returns
@@ -315,17 +341,22 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         4
         """
         return self._recommend(
-            TopKRequest(numUsers, rankBy, "item", candidates, minRatings), dataset
+            TopKRequest(numUsers, rankBy, "item", candidates, minRatings, exclude, explain), dataset
         )
 
     def judgeLists(
-        self, numItems: int, rankBy: str = "prediction", candidates: Ids = None, minRatings: int = 0
+        self,
+        numItems: int,
+        rankBy: str = "prediction",
+        candidates: Ids = None,
+        minRatings: int = 0,
+        exclude: Ids = None,
     ) -> dict | None:
         """Judge each user's best items on the calibration ratings, beside the most popular items.
 
         Parameters
         ----------
-        numItems, rankBy, candidates, minRatings
+        numItems, rankBy, candidates, minRatings, exclude
             As in `recommendForAllUsers`.
 
         Returns
@@ -340,9 +371,32 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> sorted(model.judgeLists(5, "liked"))
         ['at_least', 'caught', 'caught_by_most_popular', 'caught_interval', 'k']
         """
-        return caught_shares(
-            *self._scoring(), TopKRequest(numItems, rankBy, "user", candidates, minRatings)
-        )
+        state, settings = self._scoring()
+        request = TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude)
+        request.check(settings, state.plan(settings))
+        return caught_shares(state, partial(search_for, state, settings), request, settings)
+
+    def similarItems(self, items: Ids, k: int) -> DataFrame:
+        """List the items that are most like each given one, by who rates them.
+
+        Parameters
+        ----------
+        items : DataFrame or list of ids
+            The items, or None for all. An unknown one gets the most rated items, at similarity 0.
+        k : int
+            The length of each list.
+
+        Returns
+        -------
+        DataFrame
+            The item, `similar_item`, `similarity` of at most 1, and `position` from 1.
+
+        Examples
+        --------
+        >>> model.similarItems([4], 3).columns
+        ['item', 'similar_item', 'similarity', 'position']
+        """
+        return similar_items(*self._scoring(), items, k)
 
     @property
     def userFactors(self) -> DataFrame:
@@ -433,6 +487,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         rankBy: str = "prediction",
         candidates: Ids = None,
         minRatings: int = 0,
+        exclude: Ids = None,
     ) -> dict:
         """Judge the model on ratings that the fit did not see. Those that it saw are left out.
 
@@ -445,7 +500,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             ratings, and weighs them so that they stand for the missing ones.
         topK : int, optional
             Judge lists of this length too. A hit is a rating of `atLeast`, or of the median.
-        rankBy, candidates, minRatings
+        rankBy, candidates, minRatings, exclude
             As in `recommendForAllUsers`.
 
         Returns
@@ -462,7 +517,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         0.9
         """
         state, settings = self._scoring()
-        lists = None if topK is None else TopKRequest(topK, rankBy, "user", candidates, minRatings)
+        lists = (
+            None
+            if topK is None
+            else TopKRequest(topK, rankBy, "user", candidates, minRatings, exclude)
+        )
         return evaluate(state, truthRatings, settings, truthFrom, lists)
 
     def withAudit(self, sample: DataFrame) -> Self:

@@ -75,3 +75,11 @@ def assert_same(first, second, tolerance=1e-7):
     pd.testing.assert_frame_equal(
         in_order(first), in_order(second), check_dtype=False, rtol=tolerance, atol=tolerance
     )
+
+
+def sequels(n_users, n_items, seed=0):
+    """Ratings in which whoever has an even item mostly has the next, which factors cannot hold."""
+    rng = np.random.default_rng(seed)
+    first = rng.random((n_users, n_items // 2)) < rng.uniform(0.03, 0.2, n_items // 2)
+    mask = np.repeat(first, 2, axis=1) & (rng.random((n_users, n_items)) < 0.85)
+    return as_table(low_rank(rng, mask.shape, rank=1).round(4), mask)

@@ -114,6 +114,20 @@ def lists_by_a_bound(case, cli):
     assert_sound(case, table_of(case.model.recommendForItemSubset(range(20), 5, "lower")))
 
 
+def lists_under_rules(case, cli):
+    own = case.hidden.query("item % 2 == 0")[IDS]
+    best = table_of(case.model.recommendForAllUsers(3, "liked", own, exclude=[0, 2], explain=True))
+    assert len(best) == len(best.merge(own)) == 3 * N_USERS and best["item"].min() > 2
+    assert_sound(case, best)
+
+
+def similar_items(case, cli):
+    found = table_of(case.model.similarItems(range(30), 2))
+    assert len(found) == 60 and found["similarity"].between(-1, 1).all()
+    is_same_genre = found["item"] % 3 == found["similar_item"] % 3
+    assert not case.plan.learns_interest or is_same_genre.mean() > 0.9
+
+
 def evaluate(case, cli):
     figures = case.model.evaluate(case.truth)
     json.dumps(figures, allow_nan=False)
@@ -221,6 +235,8 @@ NEEDS = {
     missing_cells: (Operation.MISSING_CELLS,),
     lists: (Operation.LISTS,),
     lists_by_a_bound: (Operation.INTERVALS, Operation.LISTS),
+    lists_under_rules: (Operation.LISTS,),
+    similar_items: (),
     evaluate: (),
     factors: (Operation.FACTORS,),
     new_users: (Operation.NEW_USERS,),

@@ -122,6 +122,7 @@ def test_every_released_format_gives_the_intervals_that_it_gave(cli, folder, tmp
     assert_same(model.predictMissing(), pd.read_parquet(folder / "intervals"))
     saved = json.loads((folder / "summary.json").read_text())
     assert model.summary["estimate"]["coverage"] == pytest.approx(saved["estimate"]["coverage"])
+    assert model.similarItems([1], 2).count() == 2
     assert cli("report", "--model", folder, "--output", tmp_path / "page.html")[0] == 0
 
 

@@ -18,8 +18,8 @@ _FILES = tuple(one.name for one in fields(ReadOptions))
 _METHOD = tuple(one.name for one in fields(Settings))
 _SCORING = (*_COLUMNS, *SCORING_SETTINGS)
 _SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample")
-_LISTS = ("top_k", "rank_by", "candidates", "min_ratings")
-_CELLS = ("pairs", *_LISTS)
+_LISTS = ("top_k", "rank_by", "candidates", "min_ratings", "exclude")
+_CELLS = ("pairs", *_LISTS, "explain")
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
 _SPLITTING = (
@@ -103,6 +103,12 @@ COMMANDS = {
         "models:update",
         ("model", "input", "output"),
         (*_KEEPING, *_COLUMNS, "timestamp_col", "missing_values", "duplicates", *_FILES),
+    ),
+    "similar": Command(
+        "write the --top-k (10) most similar items of those in --items, or of all",
+        "cells:similar",
+        ("model", "output"),
+        ("items", "top_k", *_WRITING, "item_col", *_FILES),
     ),
     "demo": Command(
         "try it on a generated matrix, judged on its hidden entries",

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from cmc_spark.cli.context import Context
 from cmc_spark.core.declarations import camel_case
 from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError
 from cmc_spark.estimator import ConformalMatrixCompletion
 from cmc_spark.io.publishing.runs import model_folder
 from cmc_spark.io.reading import readers
@@ -114,10 +115,22 @@ def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixComple
     return model
 
 
-def list_choices(context: Context, settings: Settings) -> tuple[str, DataFrame | None, int]:
+def _items_or_pairs(context: Context, path: str | None, settings: Settings) -> DataFrame | None:
+    """Read pairs where a file has a user and an item column, and otherwise its items."""
+    if path is None:
+        return None
+    try:
+        return read_cells(context, path, settings, IDS)
+    except InputError:
+        return read_cells(context, path, settings, ("item_col",))
+
+
+def list_choices(
+    context: Context, settings: Settings
+) -> tuple[str, DataFrame | None, int, DataFrame | None]:
     """Return what the top-k methods take after the lists' length."""
     job = context.job
-    candidates = (
-        read_cells(context, job.candidates, settings, ("item_col",)) if job.candidates else None
+    candidates, exclude = (
+        _items_or_pairs(context, one, settings) for one in (job.candidates, job.exclude)
     )
-    return job.rank_by, candidates, job.min_ratings
+    return job.rank_by, candidates, job.min_ratings, exclude

@@ -42,7 +42,11 @@ class JobOptions:
     pairs: str | None = option(None, str, "cells to score", **_PATH)
     top_k: int | None = option(None, int, "score each user's best K items", **between(1, 2**31 - 1))
     rank_by: str = choice("what --top-k ranks by; liked suits most recommenders", *RANK_BY)
-    candidates: str | None = option(None, str, "the items that --top-k may list", **_PATH)
+    candidates: str | None = option(
+        None, str, "the items that --top-k may list, or each user's own", **_PATH
+    )
+    exclude: str | None = option(None, str, "items, or users' items, that it may not", **_PATH)
+    explain: bool = option(False, bool, "name the rated item that each listed one owes most to")
     min_ratings: int = option(
         0, int, "training ratings that an item needs for --top-k", **no_less_than(0)
     )

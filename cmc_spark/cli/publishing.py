@@ -25,12 +25,21 @@ from cmc_spark.report.page import can_render, render
 logger = logging.getLogger("cmc_spark")
 
 _FIT_TABLES = ("input", "users", "items", "probabilities", "audit_sample", "predictions")
-_OUTPUT_CHOICES = ("output_format", "top_k", "rank_by", "min_ratings", "size", "grid", *GATES)
+_OUTPUT_CHOICES = (
+    "output_format",
+    "top_k",
+    "rank_by",
+    "min_ratings",
+    "explain",
+    "size",
+    "grid",
+    *GATES,
+)
 
 
 def input_paths(context: Context) -> dict[str, str]:
-    reads_model = context.config.command in ("predict", "sample", "update")
-    options = (*_FIT_TABLES, "pairs", "candidates", "split", *["model"] * reads_model)
+    reads_model = context.config.command in ("predict", "sample", "similar", "update")
+    options = (*_FIT_TABLES, "pairs", "candidates", "exclude", "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 
 
@@ -53,13 +62,14 @@ def _fingerprints(context: Context) -> tuple[str, str]:
         if one not in (None, "auto") and (name != "skip_columns" or one)
     }
     pairs, candidates = marks.pop("pairs", None), marks.pop("candidates", None)
+    excluded = {"exclude": marks.pop("exclude")} if "exclude" in marks else {}
     fit = digest([config.command, marks, settings, reading, job.probability_expr])
     chosen = {
         one.name: getattr(job, one.name)
         for one in fields(JobOptions)
         if one.name in _OUTPUT_CHOICES and getattr(job, one.name) != one.default
     }
-    return fit, digest([fit, pairs, chosen, *[candidates] * bool(candidates)])
+    return fit, digest([fit, pairs, chosen | excluded, *[candidates] * bool(candidates)])
 
 
 def complete_summary(context: Context, summary: dict, status: str) -> dict:

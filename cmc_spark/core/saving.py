@@ -1,13 +1,16 @@
 """All that a fit learns beside its user and item tables, as JSON values and small tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 from cmc_spark.core.conformal import version_1
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.conformal.scores import Categorical
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.orientation import Orientation
-from cmc_spark.core.plan import Kind
+from cmc_spark.core.plan import Kind, Plan
 from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.training.adapting import adapted
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.core.training.newcomers import Newcomers
 
@@ -17,8 +20,37 @@ class FittedParts:
     predictor: Predictor
     evidence: Evidence
     newcomers: Newcomers | None  # where further users can be inferred
+    orientation: Orientation
     # The format version of the release that fitted it, where that left parts out.
     age: tuple[Kind, ...] = ()
+    # What scoring has worked out and may use again. Changed parts start without it.
+    found: dict = field(default_factory=dict, init=False, compare=False)
+
+    @property
+    def labels(self) -> list:
+        score = self.predictor.score
+        return score.labels if isinstance(score, Categorical) else []
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.evidence.facts["data"]
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """Return the arguments that give a subclass these parts."""
+        return {one.name: getattr(self, one.name) for one in fields(FittedParts) if one.init}
+
+    def plan(self, settings: Settings) -> Plan:
+        return settings.plan.also(*self.age)
+
+    def under(self, settings: Settings) -> Self:
+        """Return the parts that score under these settings. Only the plain ones are saved."""
+        key = "adapted", settings.bounds, settings.at_least, settings.audit_correction
+        if key not in self.found:
+            self.found[key] = replace(
+                self, predictor=adapted(self.predictor, self.evidence, settings)
+            )
+        return self.found[key]
 
     def saved(self) -> tuple[dict, dict[str, Parameters]]:
         """Return the keys of a saved model's metadata, and its small tables by name."""
@@ -34,12 +66,15 @@ def restored_parts(metadata: dict, tables: dict[str, Parameters]) -> FittedParts
     facts, predictor = dict(metadata["facts"]), Predictor.restored(metadata, tables)
     # What a model holds tells its age, since saving it again gives it the newest version.
     age = (Kind.FORMAT_2 if "newcomers" in facts else Kind.FORMAT_1,)
-    saved = facts.pop("newcomers", None)
-    newcomers = (
-        Newcomers.restored(saved, Orientation(metadata["longerSide"] == "users")) if saved else None
+    saved, orientation = (
+        facts.pop("newcomers", None),
+        Orientation(metadata["longerSide"] == "users"),
     )
+    newcomers = Newcomers.restored(saved, orientation) if saved else None
     evidence = Evidence.restored(facts, tables)
-    return FittedParts(predictor, evidence, newcomers, () if predictor.interest else age)
+    return FittedParts(
+        predictor, evidence, newcomers, orientation, () if predictor.interest else age
+    )
 
 
 def restored_settings(metadata: dict) -> Settings:

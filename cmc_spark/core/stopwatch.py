@@ -17,6 +17,7 @@ STAGE_NAMES = {
     "interest": "learning who rates what",
     "tune": "trying units and losses",
     "complete": "fitting the model",
+    "neighbours": "finding the items' neighbours",
     "calibrate": "calibrating",
     "tables": "building the model's tables",
     "save": "saving the model",

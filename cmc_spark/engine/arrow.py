@@ -1,15 +1,12 @@
 """Moving bounded tables between the driver and Spark, whatever the session's Arrow settings."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-from cmc_spark.core.matrix.cells import Parameters
-from cmc_spark.core.matrix.records import Array
 from cmc_spark.engine import runtime
 
 Batches = Iterable[pa.RecordBatch]
@@ -38,38 +35,3 @@ def to_table(frame: DataFrame) -> pa.Table:
     schema = to_arrow_schema(frame.schema)
     parts = [pa.Table.from_batches([one]).cast(schema) for one in runtime.collect_batches(frame)]
     return pa.concat_tables([schema.empty_table(), *parts]).combine_chunks()
-
-
-def whole(column: Any) -> pa.Array:
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
-def to_numpy(column: Any) -> Array:
-    return whole(column).to_numpy(zero_copy_only=False)
-
-
-def lists(lengths: Array, values: Any) -> pa.Array:
-    return pa.ListArray.from_arrays(np.append(0, np.cumsum(lengths)).astype(np.int32), values)
-
-
-def to_arrow(parameters: Parameters) -> dict[str, pa.Array]:
-    return {
-        name: lists(np.full(len(values), values.shape[1]), values.ravel())
-        if values.ndim == 2
-        else pa.array(values)
-        for name, values in parameters.items()
-    }
-
-
-def from_arrow(table: Any, skip: tuple[str, ...] = ()) -> Parameters:
-    parameters = {}
-    for name in table.schema.names:
-        if name in skip:
-            continue
-        column = whole(table.column(name))
-        if pa.types.is_list(column.type):
-            width = len(column[0]) if len(column) else 1
-            parameters[name] = to_numpy(column.flatten()).reshape(len(column), width)
-        else:
-            parameters[name] = to_numpy(column)
-    return parameters

@@ -17,13 +17,14 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.matrix.arrow import from_arrow
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters, concatenate, select
 from cmc_spark.core.matrix.collection import Blocks, add_up
 from cmc_spark.core.matrix.columns import Columns, Exchange, by_shard
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import Batches, from_arrow
+from cmc_spark.engine.arrow import Batches
 from cmc_spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, decode, encode, fetch, inboxes
 

@@ -17,8 +17,9 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from cmc_spark.core.matrix.arrow import to_numpy
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import Batches, to_numpy
+from cmc_spark.engine.arrow import Batches
 
 CHUNKS = "number int, sender long, position int, size long, chunk binary"
 CHUNK_BYTES = 2_048

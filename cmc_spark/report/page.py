@@ -3,7 +3,7 @@
 from importlib.resources import files
 from importlib.util import find_spec
 
-from cmc_spark.core.diagnostics.top_k import guarantee
+from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import InputError
 from cmc_spark.report import text
 from cmc_spark.report.quality import findings

@@ -1,7 +1,7 @@
 """The few lines with which a command ends."""
 
 from cmc_spark.core.diagnostics.summary import plan_in
-from cmc_spark.core.diagnostics.top_k import guarantee
+from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import counted
 
 
@@ -91,6 +91,8 @@ def describe(summary: dict, place: str) -> str:
                 f"people choose what they rate; that tells {interest['gain']:.2f} nats a rating",
             )
         )
+    if interest and interest.get("neighbours"):
+        lines.append(("Neighbours", "a user's items lift those that often go with them"))
     if is_implicit:
         lines.append(("Calibration", "none: implicit feedback has no ratings, and so no bounds"))
     elif summary["guarantee"] == "none":

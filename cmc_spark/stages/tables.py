@@ -1,25 +1,30 @@
 """The fitted user and item tables. The rows are a DataFrame, and so are long columns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark.core.algorithm import Calibrated
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.interest.neighbours import words
+from cmc_spark.core.listing.selection import SAMPLING_RANGE
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, lists, to_arrow
 from cmc_spark.core.matrix.block import CELL_BASE
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import whole_parameters
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.memory.tables import MemoryTables
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.calibration import ScoredBlock
 from cmc_spark.core.training.training import TrainingFit
 from cmc_spark.engine import caching
-from cmc_spark.engine.arrow import Batches, lists, to_arrow, to_frame
+from cmc_spark.engine.arrow import Batches, to_frame, to_table
 from cmc_spark.engine.columns import hidden, id_text
 from cmc_spark.engine.sharded_columns import ShardedColumns
 from cmc_spark.engine.spark_blocks import SparkBlocks, blocks_to_frame
@@ -27,7 +32,6 @@ from cmc_spark.engine.transport import RESIDENT, inboxes
 from cmc_spark.stages.prepare.indexing import IDS
 from cmc_spark.stages.prepare.packing import Packed
 
-NOT_PARAMETERS = ("id", "index", "rated", "held")
 # A row's calibration entries, from which top-k intervals are calibrated.
 HELD = pa.struct(
     {"column": pa.int32(), "group": pa.int32(), "row_count": pa.int32(), "column_count": pa.int32()}
@@ -45,6 +49,9 @@ class Tables:
     # With id, index and the parameters. Users are then the rows, and `columns` is empty.
     long_columns: DataFrame | None = None
     even_tasks: int = 0  # that can share the rows as they lie; 0 where that is not known
+    local_rows: pa.Table | None = None  # the same rows, where the driver has fitted them
+    row_widths: dict[str, int] = field(default_factory=dict)  # of vectors that the columns lack
+    found: dict = field(default_factory=dict, init=False, compare=False)
 
     def id_names(self, settings: Settings) -> tuple[str, str]:
         """Return the caller's names for the row and column ids."""
@@ -53,6 +60,7 @@ class Tables:
     def widths(self, table: DataFrame) -> dict[str, int | None]:
         """Return the length of each of a table's parameters, or None for a single number."""
         vectors = {name: term.shape[1] for name, term in self.columns.items() if term.ndim == 2}
+        vectors |= self.row_widths
         return {name: vectors.get(name) for name in table.columns if name not in NOT_PARAMETERS}
 
     def column_frame(self, with_parameters: bool = True) -> DataFrame:
@@ -65,6 +73,22 @@ class Tables:
         index = np.arange(len(self.column_ids), dtype=np.int32)
         return _column_table(self.column_ids, index, self.columns if with_parameters else {})
 
+    def side_frame(self, side: str) -> DataFrame:
+        """Return the users' or the items' ids and parameters."""
+        if self.orientation.is_rows(side):
+            return self.rows.drop("rated", "held")
+        return self.column_frame().drop("index")
+
+    def in_memory(self) -> MemoryTables:
+        """Return the tables on the driver, which is for the caller to afford."""
+        if "memory" not in self.found:
+            rows = to_table(self.rows) if self.local_rows is None else self.local_rows
+            columns = (
+                self.column_table() if self.long_columns is None else to_table(self.long_columns)
+            )
+            self.found["memory"] = MemoryTables.of(rows, columns, self.orientation)
+        return self.found["memory"]
+
     def known_ids(self) -> tuple[DataFrame, DataFrame]:
         """Return the users' and the items' ids, each as text in a column `id`."""
         columns = self.column_frame(with_parameters=False)
@@ -72,13 +96,13 @@ class Tables:
             *(one.select(F.col("id").cast("string")) for one in (self.rows, columns))
         )
 
-    def held_entries(self) -> DataFrame:
-        """Return the calibration entries, with their ids as `user` and `item`."""
+    def held_entries(self, sampled_side: str = "user", share: float = 1.0) -> DataFrame:
+        """Return a sample of ids' calibration entries, with both ids as `user` and `item`."""
         row, column = self.orientation.to_matrix("user", "item")
         entries = self.rows.select(F.col("id").alias(row), F.inline("held"))
-        return entries.join(
-            self.column_frame(with_parameters=False).toDF(column, "column"), "column"
-        )
+        ids = self.column_frame(with_parameters=False).toDF(column, "column")
+        joined = entries.join(F.broadcast(ids) if self.long_columns is None else ids, "column")
+        return joined if share >= 1 else joined.where(is_sampled(sampled_side, share))
 
     def user_groups(self) -> DataFrame:
         """Return each user's `id` as text, and its `group` in a catalogue, or 0."""
@@ -112,8 +136,17 @@ class Tables:
         return unobserved.drop(hidden("column"), hidden("at"))
 
 
+def is_sampled(ids: str, share: float) -> Column:
+    return F.crc32(F.col(ids).cast("string").cast("binary")) < share * SAMPLING_RANGE
+
+
 def _column_table(ids: pa.Array, index: Array, parameters: Parameters) -> pa.Table:
     return pa.table({"id": ids, "index": index} | to_arrow(parameters))
+
+
+def history_width(predictor: Predictor) -> dict[str, int]:
+    neighbours = predictor.interest and predictor.interest.neighbours
+    return {"history": words(neighbours.n_places)} if neighbours else {}
 
 
 def held_lists(points: Mapping[str, Array], row: Array, n_rows: int) -> pa.Array:
@@ -151,16 +184,27 @@ def _long_columns(packed: Packed, fitted: TrainingFit, example: Parameters) -> D
 
 def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> Tables:
     row_table = partial(_row_table, packed.row_id_type)
-    rows = blocks_to_frame(spark, fit.rows, row_table, row_table(fit.example).schema)
-    tasks, long_columns = 0, None
+    tasks, long_columns, local_rows = 0, None, None
     if isinstance(fit.rows, SparkBlocks):
         # Like MLlib's factors, the table stays cached: otherwise each use would repeat the fit.
+        rows = blocks_to_frame(spark, fit.rows, row_table, row_table(fit.example).schema)
         rows, tasks = caching.keep(rows), fit.rows.tasks
+    else:
+        (local_rows,) = fit.rows.gather(row_table)
+        rows = to_frame(spark, local_rows)
     if packed.shard_ids is None:
         columns = fit.fitted.kept(whole_parameters(fit.fitted.columns))
     else:
         columns = fit.example.columns
         long_columns = caching.keep(_long_columns(packed, fit.fitted, columns))
     return Tables(
-        rows, packed.column_ids, columns, packed.layout.orientation, None, long_columns, tasks
+        rows,
+        packed.column_ids,
+        columns,
+        packed.layout.orientation,
+        None,
+        long_columns,
+        tasks,
+        local_rows,
+        history_width(fit.predictor),
     )

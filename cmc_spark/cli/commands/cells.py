@@ -7,8 +7,9 @@ import numpy as np
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import IDS, RATINGS, build_estimator, load_model, read_cells
 from cmc_spark.cli.publishing import open_output
+from cmc_spark.core.listing.intervals import JUDGED_LENGTH
 from cmc_spark.engine.columns import named
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, counted
 from cmc_spark.io.publishing.writers import write_table
 
 _SPLIT_SETTINGS = (*RATINGS, "timestamp_col", "missing_values", "duplicates", "score")
@@ -46,6 +47,25 @@ def sample(context: Context) -> None:
             f"Drew {n_rows:,} missing cells into {(output.destination.folder / 'cells').shown}. "
             "Collect a rating for every one, and give them as --audit-sample."
         )
+
+
+def similar(context: Context) -> None:
+    job = context.job
+    with open_output(context, job.output) as output:
+        if output is None:
+            return
+        model = load_model(context, context.config.settings)
+        items = (
+            read_cells(context, job.items, model.settings, ("item_col",), True)
+            if job.items
+            else None
+        )
+        with context.stopwatch.stage("score"):
+            lists = model.similarItems(items, job.top_k or JUDGED_LENGTH)
+            n_rows = write_table(lists, output.staged / "lists", job.output_format).count()
+        output.publish({"output": {"rows": n_rows}})
+        place = (output.destination.folder / "lists").shown
+        context.console.show(f"Wrote {counted(n_rows, 'similar item')} to {place}")
 
 
 def split(context: Context) -> None:

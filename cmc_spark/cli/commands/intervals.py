@@ -17,6 +17,7 @@ from cmc_spark.cli.publishing import (
     input_paths,
     open_output,
 )
+from cmc_spark.core.listing.request import TopKRequest
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import id_checks, run_checks
@@ -26,7 +27,6 @@ from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 from cmc_spark.stages.judge.tally import example_lists, tally
-from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.missing import refuse_too_many
 
 logger = logging.getLogger("cmc_spark")
@@ -51,7 +51,9 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
         return "pairs", model.transform(pairs)
     if job.top_k:
         flat = model.setNestedRecommendations(False)
-        return "top-k", flat.recommendForAllUsers(job.top_k, *list_choices(context, model.settings))
+        return "top-k", flat.recommendForAllUsers(
+            job.top_k, *list_choices(context, model.settings), job.explain
+        )
     return "missing", model.predictMissing()
 
 
@@ -114,7 +116,8 @@ def run(context: Context) -> None:
     job, pairs = context.job, None
     gates.check_usable(job, job.audit_sample is not None)
     if job.top_k:
-        TopKRequest(job.top_k, job.rank_by).check(Settings(**context.config.settings))
+        asked = Settings(**context.config.settings)
+        TopKRequest(job.top_k, job.rank_by).check(asked, asked.plan)
     if job.model and not is_table_path(job.output):
         logger.info("the model is saved in the output directory, not at --model")
 

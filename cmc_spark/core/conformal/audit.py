@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from cmc_spark.core.completion.units import safe_log
 from cmc_spark.core.conformal.correction import Correction, fit_correction
@@ -22,6 +23,16 @@ class AuditCells(RatedForecast):
     """The sample's uncorrected forecasts and true ratings."""
 
     draw: Array  # decides whether a cell corrects or calibrates
+    # The ids as text, which models saved before format version 4 lack.
+    user: Array | None = None
+    item: Array | None = None
+
+
+def audited_pairs(audit: AuditCells | None) -> pa.Table | None:
+    """Return the sample's cells, which count as rated in a list."""
+    if audit is None or audit.user is None:
+        return None
+    return pa.table({"user": audit.user, "item": audit.item})
 
 
 def _correction(predictor: Predictor, audit: AuditCells, settings: Settings) -> Correction | None:

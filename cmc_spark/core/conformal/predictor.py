@@ -61,13 +61,14 @@ class Predictor:
         """Return the keys of a saved model's metadata, and its small tables by name."""
         roles = ("completion", "scale", "propensity", "score", "units", "groups")
         curves = {"curve": self.curves, "audit-curve": self.audit_curves}
+        interest, tables = self.interest.saved() if self.interest else (None, {})
         return {
             "predictor": {role: getattr(self, role).saved() for role in roles},
             "trainingRange": self.training_range,
             "correction": self.correction and asdict(self.correction),
-            "interest": self.interest and asdict(self.interest),
+            "interest": interest,
             "ratingScale": self.rating_scale and asdict(self.rating_scale),
-        }, {name: saved_curves(one) for name, one in curves.items() if one is not None}
+        }, tables | {name: saved_curves(one) for name, one in curves.items() if one is not None}
 
     @classmethod
     def restored(cls, metadata: dict, tables: dict[str, Parameters]) -> "Predictor":
@@ -83,13 +84,18 @@ class Predictor:
             curves=restored_curves(tables["curve"]),
             audit_curves=restored_curves(audit) if audit else None,
             correction=Correction(**saved) if (saved := metadata.get("correction")) else None,
-            interest=Interest(**saved) if (saved := metadata.get("interest")) else None,
+            interest=Interest.restored(saved, tables)
+            if (saved := metadata.get("interest"))
+            else None,
             rating_scale=RatingScale(**saved) if (saved := metadata.get("ratingScale")) else None,
         )
 
     def forecast(self, cells: Cells, with_interest: bool = True) -> Forecast:
         """Return all that is known before calibration. Arrays broadcast to the cells' shape."""
-        estimate = self.units.restore(cells, self.completion.predict(cells))
+        if self.interest and self.interest.is_prediction:
+            estimate, with_interest = self.interest.of(cells), False
+        else:
+            estimate = self.units.restore(cells, self.completion.predict(cells))
         row_count, column_count = cells.row("count"), cells.column("count")
         cold = (row_count == 0) | (column_count == 0)
         if cells.given.prediction is not None:

@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from cmc_spark.core.interest.agreement import (
     bands,
     direction_sums,
 )
+from cmc_spark.core.interest.blend import Blend, choose_blend
 from cmc_spark.core.interest.check import RIVALS, Finding, judge_agreement, judge_lists
 from cmc_spark.core.interest.factors import INTEREST_RANK, InterestFactors, gram_of
 from cmc_spark.core.interest.models import Interest
@@ -26,6 +27,7 @@ from cmc_spark.core.matrix.columns import NO_COLUMNS, Columns, whole_parameters
 from cmc_spark.core.matrix.inner import MIN_ENTRIES, Trial, climbed
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 
 logger = logging.getLogger("cmc_spark")
@@ -50,11 +52,13 @@ class InterestFit:
         None  # of rows and columns, with the bands' weights
     )
     grams: tuple[Array, Array] | None = None
+    blend: Blend | None = None  # where neighbours help
 
     @property
     def record(self) -> dict:
         kept = {"ridge": self.ridge, "popularity_weight": self.popularity_weight}
-        return {"kept": self.ridge is not None, "gain": self.gain} | kept
+        blend = {"neighbours": self.blend and asdict(self.blend)}
+        return {"kept": self.ridge is not None, "gain": self.gain} | kept | blend
 
     def for_users(self, orientation: Orientation) -> InterestFactors | None:
         """Return what solves further users' factors against the items'."""
@@ -128,8 +132,11 @@ def fit_interest(
         return InterestFit(), blocks, census.columns
     sample, trial = best
     finding, popularity_weight = trial.found
+    factors = sample.factors(trial.candidate) if _tells(finding) else None
+    has_lists = settings.plan.offers(Operation.LISTS)
+    blend = choose_blend(sample, factors, popularity_weight) if has_lists else None
     if not _tells(finding):
-        return InterestFit(finding.gain), blocks, census.columns
+        return InterestFit(finding.gain, blend=blend), blocks, census.columns
     fit = sample.spread(trial.candidate, census.columns)
     for _ in range(FURTHER_SWEEPS):
         fit = fit.swept(blocks)
@@ -144,5 +151,7 @@ def fit_interest(
     of_rows, of_columns = agreement_axes(crossed)
     weights = bands(len(fit.gram)) @ finding.band_weights
     axes = replace(of_rows, basis=of_rows.basis * weights), of_columns
-    found = InterestFit(finding.gain, popularity_weight, fit.ridge, axes, (row_gram, fit.gram))
+    found = InterestFit(
+        finding.gain, popularity_weight, fit.ridge, axes, (row_gram, fit.gram), blend
+    )
     return found, blocks, fit.columns

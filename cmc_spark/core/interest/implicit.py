@@ -15,6 +15,7 @@ from cmc_spark.core.factorization.least_squares import (
     solve_normal_equations,
     solve_ridge,
 )
+from cmc_spark.core.interest.blend import Blend, choose_blend
 from cmc_spark.core.interest.check import judge_lists, sign_counts
 from cmc_spark.core.interest.factors import (
     CONFIDENCE,
@@ -115,8 +116,8 @@ def _strided(
 
 def fit_implicit(
     blocks: Blocks[Block], census: Census, settings: Settings, orientation: Orientation
-) -> tuple[ImplicitFactors, float]:
-    """Return the factors, and the weight of an item's share of users in a prediction."""
+) -> tuple[ImplicitFactors, float, Blend | None]:
+    """Return the factors, the weight of an item's share of users, and any blend with neighbours."""
     sample = MaskSample(blocks, census, LARGEST_SAMPLE, settings, orientation)
     typical = np.abs(sample.block.value).mean() or 1.0
     alpha = (CONFIDENCE - 1) / typical if settings.alpha is None else settings.alpha
@@ -130,7 +131,10 @@ def fit_implicit(
     fit = sample.spread(best.candidate, census.columns)
     for _ in range(FURTHER_SWEEPS):
         fit = fit.swept(blocks)
-    return fit, best.found
+    # Non-negative factors are asked for so that their products are the predictions.
+    if settings.interest == "off" or settings.nonnegative:
+        return fit, best.found, None
+    return fit, best.found, choose_blend(sample, sample.factors(best.candidate), best.found)
 
 
 def with_positive_counts(blocks: Blocks[Block], columns: Columns) -> tuple[Columns, int, int]:

@@ -37,7 +37,8 @@ class MaskSample:
     ) -> None:
         entries, _, self.keys = densest(census, size).draw(blocks, census, settings.seed)
         self.block = InnerPart.of(len(entries.row), settings.training_share).set_apart(entries)
-        self.lineups = Lineups.of(self.block, orientation, settings.seed, settings.plan.least_sign)
+        self.least_sign = settings.plan.least_sign
+        self.lineups = Lineups.of(self.block, orientation, settings.seed, self.least_sign)
         self.orientation, self.seed = orientation, settings.seed
 
     def random_columns(self, rank: int) -> tuple[Columns, Array]:
@@ -55,6 +56,11 @@ class MaskSample:
         for _ in range(FIRST_SWEEPS if is_new else FURTHER_SWEEPS):
             fit = fit.swept(blocks)
         return fit
+
+    def factors(self, fit: InterestFactors) -> tuple[Array, Array]:
+        """Return the sample's users' and items' factors."""
+        columns = whole_parameters(fit.columns)
+        return self.orientation.from_matrix(fit.rows(self.block, columns), columns["interest"])
 
     def spread(self, fit: Factors, columns: Columns) -> Factors:
         """Return the fit over all columns, with zeros for those outside the sample."""

@@ -26,7 +26,7 @@ class Trial(Generic[Candidate, Found]):
     """A candidate that was fitted without the inner part, and judged on it."""
 
     candidate: Candidate
-    merit: float  # a mean log-probability of the inner entries
+    merit: float  # such as the inner entries' mean log-probability
     found: Found
 
 

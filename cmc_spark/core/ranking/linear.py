@@ -42,12 +42,14 @@ class Linear:
 
     @classmethod
     def of_interest(cls, interest: Interest, parameters: Parameters, is_rows: bool) -> "Linear":
-        """Return the interest's parts. It is the biases where the dot product is negative."""
+        """Return the interest without the neighbours. Under a negative product it is the biases."""
         counts = parameters["count"]
-        factors = parameters["interest"] if interest.has_factors else np.zeros((len(counts), 0))
-        return cls(
-            factors, interest.count_weight * counts * (is_rows == interest.items_are_rows), is_rows
+        is_items = is_rows == interest.items_are_rows
+        factors = (
+            parameters[interest.factors] if interest.has_factors else np.zeros((len(counts), 0))
         )
+        share = 1.0 if is_items else interest.factor_share
+        return cls(share * factors, interest.count_weight * counts * is_items, is_rows)
 
     @cached_property
     def vectors(self) -> Array:

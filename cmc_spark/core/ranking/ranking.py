@@ -52,7 +52,7 @@ def _list_order(query: Array, relevance: Array, candidate: Array) -> Array:
     key = query * len(relevance) + np.unique(-relevance, return_inverse=True)[1]
     order = np.argsort(key)
     tie = np.cumsum(np.diff(key[order], prepend=0) > 0)
-    return order[np.argsort(tie * (candidate.max() + 1) + candidate[order], kind="stable")]
+    return order[np.argsort(tie * (candidate.max(initial=0) + 1) + candidate[order], kind="stable")]
 
 
 def positions(lists: Ranked) -> Array:
@@ -61,7 +61,7 @@ def positions(lists: Ranked) -> Array:
     return np.arange(1, len(lists.query) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _leading(found: Ranked, k: int) -> Ranked:
+def leading(found: Ranked, k: int) -> Ranked:
     ordered = found[_list_order(found.query, found.relevance, found.candidate)]
     return ordered[positions(ordered) <= k]
 
@@ -80,7 +80,8 @@ class _Stretch(NamedTuple):
 def _stretches(contest: Contest, seen: Matches, length: int) -> Iterator[_Stretch]:
     mine, theirs, start = contest.of_queries, contest.of_candidates, 0
     typical = typical_norm(mine)
-    order = np.argsort(-(theirs.bias + typical * theirs.norms), kind="stable")
+    lifted_queries, lifted = contest.may_be_lent
+    order = np.lexsort((-(theirs.bias + typical * theirs.norms), ~lifted))
     met_at = np.argsort(order).astype(np.int32).take(seen.candidate)
     while start < len(order):
         met, reach = order[start : start + length], np.full(len(mine.bias), np.inf)
@@ -88,6 +89,7 @@ def _stretches(contest: Contest, seen: Matches, length: int) -> Iterator[_Stretc
             reach = Ceiling.of(theirs.bias[met], theirs.norms[met], typical).over(
                 mine.bias, mine.norms
             )
+        reach[lifted_queries & lifted[met].any()] = np.inf
         inside = np.flatnonzero((met_at >= start) & (met_at < start + length))
         yield _Stretch(met, reach, Matches(seen.query[inside], met_at[inside] - start))
         start, length = start + length, max(min(2 * length, LONGEST_STRETCH), length)
@@ -118,7 +120,7 @@ def best(contest: Contest, seen: Matches, k: int) -> tuple[Ranked, Array]:
     lists = last[:0]
     for stretch in _stretches(contest, seen, max(FIRST_STRETCH, 4 * k)):
         if new := [cells for cells in _entering(contest, stretch, k, last) if len(cells.query)]:
-            lists = _leading(Ranked.joined([*new, lists]), k)
+            lists = leading(Ranked.joined([*new, lists]), k)
             ends = lists[positions(lists) == k]
             last.candidate[ends.query], last.relevance[ends.query] = ends.candidate, ends.relevance
     return lists, last.relevance
@@ -153,3 +155,12 @@ def count_ahead(contest: Contest, seen: Matches, cells: Ranked, limit: int) -> A
                 own, values = pending[part], tile[place[part] - run.start]
                 ahead[own] += _ahead_in(values, met, cells[own], rounding[own])
     return ahead
+
+
+def count_ahead_among(cells: Ranked, entries: Ranked) -> Array:
+    """Count the cells that each entry's list has before it, where only those may be listed."""
+    both = Ranked.joined([entries, cells])
+    order = _list_order(both.query, both.relevance, both.candidate)
+    cells_up_to = np.empty(len(order), int)
+    cells_up_to[order] = np.cumsum(order >= len(entries.query))
+    return cells_up_to[: len(entries.query)] - np.searchsorted(np.sort(cells.query), entries.query)

@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 
 from cmc_spark.core.conformal.chance import RatingScale
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
 from cmc_spark.core.interest.models import Interest
+from cmc_spark.core.interest.neighbours import Neighbours, as_matrix
 from cmc_spark.core.matrix.cells import Grid, Parameters, products_at, select
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
@@ -46,17 +48,16 @@ class Criterion:
         if self.rank_by == "prediction":
             return forecast.estimate
         if self.is_by_interest:
-            interest = cast(Interest, self.predictor.interest)
-            known = (
-                forecast.interest
-                if interest.has_factors
-                else interest.of_counts(forecast.row_count, forecast.column_count)
-            )
-            return known * (
-                self._liking(forecast)
-                if self.rank_by == "liked"
-                else np.ones(forecast.estimate.shape)
-            )
+            interest, known = cast(Interest, self.predictor.interest), forecast.interest
+            if interest.is_prediction:
+                known = forecast.estimate
+            elif not (interest.has_factors or interest.neighbours):
+                # Stored forecasts have the model's own interest, which popularity is judged beside.
+                known = interest.of_counts(forecast.row_count, forecast.column_count)
+            if self.rank_by == "interest":
+                return known * np.ones(forecast.estimate.shape)
+            # This orders cells as the chance of a pick times that of a good rating does.
+            return known * self._liking(forecast) ** (1 / interest.power)
         threshold = self.predictor.threshold(forecast, self.settings.confidence[0], self.settings)
         region = self.predictor.region_within(forecast, threshold)
         return getattr(region, self.rank_by).clip(-LARGEST, LARGEST)
@@ -72,6 +73,10 @@ class Criterion:
     @property
     def is_by_interest(self) -> bool:
         return self.rank_by in ("liked", "interest")
+
+    @property
+    def neighbours(self) -> Neighbours | None:
+        return cast(Interest, self.predictor.interest).neighbours if self.is_by_interest else None
 
     @cached_property
     def forecaster(self) -> Predictor:
@@ -104,6 +109,39 @@ class Contest:
     @cached_property
     def of_candidates(self) -> Linear:
         return self.criterion.linear(self.candidates, not self.criterion.queries_are_rows)
+
+    def of(self, queries: slice) -> "Contest":
+        """Return the contest of some queries, which shares what is known of the candidates."""
+        contest = replace(self, queries=select(self.queries, queries))
+        vars(contest)["of_candidates"] = self.of_candidates
+        return contest
+
+    @cached_property
+    def _histories(self) -> sparse.csr_array:
+        users = self.queries if "history" in self.queries else self.candidates
+        return as_matrix(users["history"], cast(Neighbours, self.criterion.neighbours).n_places)
+
+    @cached_property
+    def may_be_lent(self) -> list[Array]:
+        """Tell which queries, and which candidates, the neighbours may lift above the product."""
+        sides = self.queries, self.candidates
+        if self.criterion.neighbours is None:
+            return [np.zeros(len(one["count"]), bool) for one in sides]
+        return [one["place"] > 0 if "place" in one else one["count"] > 0 for one in sides]
+
+    def _lent(self, queries: Array, candidates: Array) -> Array | None:
+        neighbours = self.criterion.neighbours
+        if neighbours is None or not self.may_be_lent[1][candidates].any():
+            return None
+        if "history" in self.queries:
+            lent = neighbours.lent_to_all(
+                self._histories[queries], self.candidates["place"][candidates]
+            )
+        else:
+            lent = neighbours.lent_to_all(
+                self._histories[candidates], self.queries["place"][queries]
+            ).T
+        return np.float32(1 - cast(Interest, self.criterion.predictor.interest).factor_share) * lent
 
     def exact(self, query: Array, candidate: Array) -> Array:
         """Return the relevance of pairs. Equal parameters give equal bits, wherever they stand."""
@@ -138,6 +176,7 @@ class Contest:
                 self.of_queries.vectors[queries],
                 self.of_candidates.vectors[candidates],
                 self.criterion.is_by_interest,
+                self._lent(queries, candidates),
             )
         relevances = self.against(queries, candidates)
         return Screen(lambda run: (found := relevances(run)) + margin(found), len(candidates))

@@ -49,24 +49,32 @@ class Screen:
     tries: int = 1
 
     @classmethod
-    def of_products(cls, queries: Array, candidates: Array, is_rectified: bool = False) -> "Screen":
-        """Screen dot products in single precision, scaled into [-1, 1] to bound the error."""
+    def of_products(
+        cls,
+        queries: Array,
+        candidates: Array,
+        is_rectified: bool = False,
+        added: Array | None = None,
+    ) -> "Screen":
+        """Screen dot products, plus what is added, scaled into [-1, 1] to bound the error."""
         tiny = np.finfo(float).tiny
         largest = np.abs(candidates).max(axis=0) + tiny
-        unit = np.abs(queries) @ largest + tiny
+        unit = np.abs(queries) @ largest + tiny + (0 if added is None else added.max(axis=1))
         left = (queries * largest / unit[:, None]).astype(np.float32)
         right = (candidates / largest).T.astype(np.float32, order="C")
-        # A rounding per term, one for each factor, and one for the floor that it is compared with.
-        error = (len(largest) + 3) * float(np.finfo(np.float32).eps)
+        # A rounding per term, and a few for the factors, what is added, and the floor.
+        error = (len(largest) + 6) * float(np.finfo(np.float32).eps)
 
         def rough(run: slice) -> Array:
             products = left[run] @ right
-            # The last two terms are the biases, below which a rectified product does not fall.
-            return (
+            if is_rectified:
+                # The last two terms are the biases, below which such a product does not fall.
                 np.maximum(products, left[run, -2:] @ right[-2:], out=products)
-                if is_rectified
-                else products
-            )
+            if added is not None:
+                products += added[run] / unit[run, None].astype(np.float32).clip(
+                    np.finfo(np.float32).tiny
+                )
+            return products
 
         return cls(rough, len(candidates), unit, error, 3 if is_rectified else 1)
 

@@ -20,9 +20,11 @@ from cmc_spark.core.completion.solve import solve
 from cmc_spark.core.completion.trials import choose, side_of
 from cmc_spark.core.completion.units import SharedUnits, Units, UnitsRule, fit_units
 from cmc_spark.core.conformal.scales import Constant, Predictive, Scale
+from cmc_spark.core.interest.blend import Blend
 from cmc_spark.core.interest.check import sign_counts
 from cmc_spark.core.interest.factors import gram_of
 from cmc_spark.core.interest.implicit import fit_implicit, with_positive_counts
+from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
@@ -50,6 +52,8 @@ class CompletionFit:
     knee: float | None = None  # of the logarithm, where the fit is of logarithms
     unused: tuple[str, ...] = ()  # parameters that scoring does not need
     newcomers: Newcomers | None = None  # how further users are inferred, where they can be
+    interest: Interest | None = None  # this and the next, where the completion is the interest
+    blend: Blend | None = None
 
 
 def _nonnegative(
@@ -174,7 +178,7 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
     """
     blocks, census, orientation = problem.blocks, problem.census, problem.orientation
     with stopwatch.stage("complete"):
-        factors, weight = fit_implicit(blocks, census, settings, orientation)
+        factors, weight, blend = fit_implicit(blocks, census, settings, orientation)
         counted_columns, *sizes = with_positive_counts(blocks, factors.columns)
         if not (n_users := orientation.from_matrix(*sizes)[0]):
             raise InputError(
@@ -221,5 +225,7 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
         fit.rows,
         {"chosen": chosen, "tried": []},
         unused=("interest",),
+        interest=Interest(weight / n_users, orientation.is_rows("item"), True, is_prediction=True),
+        blend=blend,
         newcomers=newcomers,
     )

@@ -15,6 +15,7 @@ from cmc_spark.core.factorization.model import Factorization
 from cmc_spark.core.interest.check import sign_counts
 from cmc_spark.core.interest.factors import InterestFactors
 from cmc_spark.core.interest.implicit import ImplicitFactors
+from cmc_spark.core.interest.neighbours import history_of
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.orientation import Orientation
@@ -64,11 +65,16 @@ class Newcomers:
     implicit: ImplicitFactors | None = None
     nonnegative: NonNegative | None = None
     interaction: Interaction | None = None
+    n_places: int = 0  # of the neighbours
 
     def saved(self) -> dict:
         parts = {name: one.saved() for name, one in vars(self).items() if hasattr(one, "saved")}
         logits = self.logits and asdict(self.logits)
-        return parts | {"logits": logits, "training_share": self.training_share}
+        return parts | {
+            "logits": logits,
+            "training_share": self.training_share,
+            "places": self.n_places,
+        }
 
     @classmethod
     def restored(cls, saved: dict, orientation: Orientation) -> "Newcomers":
@@ -86,6 +92,7 @@ class Newcomers:
             part("implicit", ImplicitFactors.restored),
             part("nonnegative", NonNegative.restored),
             part("interaction", Interaction.restored),
+            saved.get("places", 0),
         )
 
     def _by_bayes(self, fit: Bayes, block: Block, items: Parameters, is_known: Array) -> Parameters:
@@ -108,6 +115,9 @@ class Newcomers:
     def parameters(self, block: Block, items: Parameters, is_known: Array) -> Parameters:
         """Return the users' parameters. `is_known` marks those whom the items have learned from."""
         change, found = self.units.for_users(block)
+        if self.n_places:
+            place = items["place"].take(block.column) * (block.value > 0 if self.implicit else 1)
+            found = found | {"history": history_of(block.row(), place, block.n_rows, self.n_places)}
         block, counts = change.convert(block, items), block.rows["count"]
         if self.interest:
             own = {"interest": self.interest.rows(block, items)}
@@ -119,7 +129,7 @@ class Newcomers:
         if self.implicit:
             of_items = {"interest": items.get("source_factors", items["factors"])}
             factors = self.implicit.rows(block, of_items)
-            found = as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
+            found = found | as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
             counts = sign_counts(block, 0.0)[0]
         if self.nonnegative:
             found = found | self.nonnegative.users.of(found, self.nonnegative.origins["item"])

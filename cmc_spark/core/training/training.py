@@ -12,6 +12,8 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant, GivenScale
 from cmc_spark.core.conformal.scores import Absolute, Categorical, Logarithmic, Poisson, Score
 from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.interest.models import Interest
+from cmc_spark.core.interest.places import fit_neighbours
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import take_census
@@ -117,6 +119,7 @@ def _whole(
     propensity: PropensityFit,
     interactions: tuple[Interaction, Interaction] | None,
     settings: Settings,
+    n_places: int,
 ) -> Newcomers:
     """Return what infers all of a further user's parameters."""
     by_side = problem.orientation.from_matrix
@@ -125,14 +128,43 @@ def _whole(
         training_share=settings.training_share,
         logits=by_side(*propensity.by_count)[0] if propensity.by_count else None,
         interest=problem.interest.for_users(problem.orientation),
+        n_places=n_places,
         interaction=by_side(*interactions)[0] if interactions else None,
     )
     # As it is saved, it holds none of the fit's columns, and infers the same before and after.
     return Newcomers.restored(newcomers.saved(), problem.orientation)
 
 
+def _with_neighbours(
+    problem: Problem, settings: Settings, fit: CompletionFit, stopwatch: Stopwatch
+) -> tuple[Interest, CompletionFit]:
+    """Return the interest, and the fit with the parameters that its neighbours need."""
+    orientation, blend = problem.orientation, fit.blend or problem.interest.blend
+    interest = problem.interest.model(problem.census, orientation)
+    if blend is None:
+        return interest, fit
+    with stopwatch.stage("neighbours"):
+        least = settings.plan.least_sign
+        found = fit_neighbours(problem.blocks, fit.columns, orientation, least, blend.ridge)
+    users = orientation.from_matrix(problem.census.rows_by_count, problem.census.columns_by_count)[
+        0
+    ]
+    interest = replace(
+        fit.interest or interest,
+        count_weight=blend.popularity_weight / users.n_rated,
+        factor_share=blend.factor_share,
+        power=blend.power,
+        neighbours=found.neighbours,
+    )
+    own, of_neighbours = fit.rows, found.rows
+    return interest, replace(
+        fit, columns=found.columns, rows=lambda *task: own(*task) | of_neighbours(*task)
+    )
+
+
 def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
     fit, census = _complete(problem, settings, stopwatch), problem.census
+    interest, fit = _with_neighbours(problem, settings, fit, stopwatch)
     with stopwatch.stage("propensity"):
         propensity, interactions = fit_propensity(problem, settings), None
         if settings.propensity == "logistic" and (axes := problem.interest.axes):
@@ -154,7 +186,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         _groups(problem, settings),
         fit.units,
         training_range=census.value_range if has_range else None,
-        interest=problem.interest.model(census, problem.orientation),
+        interest=interest,
         rating_scale=RatingScale(
             census.centre, census.levels, census.spread if is_unitless else 1.0
         ),
@@ -164,12 +196,16 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
         return attached | fit.rows(block, columns) | propensity.rows(block)
 
-    newcomers = fit.newcomers and _whole(fit.newcomers, problem, propensity, interactions, settings)
+    n_places = interest.neighbours.n_places if interest.neighbours else 0
+    newcomers = fit.newcomers and _whole(
+        fit.newcomers, problem, propensity, interactions, settings, n_places
+    )
     return TrainingFit(
         predictor,
         fit.columns.map(propensity.columns),
         row_parameters,
-        fit.record | {"interest": problem.interest.record},
+        fit.record
+        | {"interest": replace(problem.interest, blend=fit.blend or problem.interest.blend).record},
         fit.unused,
         newcomers,
         problem.plain_biases,

@@ -19,7 +19,9 @@ REPORT = "report.html"
 # What a failed gate leaves, beside any earlier result.
 DIAGNOSTICS, DIAGNOSTICS_PAGE = "diagnostics.json", "diagnostics.html"
 WORK = ".cmc-work"
-_MODEL_PARTS = "metadata users items curve sample probe audit audit-curve probabilities base"
+_MODEL_PARTS = (
+    "metadata users items curve sample probe audit audit-curve neighbours probabilities base"
+)
 _RESULT_PARTS = "model intervals lists training calibration cells data"
 OUR_NAMES = {SUMMARY, REPORT, *_MODEL_PARTS.split(), *_RESULT_PARTS.split()}
 

@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
+from cmc_spark.core.matrix.arrow import from_arrow, to_arrow, whole
 from cmc_spark.core.matrix.cells import select
-from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.saving import restored_parts, restored_settings
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import from_arrow, to_arrow, to_table, whole
+from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.columns import is_table
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import literal
@@ -16,7 +16,7 @@ from cmc_spark.io.saving.small_tables import read_small, write_small
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.missing import list_missing
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import Tables
+from cmc_spark.stages.tables import Tables, history_width
 
 
 def save_state(state: State, settings: Settings, spark: SparkSession, path: str) -> dict:
@@ -54,7 +54,8 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         return read_small(spark, f"{path}/{name}").sort_by("index")
 
     small = {name: from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
-    orientation = Orientation(metadata["longerSide"] == "users")
+    parts = restored_parts(metadata, small)
+    orientation = parts.orientation
     long_columns = None
     if metadata.get("bothSidesLong"):
         long_columns = spark.read.parquet(f"{folder}/items")
@@ -69,11 +70,11 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         orientation=orientation,
         folder=folder,
         long_columns=long_columns,
+        row_widths=history_width(parts.predictor),
     )
     sources = Sources(
         **load_inputs(spark, path, metadata),
         base_column=metadata["baseColumn"],
         from_cells=tuple(metadata["givenColumns"]),
     )
-    parts = restored_parts(metadata, small)
-    return State(**vars(parts), tables=tables, sources=sources), restored_settings(metadata)
+    return State(**parts.parts, tables=tables, sources=sources), restored_settings(metadata)

@@ -9,11 +9,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.curve import Curve, aggregate, round_up
+from cmc_spark.core.matrix.arrow import from_arrow
 from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.training.calibration import ScoredBlock
-from cmc_spark.engine.arrow import Batches, from_arrow, to_table
+from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.spark_blocks import blocks_to_frame
 
 # A larger curve is thinned. Keeping 12 bits widens an interval by at most 0.05%, and 8 by 0.8%.

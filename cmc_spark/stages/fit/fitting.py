@@ -91,7 +91,7 @@ def fit_ratings(
     )
     if inputs.unused is not None:
         fit.evidence.facts["fit"]["unused"] = inputs.unused
-    parts = fit.predictor, fit.evidence, fit.fitted.newcomers
+    parts = fit.predictor, fit.evidence, fit.fitted.newcomers, tables.orientation
     state, lease = _leased(State(*parts, tables=tables, sources=sources), packed.layout)
     if packed.n_merged:
         logger.info(

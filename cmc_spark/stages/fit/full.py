@@ -9,21 +9,14 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.matrix.arrow import from_arrow, lists, to_numpy, whole
 from cmc_spark.core.matrix.duplicates import resolve_duplicates
 from cmc_spark.core.matrix.records import Array, Entries, Pairs
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.full import conforms
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import (
-    Batches,
-    from_arrow,
-    lists,
-    to_frame,
-    to_numpy,
-    to_table,
-    whole,
-)
+from cmc_spark.engine.arrow import Batches, to_frame, to_table
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import id_value
 from cmc_spark.errors import InputError, counted, either

@@ -11,12 +11,13 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.core.completion.als import Recipe
 from cmc_spark.core.factorization.model import Factorization
+from cmc_spark.core.matrix.arrow import from_arrow
 from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import from_arrow, to_table
+from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.sharded_columns import ShardedColumns
 from cmc_spark.engine.spark_blocks import blocks_to_frame
 from cmc_spark.errors import InputError

@@ -12,20 +12,14 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
+from cmc_spark.core.matrix.arrow import from_arrow, lists, to_arrow, to_numpy
 from cmc_spark.core.matrix.block import CELL_BASE, Block
 from cmc_spark.core.matrix.cells import Parameters, select, with_unseen
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import (
-    Batches,
-    batches_of,
-    from_arrow,
-    lists,
-    to_arrow,
-    to_numpy,
-)
+from cmc_spark.engine.arrow import Batches, batches_of
 from cmc_spark.stages.prepare.entries import Profile, select_entries
 from cmc_spark.stages.prepare.indexing import by_text
 from cmc_spark.stages.prepare.layout import LEAST_BLOCK_SIZE, block_count
@@ -142,6 +136,7 @@ def infer_users(state: State, ratings: DataFrame, profile: Profile) -> DataFrame
     users_are_rows = tables.orientation.is_rows("user")
     names = tables.widths(tables.rows) if users_are_rows else tables.columns
     blank = {name: short.get(name, np.zeros(1, np.int32))[-1:] for name in names}
+    blank |= {name: np.zeros((1, width), np.int32) for name, width in tables.row_widths.items()}
     schema = pa.schema(
         {"id": to_arrow_type(entries.schema["row"].dataType)}
         | {name: one.type for name, one in to_arrow(blank).items()}

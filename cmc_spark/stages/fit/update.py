@@ -11,13 +11,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.diagnostics.warnings import other_scale_advice
+from cmc_spark.core.matrix.arrow import from_arrow, to_numpy, whole
 from cmc_spark.core.matrix.cells import concatenate
 from cmc_spark.core.matrix.duplicates import Duplicates
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching
-from cmc_spark.engine.arrow import from_arrow, to_frame, to_numpy, to_table, whole
+from cmc_spark.engine.arrow import to_frame, to_table
 from cmc_spark.engine.columns import number
 from cmc_spark.errors import InputError, counted
 from cmc_spark.stages.fit.newcomers import infer_users
@@ -114,7 +115,9 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> tuple[St
         found = [Duplicates(*one) for one in map(json.loads, notes) if one]
         n_merged = count_merged([*found], profile.settings, Orientation())
         merge = _as_rows if state.tables.orientation.is_rows("user") else _as_columns
-        tables, n_replaced, n_dropped = merge(replace(state.tables, even_tasks=0), users)
+        tables, n_replaced, n_dropped = merge(
+            replace(state.tables, even_tasks=0, local_rows=None), users
+        )
     except BaseException:
         users.unpersist()
         raise

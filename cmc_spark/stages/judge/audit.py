@@ -7,9 +7,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.audit import AuditCells, audited
+from cmc_spark.core.matrix.arrow import from_arrow, to_arrow
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import from_arrow, to_arrow, to_table
+from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.checks import Check, run_checks
 from cmc_spark.engine.columns import id_text
 from cmc_spark.errors import InputError
@@ -43,8 +44,11 @@ def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     fields = [pa.field(name, estimate if name == "estimate" else pa.float64()) for name in KEPT]
     value = value_of(cells, settings.rating_col, state.labels)
     joined, recorded = map_forecasts(state, cells, settings, record, fields, value)
-    scored = joined.select(recorded.alias("one"), hashed_draw(cells, settings).alias("draw"))
-    audit = AuditCells.of(from_arrow(to_table(scored.select("one.*", "draw")).sort_by("draw")))
+    scored = joined.select(recorded.alias("one"), hashed_draw(cells, settings), *ids)
+    scored = scored.toDF("one", "draw", "user", "item")
+    audit = AuditCells.of(
+        from_arrow(to_table(scored.select("one.*", "draw", "user", "item")).sort_by("draw"))
+    )
     facts = state.evidence.facts | {"audit": left_out(counts, len(audit.draw), what)}
     evidence = replace(state.evidence, facts=facts, audit=audit)
     return replace(state, evidence=evidence, predictor=audited(state.predictor, audit, settings))

@@ -11,16 +11,18 @@ from pyspark.sql import functions as F
 from cmc_spark.core.conformal.forecast import Interval
 from cmc_spark.core.diagnostics import metrics, realised
 from cmc_spark.core.diagnostics.estimates import CURVE_LEVELS
+from cmc_spark.core.listing.intervals import JUDGED_LENGTH
+from cmc_spark.core.listing.request import TopKRequest
+from cmc_spark.core.matrix.arrow import from_arrow
 from cmc_spark.core.settings import Settings, level_suffix
-from cmc_spark.engine.arrow import from_arrow, to_table
+from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.columns import find, id_text, is_infinite
 from cmc_spark.errors import InputError
-from cmc_spark.stages.judge.lists import JUDGED_LENGTH, evaluate_lists
+from cmc_spark.stages.judge.lists import evaluate_lists
 from cmc_spark.stages.judge.truth import left_out, unobserved
 from cmc_spark.stages.judge.unknown import unknown_id_advice
 from cmc_spark.stages.prepare.entries import value_of
 from cmc_spark.stages.prepare.times import LEAST_EPOCH, time_of
-from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
 

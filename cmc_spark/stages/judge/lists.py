@@ -1,29 +1,17 @@
-"""Judging top-k lists beside the most popular items, on true ratings or on the calibration part."""
+"""Judging top-k lists on true ratings, beside the most popular items."""
 
 from dataclasses import replace
 
-import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.diagnostics.metrics import binomial_interval, mean_interval
+from cmc_spark.core.diagnostics.metrics import mean_interval
+from cmc_spark.core.listing.intervals import good_rating
+from cmc_spark.core.listing.request import POPULARITY, TopKRequest
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import id_text, number
-from cmc_spark.stages.recommend.recommending import calibration_of, recommend
-from cmc_spark.stages.recommend.request import POPULARITY, TopKRequest
-from cmc_spark.stages.recommend.selection import Contenders, contenders
+from cmc_spark.stages.recommend.recommending import recommend
 from cmc_spark.stages.state import State
-
-JUDGED_LENGTH = 10
-
-
-def _good_rating(state: State, settings: Settings) -> float:
-    if not settings.plan.has_ratings:
-        return float(np.finfo(float).tiny)  # any positive value
-    if settings.at_least is not None:
-        return settings.at_least
-    scale = state.predictor.rating_scale
-    return scale.median if scale else float(np.median(state.evidence.sample.value))
 
 
 def _by_user(lists: DataFrame, truth: DataFrame, k: int, settings: Settings) -> DataFrame:
@@ -92,9 +80,9 @@ def evaluate_lists(
     """Return NDCG, precision and recall over the known users who have a good rating in the
     truth.
     """
-    request.check(settings)
+    request.check(settings, state.plan(settings))
     good, value, k = (
-        _good_rating(state, settings),
+        good_rating(state, settings),
         number(cells, settings.rating_col),
         int(request.k),
     )
@@ -113,34 +101,3 @@ def evaluate_lists(
     plain = recommend(state, replace(settings, top_k_intervals="ordinary"), by_count, users, False)
     judged = _judged(*(_by_user(one, truth, k, settings) for one in (lists, plain[0])))
     return figures | {"at_least": good if settings.plan.has_ratings else None} | judged
-
-
-def caught_shares(state: State, settings: Settings, request: TopKRequest) -> dict | None:
-    """Return the share of good calibration ratings that the lists, and the most popular, would
-    hold.
-    """
-    request.check(settings)
-    sample, good, k = state.evidence.sample, _good_rating(state, settings), int(request.k)
-    # The stored forecasts lack an older model's counts, and an audit's correction.
-    if (
-        state.predictor.interest is None
-        or state.predictor.correction
-        or not (sample.value >= good).any()
-    ):
-        return None
-
-    def caught(found: Contenders) -> tuple[float, list[float]]:
-        hits = int(np.sum(found.within(k).entries.value >= good))
-        size = max(int(np.sum(found.searched_values >= good)), 1)
-        return float(hits / size), binomial_interval(hits, size)
-
-    request = request.resolved(state, settings)
-    by_count = replace(request, rank_by=POPULARITY)
-    share, interval = caught(calibration_of(state, settings, request)[0])
-    figures = {
-        "k": k,
-        "at_least": good if settings.plan.has_ratings else None,
-        "caught": share,
-        "caught_interval": interval,
-    }
-    return figures | {"caught_by_most_popular": caught(contenders(state, settings, by_count, k))[0]}

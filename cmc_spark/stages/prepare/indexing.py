@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.matrix.arrow import to_numpy, whole
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import WholeColumns
 from cmc_spark.core.matrix.records import Array
-from cmc_spark.engine.arrow import Batches, to_numpy, to_table, whole
+from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.sharded_columns import Shard
 from cmc_spark.engine.transport import encode, inboxes
 from cmc_spark.errors import InputError

@@ -14,6 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
 
+from cmc_spark.core.matrix.arrow import from_arrow, to_numpy
 from cmc_spark.core.matrix.block import CELL_BASE, Block, pack
 from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
@@ -23,7 +24,7 @@ from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Entries
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching, runtime
-from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy, to_table
+from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.sharded_columns import ShardedColumns
 from cmc_spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes

@@ -8,18 +8,18 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.collection import add_up
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.ranking.linear import Linear
 from cmc_spark.core.ranking.ranking import Ceiling, typical_norm
 from cmc_spark.core.ranking.relevance import Criterion
-from cmc_spark.engine.arrow import Batches, from_arrow, to_table
+from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.transport import CHUNKS, encode, fetch
 from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.score.grid import ColumnSlice
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_PARAMETERS
 
 SAMPLE_SIZE = 20_000
 
@@ -41,7 +41,7 @@ def _sampled(table: DataFrame, size: int) -> Parameters:
 
 def head_of(state: State, criterion: Criterion) -> Head:
     """Return the head of all columns, for a criterion that has a ceiling or not."""
-    if (key := ("head", criterion.is_by_interest)) not in state.found:
+    if (key := ("head", criterion.is_by_interest, bool(criterion.neighbours))) not in state.found:
         state.found[key] = _find_head(state, criterion)
     return state.found[key]
 
@@ -56,8 +56,10 @@ def _find_head(state: State, criterion: Criterion) -> Head:
 
     def divide(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in (batch for batch in batches if batch.num_rows):
-            side = criterion.linear(from_arrow(batch, NOT_PARAMETERS), False)
+            side = criterion.linear(parameters := from_arrow(batch, NOT_PARAMETERS), False)
             is_head = side.bias + typical * (norms := side.norms) > least
+            # No ceiling holds for what the neighbours lend.
+            is_head |= parameters["place"] > 0 if criterion.neighbours else False
             rest = Ceiling.of(side.bias[~is_head], norms[~is_head], typical)
             yield from encode(batch["index"][0].as_py(), ([batch.filter(is_head)], rest))
 

@@ -1,73 +1,93 @@
 """Top-k lists as callers get them: with intervals that hold among the cells so chosen."""
 
-import logging
-from dataclasses import replace
+from functools import partial
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.diagnostics.top_k import guarantee, ordinary_figures, selected_figures
+from cmc_spark.core.conformal.outputs import check_id_names
+from cmc_spark.core.listing.intervals import ListIntervals, list_intervals, suggest_liked
+from cmc_spark.core.listing.reasons import BECAUSE
+from cmc_spark.core.listing.request import Rules, TopKRequest
+from cmc_spark.core.matrix.arrow import whole
+from cmc_spark.core.memory.lists import MemorySearch
+from cmc_spark.core.ranking.relevance import Criterion
 from cmc_spark.core.settings import Settings
+from cmc_spark.engine.arrow import to_frame, to_table
 from cmc_spark.engine.columns import named
-from cmc_spark.stages.recommend.request import TopKRequest
-from cmc_spark.stages.recommend.selection import Contenders, selected_entries
-from cmc_spark.stages.recommend.top_k import POSITION, RELEVANCE, ListIntervals, numbered, top_k
-from cmc_spark.stages.score.grid import Ids
+from cmc_spark.stages.prepare.layout import is_local
+from cmc_spark.stages.recommend.rules import read_rules
+from cmc_spark.stages.recommend.search import SparkSearch
+from cmc_spark.stages.recommend.top_k import LENDER, POSITION, RELEVANCE, ListOutputs, numbered
+from cmc_spark.stages.score.grid import CELLS_PER_TASK, Ids, wanted_ids
 from cmc_spark.stages.state import State
 
-logger = logging.getLogger("cmc_spark")
+# The most cells of lists, or of rules, that the driver holds.
+MAX_LOCAL_CELLS = 5_000_000
 
 
-def _why_ordinary(state: State, settings: Settings) -> str | None:
-    reasons = {
-        "asked": settings.top_k_intervals == "ordinary" or not settings.plan.is_calibrated,
-        "older-model": "held" not in state.tables.rows.columns,
-        "audit": state.evidence.audit is not None,
-    }
-    return next((reason for reason, applies in reasons.items() if applies), None)
+def _on_driver(state: State, settings: Settings, criterion: Criterion) -> bool:
+    """Tell whether the model is small, so that jobs would cost more than its lists do."""
+    sizes = state.sizes
+    is_small = is_local(max(sizes["ratings"], sizes["users"], sizes["items"]), settings)
+    is_brief = criterion.has_ceiling or sizes["users"] * sizes["items"] <= CELLS_PER_TASK
+    return is_small and is_brief and not state.sources.names
 
 
-def calibration_of(
+def search_for(
     state: State, settings: Settings, request: TopKRequest
-) -> tuple[Contenders, int | None]:
-    """Return `selected_entries`, worked out once where the candidates are all ids."""
-    if request.candidates is not None:
-        return selected_entries(state, settings, request)
-    is_by_bounds = request.rank_by in ("lower", "upper")
-    key = request, settings if is_by_bounds else settings.top_k_intervals
-    if key not in state.found:
-        state.found[key] = selected_entries(state, settings, request)
-    return state.found[key]
+) -> MemorySearch | SparkSearch:
+    rules, criterion = read_rules(state, settings, request), request.criterion(state, settings)
+    n_queries = state.sizes[f"{request.side}s"]
+    if n_queries * int(request.k) <= MAX_LOCAL_CELLS and _on_driver(state, settings, criterion):
+        given = {name: one for name, one in vars(rules).items() if one is not None}
+        tables = {name: to_table(one.limit(MAX_LOCAL_CELLS + 1)) for name, one in given.items()}
+        if all(one.num_rows <= MAX_LOCAL_CELLS for one in tables.values()):
+            return MemorySearch(
+                state, state.tables.in_memory(), request, Rules(**tables), criterion
+            )
+    return SparkSearch(state, request, rules, criterion)
 
 
-def _intervals(
-    state: State, settings: Settings, request: TopKRequest
-) -> tuple[ListIntervals, dict]:
-    """Return what gives the lists their intervals, and the summary's figures of that."""
-    if not settings.plan.has_ratings:
-        return ListIntervals(state.predictor, settings), {"intervals": None, "warnings": []}
-    if reason := _why_ordinary(state, settings):
-        return ListIntervals(state.predictor, settings), ordinary_figures(reason)
-    found, length = calibration_of(state, settings, request)
-    if length is None:
-        return ListIntervals(state.predictor, settings), ordinary_figures("too-few")
-    entries = found.within(length).entries
-    # The rarest of all cells, which one-shot allows for, would outweigh these few entries.
-    predictor, exact = state.predictor.calibrated_on(entries), replace(settings, quantile="exact")
-    return ListIntervals(predictor, exact), selected_figures(predictor, entries, length, exact)
+def _from_memory(
+    state: State, search: MemorySearch, ids: Ids, intervals: ListIntervals
+) -> DataFrame:
+    spark = state.tables.rows.sparkSession
+    wanted = wanted_ids(spark, ids, search.request.side, intervals.settings)
+    lists, positions = search.lists(
+        None if wanted is None else whole(to_table(wanted)["id"]), intervals
+    )
+    return to_frame(spark, lists.append_column(POSITION, pa.array(positions, pa.int32())))
+
+
+def _from_cluster(
+    state: State, search: SparkSearch, ids: Ids, intervals: ListIntervals
+) -> DataFrame:
+    explains = search.request.explains
+    lists = search.lists(ids, ListOutputs(intervals, explains)).drop(RELEVANCE)
+    if not explains:
+        return lists
+    items = state.tables.side_frame("item")
+    place = F.col("place") if "place" in items.columns else F.lit(0)
+    lenders = items.select(place.cast("int"), "id").toDF(LENDER, BECAUSE).where(F.col(LENDER) > 0)
+    names = [BECAUSE if name == LENDER else name for name in lists.columns]
+    return lists.join(F.broadcast(lenders), LENDER, "left").select(*map(named, names))
 
 
 def recommend(
     state: State, settings: Settings, request: TopKRequest, ids: Ids, is_nested: bool
 ) -> tuple[DataFrame, dict]:
     """Return the lists, and what the summary says of them."""
-    request = request.resolved(state, settings)
-    grid, names = request.grid(state, settings, ids), request.id_names(settings)
-    intervals, figures = _intervals(state, settings, request)
-    figures = {"k": int(request.k), "rank_by": request.rank_by, "for": f"{request.side}s"} | figures
-    if figures["intervals"]:
-        logger.info("top %d: %s", request.k, guarantee(figures))
-    lists = top_k(state, settings, request, intervals, grid).drop(RELEVANCE)
+    check_id_names(settings, [], *[BECAUSE] * request.explains)
+    search, names = search_for(state, settings, request), request.id_names(settings)
+    intervals, figures = list_intervals(state, search)
+    figures |= {"warnings": figures["warnings"] + search.warnings()}
+    suggest_liked(state, partial(search_for, state, settings), request, settings)
+    if isinstance(search, MemorySearch):
+        lists = _from_memory(state, search, ids, intervals)
+    else:
+        lists = _from_cluster(state, search, ids, intervals)
     if figures["intervals"] == "selected" and request.rank_by in ("lower", "upper"):
         # The ordinary bounds chose the cells; the ones that are shown put them in order.
         bound = F.col(request.rank_by + settings.level_suffixes[settings.confidence[0]])

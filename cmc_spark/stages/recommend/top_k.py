@@ -1,6 +1,6 @@
 """Each user's best unobserved items, or each item's best users."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,37 +10,48 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.forecast import Forecast
+from cmc_spark.core.conformal.outputs import output_fields
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
+from cmc_spark.core.listing.intervals import ListIntervals
+from cmc_spark.core.listing.reasons import lending_places
+from cmc_spark.core.listing.request import TopKRequest
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow
 from cmc_spark.core.matrix.orientation import Orientation
-from cmc_spark.core.matrix.records import Pairs
+from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.ranking.ranking import best, positions
 from cmc_spark.core.ranking.relevance import Contest, Criterion
 from cmc_spark.core.ranking.screening import Matches
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import from_arrow
 from cmc_spark.engine.columns import hidden, named
 from cmc_spark.stages.recommend.head import Head, head_of
-from cmc_spark.stages.recommend.request import TopKRequest
 from cmc_spark.stages.score.grid import ColumnSlice, Subgrid, id_type
-from cmc_spark.stages.score.missing import list_missing
-from cmc_spark.stages.score.outputs import output_arrays, output_fields
-from cmc_spark.stages.score.pairs import map_forecasts
+from cmc_spark.stages.score.pairs import PairForecast, map_forecasts
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_PARAMETERS
 
-RELEVANCE, POSITION = hidden("relevance"), hidden("position")
+RELEVANCE, POSITION, ODDS, LENDER = map(hidden, ("relevance", "position", "odds", "lender"))
 
 
 @dataclass(frozen=True)
-class ListIntervals:
-    """What the chosen cells' intervals come from, which need not be what chose them."""
+class ListOutputs:
+    """The columns that listed cells get after their ids. Without intervals, that is their odds."""
 
-    predictor: Predictor
-    settings: Settings
+    intervals: ListIntervals | None
+    explains: bool = False
 
-    def arrays(self, forecast: Forecast) -> list[pa.Array]:
-        return output_arrays(self.predictor.outputs(forecast, self.settings), [])
+    @property
+    def fields(self) -> list[pa.Field]:
+        if self.intervals is None:
+            return [pa.field(ODDS, pa.float64())]
+        return [
+            *output_fields(self.intervals.settings, []),
+            *[pa.field(LENDER, pa.int32())] * self.explains,
+        ]
+
+    def arrays(self, forecast: Forecast, lenders: Callable[[], Array]) -> list[pa.Array]:
+        if self.intervals is None:
+            return [pa.array(forecast.odds)]
+        return self.intervals.arrays(forecast) + ([pa.array(lenders())] if self.explains else [])
 
 
 def contest_of(
@@ -63,7 +74,8 @@ class _Lister:
 
     criterion: Criterion
     k: int
-    intervals: ListIntervals
+    outputs: ListOutputs
+    predictor: Predictor
     orientation: Orientation
     schema: pa.Schema
 
@@ -79,7 +91,11 @@ class _Lister:
             Pairs(*turn(lists.query, lists.candidate)),
             turn(contest.queries, contest.candidates),
         )
-        outputs = self.intervals.arrays(forecast_pairs(self.criterion.predictor, *sides, cells))
+        by_side = self.orientation.from_matrix
+        lenders = partial(
+            lending_places, self.predictor, *by_side(*sides), *by_side(cells.row, cells.column)
+        )
+        outputs = self.outputs.arrays(forecast_pairs(self.predictor, *sides, cells), lenders)
         ids = self.orientation.from_matrix(
             batch["id"].take(cells.row), columns.ids.take(cells.column)
         )
@@ -107,48 +123,53 @@ def numbered(scored: DataFrame, query: str, *order: Column) -> DataFrame:
     return scored.withColumn(POSITION, F.row_number().over(by_query))
 
 
-def _merged(scored: DataFrame, request: TopKRequest, settings: Settings) -> DataFrame:
+def merged(scored: DataFrame, request: TopKRequest, settings: Settings) -> DataFrame:
     query, candidate = request.id_names(settings)
     ordered = numbered(scored, query, F.col(RELEVANCE).desc(), named(candidate))
     return ordered.where(F.col(POSITION) <= int(request.k))
 
 
 def scored_cells(
-    state: State, criterion: Criterion, intervals: ListIntervals, grid: Subgrid
+    state: State, criterion: Criterion, outputs: ListOutputs, cells: DataFrame
 ) -> DataFrame:
-    """Return every missing cell with its outputs and RELEVANCE, for a model of given values."""
-    settings = criterion.settings
-    cells = list_missing(state, settings, grid)
+    """Return the cells with their outputs and RELEVANCE."""
 
-    def outputs(forecast: Forecast) -> list[pa.Array]:
-        return [*intervals.arrays(forecast), pa.array(criterion.of(forecast))]
+    def scored(forecast: PairForecast) -> list[pa.Array]:
+        return [
+            *outputs.arrays(forecast, lambda: forecast.lender),
+            pa.array(criterion.of(forecast)),
+        ]
 
-    fields = [*output_fields(settings, []), pa.field(RELEVANCE, pa.float64())]
-    joined, result = map_forecasts(state, cells, settings, outputs, fields)
+    fields = [*outputs.fields, pa.field(RELEVANCE, pa.float64())]
+    joined, result = map_forecasts(
+        state, cells, criterion.settings, scored, fields, with_interest=True
+    )
     ids = [named(name) for name in cells.columns]
-    scored = joined.select(*ids, result.alias(hidden("result")))
-    return scored.select(*ids, f"{hidden('result')}.*")
+    return joined.select(*ids, result.alias(hidden("result"))).select(*ids, f"{hidden('result')}.*")
 
 
 def top_k(
-    state: State, settings: Settings, request: TopKRequest, intervals: ListIntervals, grid: Subgrid
+    state: State,
+    criterion: Criterion,
+    request: TopKRequest,
+    outputs: ListOutputs,
+    grid: Subgrid,
+    has_all: bool,
 ) -> DataFrame:
-    """Return the lists of the grid's queries, with each cell's POSITION and RELEVANCE."""
-    criterion = request.criterion(state, settings)
-    if state.sources.names:
-        return _merged(scored_cells(state, criterion, intervals, grid), request, settings)
+    """Return the lists of a grid, which `has_all` candidates or only some."""
+    settings = criterion.settings
     ranking = [pa.field(POSITION, pa.int32()), pa.field(RELEVANCE, pa.float64())]
-    schema = pa.schema([*grid.id_fields, *output_fields(settings, []), *ranking])
-    lister = _Lister(criterion, int(request.k), intervals, state.tables.orientation, schema)
+    schema = pa.schema([*grid.id_fields, *outputs.fields, *ranking])
+    lister = _Lister(criterion, int(request.k), outputs, state.predictor, state.orientation, schema)
 
     def from_all(part: Subgrid) -> DataFrame:
         lists = part.map(partial(lister.lists, None), schema, criterion.has_ceiling)
         is_final = criterion.queries_are_rows and isinstance(part.columns, ColumnSlice)
         # Otherwise each slice of the candidates has put forward its own best.
-        return lists if is_final else _merged(lists, request, settings)
+        return lists if is_final else merged(lists, request, settings)
 
     if isinstance(grid.columns, ColumnSlice) or not (
-        criterion.has_ceiling and criterion.queries_are_rows and request.candidates is None
+        criterion.has_ceiling and criterion.queries_are_rows and has_all
     ):
         return from_all(grid)
     head = head_of(state, criterion)

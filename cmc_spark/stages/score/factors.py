@@ -7,21 +7,21 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_arrow
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.ranking.linear import Linear
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import Batches, from_arrow, to_arrow
+from cmc_spark.engine.arrow import Batches
 from cmc_spark.stages.score.grid import id_type
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_PARAMETERS
 
 
 def factor_table(state: State, settings: Settings, side: str) -> DataFrame:
     tables, predictor = state.tables, state.predictor
     state.plan(settings).require(Operation.FACTORS)
     is_rows = tables.orientation.is_rows(side)
-    table = tables.rows.drop("rated", "held") if is_rows else tables.column_frame()
+    table = tables.side_frame(side)
     schema = pa.schema({"id": id_type(table), "features": pa.list_(pa.float32())})
 
     nonnegative = state.newcomers and state.newcomers.nonnegative

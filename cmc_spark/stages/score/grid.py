@@ -11,29 +11,22 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
+from cmc_spark.core.conformal.outputs import check_id_names
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_numpy, whole
 from cmc_spark.core.matrix.cells import Parameters, select
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.memory.listed_ids import id_table
+from cmc_spark.core.memory.tables import Side
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import (
-    Batches,
-    batches_of,
-    from_arrow,
-    to_frame,
-    to_numpy,
-    to_table,
-    whole,
-)
+from cmc_spark.engine.arrow import Batches, batches_of, to_frame, to_table
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import id_value, is_table
 from cmc_spark.engine.transport import CHUNKS, Addresses, encode, inboxes
-from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare import layout
 from cmc_spark.stages.prepare.catalogues import id_column, with_common_id_type
-from cmc_spark.stages.score.listed_ids import id_table
-from cmc_spark.stages.score.outputs import output_fields
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_PARAMETERS, Tables
+from cmc_spark.stages.tables import Tables, is_sampled
 
 Ids = DataFrame | Iterable | None
 CELLS_PER_TASK = 50_000_000
@@ -55,10 +48,16 @@ class ColumnSlice:
         return cls(whole(table["id"]), whole(table["index"]), from_arrow(table, NOT_PARAMETERS))
 
     def observed(self, batch: pa.RecordBatch) -> tuple[Array, Array]:
-        """Return the row and the column of a batch's observed cells among these columns."""
+        """Return the row and the column of a batch's observed or excluded cells among these."""
         rated = batch.column("rated")
         column = to_numpy(pc.index_in(rated.flatten(), self.index).fill_null(-1))
         row = np.repeat(np.arange(len(rated), dtype=np.int32), to_numpy(rated.value_lengths()))
+        if "excluded" in batch.schema.names:
+            listed = batch.column("excluded")
+            at = pc.index_in(listed.flatten(), self.ids.cast(pa.string())).fill_null(-1)
+            row = np.append(row, to_numpy(pc.list_parent_indices(listed)).astype(np.int32))
+            order = np.argsort(row, kind="stable")
+            row, column = row[order], np.append(column, to_numpy(at))[order]
         return row[column >= 0], column[column >= 0]
 
 
@@ -91,6 +90,33 @@ class Subgrid:
 
     def among(self, columns: ColumnSlice) -> "Subgrid":
         return replace(self, columns=columns, n_columns=len(columns.ids))
+
+    def sampled(self, on_rows: bool, share: float) -> "Subgrid":
+        """Return the grid of a sample of its rows, or of its columns."""
+        if share >= 1:
+            return self
+        if on_rows:
+            size = int(share * self.n_rows) + 1
+            return replace(self, rows=self.rows.where(is_sampled("id", share)), n_rows=size)
+        if not isinstance(columns := self.columns, ColumnSlice):
+            size = int(share * self.n_columns) + 1
+            return replace(self, columns=columns.where(is_sampled("id", share)), n_columns=size)
+        is_kept = Side(columns.ids, {}).draws < share
+        ids, index = (one.filter(is_kept) for one in (columns.ids, columns.index))
+        return self.among(ColumnSlice(ids, index, select(columns.parameters, is_kept)))
+
+    def without(self, cells: DataFrame) -> "Subgrid":
+        """Return the grid with some cells, given as a row's and a column's text, as if observed."""
+        by_row = (
+            cells.toDF("row", "column")
+            .groupBy("row")
+            .agg(F.collect_set("column").alias("excluded"))
+        )
+        rows = self.rows.join(by_row, F.col("id").cast("string") == F.col("row"), "left").drop(
+            "row"
+        )
+        listed = F.coalesce("excluded", F.array().cast("array<string>"))
+        return replace(self, rows=rows.withColumn("excluded", listed), even_tasks=0)
 
     def map(self, score: Scorer, schema: pa.Schema, is_pruned: bool = False) -> DataFrame:
         """Score every batch of rows against every slice of the columns."""
@@ -150,7 +176,7 @@ def with_zero_parameters(tables: Tables, known: DataFrame) -> list[Column]:
     return [F.coalesce(name, zeros[name]).alias(name) for name in known.columns if name in zeros]
 
 
-def _chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
+def chosen(tables: Tables, known: DataFrame, wanted: DataFrame) -> DataFrame:
     known, wanted = with_common_id_type(known, "id", wanted)
     # Spark can broadcast a short list for this join, but not for the outer one.
     known = known.join(wanted, "id", "left_semi")
@@ -166,18 +192,15 @@ def _columns(
         index = pc.sort_indices(tables.column_ids).cast(pa.int32())
         columns = select(tables.columns, to_numpy(index))
         return ColumnSlice(tables.column_ids.take(index), index, columns), len(index)
-    chosen, size = _chosen(tables, tables.column_frame(), wanted), wanted.count()
+    frame, size = chosen(tables, tables.column_frame(), wanted), wanted.count()
     if size > layout.WHOLE_COLUMNS:
-        return chosen, size
-    return ColumnSlice.of(to_table(chosen)), size
+        return frame, size
+    return ColumnSlice.of(to_table(frame)), size
 
 
 def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
     tables, spark = state.tables, state.tables.rows.sparkSession
-    outputs = [one.name.lower() for one in output_fields(settings, state.labels)]
-    for name in (settings.user_col, settings.item_col):
-        if name.lower() in outputs:
-            raise InputError(f"The ids' column {name!r} has an output column's name. Rename it.")
+    check_id_names(settings, state.labels)
     wanted = wanted_ids(spark, users, "user", settings), wanted_ids(spark, items, "item", settings)
     wanted_rows, wanted_columns = tables.orientation.to_matrix(*wanted)
     n_rows, n_columns = tables.orientation.to_matrix(state.sizes["users"], state.sizes["items"])
@@ -186,7 +209,7 @@ def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Sub
         _columns(tables, wanted_columns, n_columns),
     )
     if wanted_rows is not None:
-        rows, n_rows = _chosen(tables, rows, wanted_rows), wanted_rows.count()
+        rows, n_rows = chosen(tables, rows, wanted_rows), wanted_rows.count()
     types = tables.orientation.from_matrix(
         id_type(rows), columns.ids.type if isinstance(columns, ColumnSlice) else id_type(columns)
     )

@@ -10,21 +10,21 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from cmc_spark.core.conformal.outputs import output_arrays, output_fields
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_numpy
 from cmc_spark.core.matrix.block import generator
 from cmc_spark.core.matrix.cells import Grid, select
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import Batches, from_arrow, to_numpy
+from cmc_spark.engine.arrow import Batches
 from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import InputError, either
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.grid import ColumnSlice, Ids, Subgrid, id_type, select_grid
-from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.score.pairs import score_pairs
 from cmc_spark.stages.state import State
-from cmc_spark.stages.tables import NOT_PARAMETERS
 
 MAX_SAMPLE = 1_000_000
 # Numbers per matrix product: enough to repay reading all columns, few enough to stay in the cache.

@@ -14,12 +14,15 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.conformal.forecast import RatedForecast
+from cmc_spark.core.conformal.outputs import output_arrays, output_fields
+from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.listing.reasons import lending_places
 from cmc_spark.core.matrix.cells import Cells, Parameters, select, with_unseen
+from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Given
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import find, hidden, id_text, named
 from cmc_spark.errors import InputError
-from cmc_spark.stages.score.outputs import output_arrays, output_fields
 from cmc_spark.stages.state import State
 
 
@@ -27,6 +30,7 @@ from cmc_spark.stages.state import State
 class PairForecast(RatedForecast):
     known_user: Array
     known_item: Array
+    lender: Array  # the place of the rated item that lends most, where the interest is asked for
 
 
 def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
@@ -53,11 +57,20 @@ def _with_parameters(
 ) -> DataFrame:
     """Join each cell to its id's parameters, as one vector that is null for an unknown id."""
     parts = [
-        F.array(F.col(n).cast("double")) if width is None else F.col(n)
+        F.array(F.col(n).cast("double")) if width is None else F.col(n).cast("array<double>")
         for n, width in widths.items()
     ]
     vectors = table.select(F.col("id").cast("string"), F.concat(*parts)).toDF(hidden("id"), name)
     return cells.join(vectors, ids == F.col(hidden("id")), "left").drop(hidden("id"))
+
+
+def _lenders(predictor: Predictor | None, cells: Cells, orientation: Orientation) -> Array:
+    each = np.arange(len(cells.row("count")))
+    if predictor is None:
+        return np.zeros(len(each), np.int32)
+    return lending_places(
+        predictor, *orientation.from_matrix(cells.rows, cells.columns), each, each
+    )
 
 
 def map_forecasts(
@@ -67,19 +80,24 @@ def map_forecasts(
     function: Callable[[PairForecast], list[pa.Array]],
     fields: list[pa.Field],
     value: Column | None = None,
+    with_interest: bool = False,
 ) -> tuple[DataFrame, Column]:
     """Return the joined cells, and a struct of what `function` makes of their forecasts."""
     tables, predictor, names = state.tables, state.predictor, state.sources.names
     row, column = (id_text(cells, name) for name in tables.id_names(settings))
-    widths, column_widths = tables.widths(tables.rows), None
+    # What only lists are ranked by is wide, and is otherwise spared the join.
+    with_interest |= bool(predictor.interest and predictor.interest.is_prediction)
+    spared = () if with_interest else ("interest", "history")
+    widths, column_widths = tables.widths(tables.rows.drop(*spared)), None
     joined = _with_parameters(
         state.sources.attach(cells, settings), row, tables.rows, widths, hidden("row")
     )
     if (long := tables.long_columns) is not None:
-        column_widths = tables.widths(long)
+        column_widths = tables.widths(long.drop(*spared))
         joined = _with_parameters(joined, column, long, column_widths, hidden("column"))
         column = F.col(hidden("column"))
-    columns, column_texts = with_unseen(tables.columns), tables.column_ids.cast(pa.string())
+    columns = with_unseen({k: one for k, one in tables.columns.items() if k not in spared})
+    column_texts = tables.column_ids.cast(pa.string())
 
     orientation = tables.orientation
 
@@ -97,10 +115,11 @@ def map_forecasts(
                 Given.of({k: one.to_numpy(float) for k, one in zip(names, given, strict=True)}),
             )
             forecast = PairForecast(
-                **vars(predictor.forecast(cells).filled()),
+                **vars(predictor.forecast(cells, with_interest).filled()),
                 value=values.to_numpy(float),
                 known_user=user,
                 known_item=item,
+                lender=_lenders(predictor if with_interest else None, cells, orientation),
             )
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 

@@ -34,7 +34,7 @@ def liking(observed):
     return ConformalMatrixCompletion(**BRIEF, atLeast=4).fit(observed)
 
 
-def test_candidates_rule_the_lists_and_their_calibration(liking, observed):
+def test_candidates_rule_the_lists_and_their_calibration(liking, observed, route):
     training, held = map(in_order, ConformalMatrixCompletion().split(observed))
     counts = training.groupby("item").size()
     allowed = set(counts.index[counts >= 40]) & set(range(60))

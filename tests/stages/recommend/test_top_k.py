@@ -26,7 +26,7 @@ FIRST_FORMAT = Path(__file__).parents[2] / "saved" / "format-1" / "model"
 @pytest.mark.parametrize(
     ("rank_by", "side"), [("prediction", "user"), ("lower", "user"), ("upper", "item")]
 )
-def test_ordinary_lists_equal_sorting_all_missing_cells(model, rank_by, side):
+def test_ordinary_lists_equal_sorting_all_missing_cells(model, rank_by, side, route):
     ordinary = model.copy().setParams(topKIntervals="ordinary", ratingRange="none")
     ordered = in_order(ordinary.predictMissing()).sort_values(rank_by, ascending=False)
     ordered["position"] = ordered.groupby(side).cumcount() + 1
@@ -38,7 +38,9 @@ def test_ordinary_lists_equal_sorting_all_missing_cells(model, rank_by, side):
     ("shape", "rank_by"),
     [((120, 60), "prediction"), ((120, 60), "lower"), ((30, 90), "prediction")],
 )
-def test_widths_are_the_quantile_of_the_entries_that_would_have_been_chosen(spark, shape, rank_by):
+def test_widths_are_the_quantile_of_the_entries_that_would_have_been_chosen(
+    spark, shape, rank_by, route
+):
     ratings = frame_of(spark, ratings_table(shape=shape)[0])
     estimator = ConformalMatrixCompletion(
         **PLAIN_ALS, scale="constant", propensity="uniform", ratingRange="none", trainFraction=0.8

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cmc_spark.core.matrix.arrow import to_numpy
 from cmc_spark.core.matrix.records import Array
-from cmc_spark.engine.arrow import to_numpy
 from cmc_spark.engine.columns import MISSING_WORDS, NUMBER
 from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.text import objects

@@ -9,7 +9,8 @@ from itertools import islice, pairwise
 import numpy as np
 import pyarrow as pa
 
-from cmc_spark.engine.arrow import Batches, to_numpy
+from cmc_spark.core.matrix.arrow import to_numpy
+from cmc_spark.engine.arrow import Batches
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.first_lines import LINE_BREAK, compression, encoding_of

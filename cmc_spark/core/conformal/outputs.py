@@ -4,9 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from cmc_spark.core.conformal.predictor import Outputs
+from cmc_spark.core.matrix.arrow import lists
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import lists
+from cmc_spark.errors import InputError
 
 
 def output_fields(settings: Settings, labels: list) -> list[pa.Field]:
@@ -33,3 +34,10 @@ def output_arrays(outputs: Outputs, labels: list, kept: Array | None = None) -> 
     known, (prediction, *masks, cold) = pa.array(labels), columns
     sets = [lists(mask.sum(axis=1), known.take(np.nonzero(mask)[1])) for mask in masks]
     return [known.take(prediction), *sets, pa.array(cold)]
+
+
+def check_id_names(settings: Settings, labels: list, *further: str) -> None:
+    outputs = [*(one.name.lower() for one in output_fields(settings, labels)), *further]
+    for name in (settings.user_col, settings.item_col):
+        if name.lower() in outputs:
+            raise InputError(f"The ids' column {name!r} has an output column's name. Rename it.")

@@ -5,7 +5,7 @@ import numpy as np
 from cmc_spark.core.conformal.forecast import RatedForecast
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.diagnostics import metrics
-from cmc_spark.core.ranking.selection import MIN_SELECTED_SIZE
+from cmc_spark.core.listing.selection import MIN_SELECTED_SIZE
 from cmc_spark.core.settings import Settings
 from cmc_spark.errors import in_callers_words
 

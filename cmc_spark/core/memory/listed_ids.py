@@ -53,3 +53,38 @@ def id_table(ids: Any, name: str, side: str) -> pa.Table:
         return pa.table({"id": listed})
     except (OverflowError, pa.ArrowInvalid):
         return pa.table({"id": list(map(str, listed))})
+
+
+def pair_table(listed: Any, names: tuple[str, str]) -> pa.Table | None:
+    """Return pairs of a user and an item under these names, or None where single ids are listed."""
+    wanted = [name.lower() for name in names]
+    if isinstance(listed, pd.DataFrame):
+        is_pairs = set(wanted) <= {str(name).lower() for name in listed.columns}
+        columns = [listed, listed]
+    else:
+        first = listed[0] if isinstance(listed, list) and listed else None
+        fields = (
+            list(first)
+            if isinstance(first, dict)
+            else getattr(first, "__fields__", None) or getattr(first, "_fields", None)
+        )
+        if fields:
+            is_pairs, columns = (
+                set(wanted) <= {str(one).lower() for one in fields},
+                [listed, listed],
+            )
+        else:
+            is_pairs = isinstance(first, tuple | list | np.ndarray) and all(
+                np.size(one) == 2 for one in listed
+            )
+            columns = [[one[n] for one in listed] for n in range(2 * is_pairs)]
+    if not is_pairs:
+        return None
+    sides = zip(columns, names, ("user", "item"), strict=True)
+    return pa.table([id_table(*one)["id"] for one in sides], names)
+
+
+def as_listed(ids: Any) -> Any:
+    """Return a container of ids that can be read twice."""
+    is_container = isinstance(ids, Iterable) and not isinstance(ids, str | bytes | pd.DataFrame)
+    return list(ids) if is_container else ids

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from pyspark.sql import Row
 
+from cmc_spark.core.memory.listed_ids import id_table
 from cmc_spark.errors import InputError
-from cmc_spark.stages.score.listed_ids import id_table
 
 
 @pytest.mark.parametrize(

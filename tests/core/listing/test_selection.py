@@ -9,8 +9,8 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant
 from cmc_spark.core.conformal.scores import Absolute
 from cmc_spark.core.diagnostics.metrics import effective_size
+from cmc_spark.core.listing.selection import shortest_ample_list
 from cmc_spark.core.propensity.models import Uniform
-from cmc_spark.core.ranking.selection import shortest_ample_list
 from cmc_spark.core.settings import Settings
 
 
@@ -30,13 +30,16 @@ def test_the_list_is_the_shortest_one_that_is_worth_100_ratings(size, k, seed):
     rng = np.random.default_rng(seed)
     ahead, odds = rng.integers(60, size=size), rng.lognormal(0, 0.7, size)
     ample = [n for n in range(k, 61) if effective_size(odds[ahead < n]) >= 100]
-    assert shortest_ample_list(ahead, odds, k) == min(ample, default=None)
+    assert shortest_ample_list(ahead, odds, k, np.ones(9)) == min(ample, default=None)
 
 
-def test_a_lengthened_list_outweighs_the_rare_cells_that_it_holds():
-    ahead, odds = np.arange(2_000), np.ones(2_000)
-    odds[-1] = 100  # a twentieth of the cells
-    assert shortest_ample_list(ahead, odds, 10) == 100
-    odds[-5:] = 100  # a fifth
-    assert shortest_ample_list(ahead, odds, 10) == 900
-    assert shortest_ample_list(ahead, odds, 100) == 100
+def test_the_entries_outweigh_nearly_every_cell_that_is_shown():
+    ahead, odds, shown = np.arange(2_000), np.ones(2_000), np.ones(1_000)
+    shown[:4] = 100
+    assert shortest_ample_list(ahead, odds, 10, shown) == 100
+    shown[:10] = 100
+    assert (
+        shortest_ample_list(ahead, odds, 10, shown)
+        == shortest_ample_list(ahead, odds, 200, shown)
+        == 900
+    )

@@ -1,0 +1,1 @@
+"""A model whose tables one process holds."""
