@@ -111,7 +111,7 @@ def lists(case, cli):
 
 
 def lists_by_a_bound(case, cli):
-    assert_sound(case, table_of(case.model.recommendForItemSubset(range(20), 5, "lower")))
+    assert_sound(case, table_of(case.model.recommendForAllItems(10, "lower")))
 
 
 def lists_under_rules(case, cli):
@@ -161,7 +161,7 @@ def audit(case, cli):
 def save_and_load(case, cli):
     loaded, few = ALSModel.load(str(case.folder / "model")), case.truth.where("user < 9")
     assert_same(loaded.transform(few), case.model.transform(few), 0)
-    assert loaded.summary["warnings"] == case.model.copy().summary["warnings"]
+    assert loaded.summary["fit"] == case.model.summary["fit"]
 
 
 class MeanPrediction(Evaluator):

@@ -34,7 +34,7 @@ def every_cell(model):
     return pd.DataFrame({"merit": merit.ravel()}, cells).reset_index()
 
 
-@pytest.fixture(scope="module", params=[(400, 160), (160, 400)], ids=["many users", "many items"])
+@pytest.fixture(scope="module", params=[(400, 160), (300, 440)], ids=["many users", "many items"])
 def world(request, spark, tmp_path_factory):
     table, folder = sequels(*request.param), tmp_path_factory.mktemp("sequels")
     table.to_parquet(folder / "in")
@@ -109,7 +109,10 @@ def test_a_list_names_the_prequel_also_for_an_added_user(world, route, spark):
     plain = model.copy().setTopKIntervals("ordinary")
     best = in_order(plain.recommendForAllUsers(1, "interest", explain=True)).dropna()
     owed = best[["user", "because"]].astype(int).set_axis(IDS, axis=1)
-    assert owed.merge(cells)["is_rated"].all() and (owed["item"] == best["item"] ^ 1).mean() > 0.7
+    assert owed.merge(cells)["is_rated"].all()
+    partners = best[IDS].assign(item=best["item"] ^ 1, because=owed["item"]).merge(cells)
+    partners = partners.query("is_rated and not is_held")
+    assert len(partners) > 50 and (partners["because"] == partners["item"]).mean() > 0.9
     favourite = int(cells.groupby("item")["is_rated"].sum().idxmax())
     added = plain.withUsers(
         frame_of(spark, pd.DataFrame({"user": 9_999, "item": [favourite], "rating": 3}))
