@@ -55,6 +55,10 @@ class InputError(ValueError):
         super().__init__(in_callers_words(message))
 
 
+class EmptyInputError(InputError):
+    """The input has no rating."""
+
+
 class GateError(Exception):
     """A quality gate failed, so no intervals were published."""
 

@@ -13,18 +13,20 @@ from pyspark.sql import DataFrame
 
 from cmc_spark.core.declarations import Option
 from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.plan import Kind
+from cmc_spark.core.plan import Kind, Operation
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.engine import caching
 from cmc_spark.engine.columns import is_missing, is_table
 from cmc_spark.engine.shipping import ship_package
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import InputError, counted, either
+from cmc_spark.io.reading.names import USUAL, plain
 from cmc_spark.io.saving.inputs import load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, add_param, parameter_list
 from cmc_spark.stages.fit.fitting import FitInputs, fit_ratings
 from cmc_spark.stages.fit.full import full_conformal
+from cmc_spark.stages.fit.horizon import fit_for_horizon
 from cmc_spark.stages.prepare import entries
 
 logger = logging.getLogger("cmc_spark")
@@ -196,11 +198,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         listed = {"user": self.getUsers(), "item": self.getItems()}
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
+        settings = self._fit_settings()
+        _suggest_horizon(ratings, settings)
         fit = partial(
-            fit_ratings,
+            fit_for_horizon if settings.horizon else fit_ratings,
             ratings,
             FitInputs(catalogues, *given, check_size, self._unused()),
-            self._fit_settings(),
+            settings,
         )
         asked_for = {name: self.getOrDefault(name) for name in SETTING_OF if self.isSet(name)}
         model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit), asked_for)
@@ -293,6 +297,15 @@ class ALS(ConformalMatrixCompletion):
         if not (names and self._is_self_tuning):
             return None
         return {name: self.getOrDefault(name) for name in names if name != "rank"}
+
+
+def _suggest_horizon(ratings: DataFrame, settings: Settings) -> None:
+    names = [name for name in ratings.columns if name.lower() == settings.timestamp_col.lower()]
+    names += [name for name in ratings.columns if plain(name) in USUAL["timestamp_col"]]
+    names = [name for name in names if name not in (settings.user_col, settings.item_col)]
+    if names and not settings.horizon and settings.plan.offers(Operation.ARRIVALS):
+        option = either("--horizon 7d", "horizon='7d'")
+        logger.info("The column %r has times. %s fits for next week's ratings.", names[0], option)
 
 
 def _session_of(ratings: Any) -> Any:

@@ -10,7 +10,6 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
-from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.listing.intervals import JUDGED_LENGTH, caught_shares
 from cmc_spark.core.listing.request import TopKRequest
 from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
@@ -20,6 +19,7 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
+from cmc_spark.stages.fit.arrivals import with_ratings, with_record_of
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
@@ -441,16 +441,63 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.withUsers(arrived).summary["data"]["users"]
         81
         """
+        return self._with_state(with_users(self._state, *self._given(ratings, duplicates)))
+
+    def withRatings(self, ratings: DataFrame, duplicates: str | None = None) -> Self:
+        """Judge the model on newly arrived ratings, recalibrate it on them, and learn from them.
+
+        The new model's intervals are for the ratings that arrive next. `summary["record"]` gains
+        the period's figures.
+
+        Parameters
+        ----------
+        ratings : DataFrame
+            The arrivals, with their times if the model has a horizon. A cell that the model has
+            a rating of is skipped, even if its rating has changed, so the whole table will do.
+        duplicates : str, optional
+            The rule for a cell that arrives twice, if not the fit's.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            A new model; this one is unchanged.
+
+        Examples
+        --------
+        >>> period = model.withRatings(ratings.union(later)).summary["record"][-1]
+        >>> period["ratings"] == later.count(), round(period["coverage"], 1)
+        (True, 0.9)
+        """
+        return self._with_state(with_ratings(self._state, *self._given(ratings, duplicates)))
+
+    def withRecordOf(self, previous: Self) -> Self:
+        """Carry on the record and the working level of the model that this refit replaces.
+
+        Parameters
+        ----------
+        previous : ConformalMatrixCompletionModel
+            One with neither a horizon nor arrivals has no record, and changes nothing.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            A new model; this one is unchanged.
+
+        Examples
+        --------
+        >>> previous, refit = (model.withRatings(later) for _ in range(2))
+        >>> len(refit.withRecordOf(previous).summary["record"])
+        2
+        """
+        return self._with_state(with_record_of(self._state, previous._state, self._settings()))
+
+    def _given(self, ratings: DataFrame, duplicates: str | None) -> tuple[DataFrame, Settings]:
         if not is_table(ratings):
             raise InputError(
                 f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}."
             )
         settings = self._settings()
-        settings = replace(settings, duplicates=duplicates or settings.duplicates)
-        state, users = with_users(self._state, ratings, settings)
-        updated = self._with_state(state)
-        updated._lease = SharedTables([users], also=updated._lease).lease()
-        return updated
+        return ratings, replace(settings, duplicates=duplicates or settings.duplicates)
 
     def _with_state(self, state: State) -> Self:
         changed = self.copy()
@@ -658,7 +705,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def _figures(self) -> dict:
         state, settings = self._scoring()
         if settings not in self._summaries:
-            self._summaries[settings] = summarise(state.predictor, state.evidence, settings)
+            self._summaries[settings] = state.summary(settings)
         return self._summaries[settings]
 
 

@@ -83,3 +83,24 @@ def sequels(n_users, n_items, seed=0):
     first = rng.random((n_users, n_items // 2)) < rng.uniform(0.03, 0.2, n_items // 2)
     mask = np.repeat(first, 2, axis=1) & (rng.random((n_users, n_items)) < 0.85)
     return as_table(low_rank(rng, mask.shape, rank=1).round(4), mask)
+
+
+DAY, FIRST_DAY = 86_400, 1_700_000_000
+
+
+def timed_ratings(shape=(300, 120), days=30, seed=0):
+    """Ratings with times. Each item is in fashion for a few days, and some ids come late."""
+    rng = np.random.default_rng(seed)
+    table = as_table(low_rank(rng, shape).round(4), rng.random(shape) < 0.4)
+    peak = rng.uniform(0, days, shape[1])[table["item"]]
+    day = np.where(
+        rng.random(len(table)) < 0.7, rng.normal(peak, 1.5), rng.uniform(0, days, len(table))
+    )
+    is_late = (table["user"] >= shape[0] - 5) | (table["item"] >= shape[1] - 3)
+    day = np.where(is_late, rng.uniform(days - 3, days, len(table)), day)
+    table = table.assign(timestamp=(FIRST_DAY + DAY * day).astype(int))
+    return table[(day > 0) & (day < days)].sort_values("timestamp", ignore_index=True)
+
+
+def between_days(table, start, end):
+    return table[(table["timestamp"] - FIRST_DAY).between(start * DAY, end * DAY, "left")]

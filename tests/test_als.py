@@ -138,6 +138,7 @@ GRID_POINTS = [
         "propensityOffset": "none",
     },
     {"implicitPrefs": True, "rank": 2, "regParam": 0.2, "trainFraction": None, "maxIter": None},
+    {"horizon": "1h", "maxIter": 2},
     {"method": "model-based", "solver": "nuclear", "rank": 2, "maxIter": 2},
     {"score": "categorical", "groupBy": "user-activity", "weightCol": "weight", "maxIter": 2},
 ]
@@ -148,7 +149,13 @@ def test_a_model_takes_the_grid_point_that_it_was_fitted_at(kind, ratings):
     assert set(SETTING_OF) - set().union(*GRID_POINTS) == set(map(camel_case, _CHANGEABLE))
     estimator, ratings = (
         kind(),
-        ratings.selectExpr("user", "item", "rint(rating / 3) AS rating", "1 AS weight"),
+        ratings.selectExpr(
+            "user",
+            "item",
+            "rint(rating / 3) AS rating",
+            "1 AS weight",
+            "1.7e9 + 600 * pmod(hash(user, item), 60) AS timestamp",
+        ),
     )
     for values in GRID_POINTS:
         point = {estimator.getParam(name): value for name, value in values.items()}

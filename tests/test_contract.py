@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from make_case import stars
-from matrices import PLAIN_ALS, as_table, assert_same
+from matrices import DAY, FIRST_DAY, PLAIN_ALS, as_table, assert_same
 from pyspark.ml import Pipeline
 from pyspark.ml.evaluation import Evaluator
 from pyspark.ml.feature import VectorAssembler
@@ -31,6 +31,7 @@ KINDS = {
     "labels": {"score": "categorical", "maxIter": 6},
     "counts": {"score": "poisson"},
     "another base": {},
+    "horizon": {"horizon": "1d"},
     "ALS": {"rank": 6, "regParam": 0.1, "maxIter": 5},
 }
 
@@ -59,7 +60,9 @@ def case(request, spark, tmp_path_factory):
     # People keep to genres, whatever they think of them, so the guarantee holds.
     mask = rng.random(user.shape) < np.where(user % 3 == item % 3, 0.65, 0.2)
     observed, hidden = as_table(matrix, mask), as_table(matrix, ~mask)
-    for name, table in (("observed", observed), ("hidden", hidden)):
+    for name, table, days in (("observed", observed, (0, 10)), ("hidden", hidden, (10, 11))):
+        if "horizon" in params:
+            table["timestamp"] = FIRST_DAY + DAY * rng.uniform(*days, len(table))
         table.to_parquet(folder / name, index=False)
     ratings, truth = (spark.read.parquet(str(folder / name)) for name in ("observed", "hidden"))
     if request.param == "another base":
@@ -152,6 +155,16 @@ def new_users(case, cli):
     assert_sound(case, cells.assign(user=cells["user"] - 1_000))
 
 
+def arrivals(case, cli):
+    arrived = case.truth.where("(user + item) % 7 = 0")
+    model = case.model.withRatings(arrived)
+    assert model.summary["record"][-1]["ratings"] == arrived.count()
+    cells = table_of(model.predictMissing())
+    assert len(cells) == len(case.hidden) - arrived.count()
+    assert_sound(case, cells)
+    assert_sound(case, table_of(model.recommendForAllUsers(3, "liked")))
+
+
 def audit(case, cli):
     audited = case.model.withAudit(case.truth.where("(user + item) % 5 = 0"))
     assert audited.summary["guarantee"] == "audit"
@@ -240,6 +253,7 @@ NEEDS = {
     evaluate: (),
     factors: (Operation.FACTORS,),
     new_users: (Operation.NEW_USERS,),
+    arrivals: (Operation.ARRIVALS,),
     audit: (Operation.AUDIT,),
     save_and_load: (),
     grid_search: (),

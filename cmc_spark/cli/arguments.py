@@ -22,28 +22,34 @@ _LISTS = ("top_k", "rank_by", "candidates", "min_ratings", "exclude")
 _CELLS = ("pairs", *_LISTS, "explain")
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
-_SPLITTING = (
-    *_COLUMNS,
-    "timestamp_col",
-    "missing_values",
-    "duplicates",
-    "score",
-    "train_fraction",
-    "seed",
-)
+_ARRIVING = (*_COLUMNS, "timestamp_col", "missing_values", "duplicates")
+_SPLITTING = (*_ARRIVING, "score", "train_fraction", "seed")
 _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
 _SPARK = ("master", "remote", "checkpoint_dir", "spark_conf", "verbose")
 GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
+# These print JSON and publish no directory.
+JUDGING = ("evaluate", "backtest")
 _HEADINGS = {
     "method": _METHOD,
     "reading files": _FILES,
     "gates": (*GATES, "min_coverage"),
     "Spark": _SPARK,
 }
-_MOST_USED = ("top_k", "rank_by", *_COLUMNS, "confidence", "implicit_prefs", "overwrite")
+_MOST_USED = (
+    "horizon",
+    "append",
+    "top_k",
+    "rank_by",
+    *_COLUMNS,
+    "confidence",
+    "implicit_prefs",
+    "overwrite",
+)
 _EXAMPLES = {
     "run": "--input ratings.csv --output out --top-k 10 --rank-by liked",
-    "fit": "--input ratings.csv --model model",
+    "fit": "--input ratings.csv --model model --horizon 1d",
+    "update": "--append --model model --input today.csv --output tonight",
+    "backtest": "--input ratings.csv --horizon 7d --output backtest.html",
     "predict": "--model model --pairs cells.csv --output out",
     "evaluate": "--model out --truth later.csv --top-k 10 --rank-by liked",
 }
@@ -74,7 +80,7 @@ COMMANDS = {
         "fit and save a model",
         "models:fit",
         ("input", "model"),
-        (*_KEEPING, *_SOURCES, *_METHOD, *_FILES, *GATES),
+        (*_KEEPING, "previous", "if_any", *_SOURCES, *_METHOD, *_FILES, *GATES, "min_coverage"),
     ),
     "predict": Command(
         "write intervals from a saved model",
@@ -99,10 +105,22 @@ COMMANDS = {
         ),
     ),
     "update": Command(
-        "add users to a model without a refit, or replace their ratings",
+        "add a night's ratings to a model with --append, or else add or replace whole users",
         "models:update",
         ("model", "input", "output"),
-        (*_KEEPING, *_COLUMNS, "timestamp_col", "missing_values", "duplicates", *_FILES),
+        ("append", *_KEEPING, *_ARRIVING, *_FILES, *GATES, "min_coverage"),
+    ),
+    "backtest": Command(
+        "replay the ratings' last periods: fit, then judge and update in turn; prints JSON",
+        "judging:backtest",
+        ("input", "horizon"),
+        (
+            "periods",
+            "output",
+            "min_coverage",
+            *(one for one in _METHOD if one != "horizon"),
+            *_FILES,
+        ),
     ),
     "similar": Command(
         "write the --top-k (10) most similar items of those in --items, or of all",
@@ -201,7 +219,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"cmc-spark {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():
-        needs = "".join(f"{flag(one)} PATH " for one in command.required)
+        needs = "".join(f"{flag(one)} {_flag_details(one)['metavar']} " for one in command.required)
         one = commands.add_parser(
             name,
             help=command.doc,

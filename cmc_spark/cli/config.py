@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from cmc_spark.cli.arguments import ALIASES, COMMANDS, DECLARED, parse_flags
+from cmc_spark.cli.arguments import ALIASES, COMMANDS, DECLARED, GATES, JUDGING, parse_flags
 from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
 from cmc_spark.cli.session import is_submitted
 from cmc_spark.core.declarations import flag, option_of
@@ -112,8 +112,11 @@ def load_config(arguments: list[str]) -> Config:
     for pair in EXCLUSIVE:
         if flags.keys() & set(pair):
             saved = {key: value for key, value in saved.items() if key not in pair}
-    if name == "evaluate" and not is_page(saved.get("output")):
+    if name in JUDGING and not is_page(saved.get("output")):
         saved.pop("output", None)  # it names the directory of a run
+    if name == "update" and not flags.get("append", saved.get("append")):
+        # Without arrivals the calibration stays the one that the fit's gates judged.
+        saved = {key: one for key, one in saved.items() if key not in (*GATES, "min_coverage")}
     # One file may serve several commands, and each takes its own keys.
     values = {key: value for key, value in saved.items() if key in command.options} | flags
     values["spark_conf"] = (*saved.get("spark_conf", ()), *flags.get("spark_conf", ()))

@@ -24,9 +24,9 @@ def _judged(job: JobOptions, values: dict[str, float | None]) -> list[dict]:
 
 
 def model_gates(job: JobOptions, summary: dict) -> list[dict]:
-    """Judge the calibration's size, which is the audit sample's where there is one."""
+    """Judge the calibration's size, which is the audit sample's if any, and the latest period."""
     if not plan_in(summary).offers(Operation.INTERVALS):
-        for name in (name for name in (*GATES, "min_coverage") if getattr(job, name) is not None):
+        for name in (name for name in GATES if getattr(job, name) is not None):
             raise InputError(
                 f"{flag(name)} judges intervals, and --implicit has none. Leave it out."
             )
@@ -35,7 +35,8 @@ def model_gates(job: JobOptions, summary: dict) -> list[dict]:
     check_usable(job, audit is not None)
     size = audit["cells"] if audit else summary["diagnostics"]["effective_sample_size"]
     coverage = audit["ordinary_coverage"] if audit else None
-    return _judged(job, {"min_effective_size": size, "min_audit_coverage": coverage})
+    latest = {"min_coverage": record[-1]["coverage"]} if (record := summary.get("record")) else {}
+    return _judged(job, {"min_effective_size": size, "min_audit_coverage": coverage} | latest)
 
 
 def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:

@@ -59,7 +59,8 @@ def read_values(context: Context, path: str, settings: Settings, name: str) -> D
 
 
 def rating_roles(settings: Settings) -> tuple[str, ...]:
-    roles = RATINGS + ("timestamp_col",) * (settings.duplicates == "latest")
+    needs_times = settings.duplicates == "latest" or settings.horizon is not None
+    roles = RATINGS + ("timestamp_col",) * needs_times
     return roles + ("weight_col",) * (settings.weight_col is not None)
 
 
@@ -134,3 +135,9 @@ def list_choices(
         _items_or_pairs(context, one, settings) for one in (job.candidates, job.exclude)
     )
     return job.rank_by, candidates, job.min_ratings, exclude
+
+
+def has_model(context: Context, path: str | None) -> bool:
+    """Tell whether there is a model: a directory of runs has none before its first success."""
+    root = context.locate(path)
+    return root.exists() and (model_folder(root) / "metadata").exists()

@@ -33,6 +33,10 @@ class JobOptions:
         holds=is_run_id,
     )
 
+    append: bool = option(False, bool, "judge the model on new ratings, and add them to it")
+    previous: str | None = option(None, str, "model whose record the fit carries on", **_PATH)
+    periods: int = option(10, int, "most periods to replay", **between(1, 1_000))
+
     users: str | None = option(None, str, "catalogue of users, rated or not", **_PATH)
     items: str | None = option(None, str, "catalogue of items, rated or not", **_PATH)
     probabilities: str | None = option(None, str, "table of user, item, probability", **_PATH)
@@ -76,7 +80,7 @@ class JobOptions:
         None, float, "least coverage of ordinary intervals on the audit", **between(0.0, 1.0)
     )
     min_coverage: float | None = option(
-        None, float, "least coverage of the truth, at the first level", **between(0.0, 1.0)
+        None, float, "least coverage of the truth, or of the latest period", **between(0.0, 1.0)
     )
 
     studies: tuple[str, ...] | None = option(

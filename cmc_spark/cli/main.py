@@ -13,7 +13,7 @@ from dataclasses import astuple
 from functools import partial
 from importlib import import_module
 
-from cmc_spark.cli.arguments import COMMANDS
+from cmc_spark.cli.arguments import COMMANDS, JUDGING
 from cmc_spark.cli.config import load_config
 from cmc_spark.cli.console import Console
 from cmc_spark.cli.context import Context
@@ -81,7 +81,7 @@ def _run(arguments: list[str], console: Console) -> None:
     console.is_verbose = config.job.verbose
     for value in (*astuple(config.job), *config.job.spark_conf):
         console.redactor.learn_text(value if isinstance(value, str) else "")
-    if config.command == "evaluate" and is_submitted():
+    if config.command in JUDGING and is_submitted():
         # spark-submit merges the log into standard output, which must hold only the JSON.
         console.setLevel(logging.ERROR)
     if not config.job.verbose:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
 
@@ -12,7 +12,7 @@ from cmc_spark.cli.arguments import GATES
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import GateError, InputError
+from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.catalog import is_table_path
 from cmc_spark.io.files import Location, data_files
 from cmc_spark.io.publishing import destination as names
@@ -53,7 +53,8 @@ def _fingerprints(context: Context) -> tuple[str, str]:
         elif name == "split":
             marks[name] = digest(read_summary(follow(context.locate(path))))
         else:
-            marks[name] = content_digest(context.spark, path)
+            with suppress(*[EmptyInputError] * job.append):  # a night may bring nothing
+                marks[name] = content_digest(context.spark, path)
     defaults = {} if "model" in marks else asdict(Settings())
     settings = {k: one for k, one in config.settings.items() if one != defaults.get(k)}
     reading = {
@@ -63,7 +64,10 @@ def _fingerprints(context: Context) -> tuple[str, str]:
     }
     pairs, candidates = marks.pop("pairs", None), marks.pop("candidates", None)
     excluded = {"exclude": marks.pop("exclude")} if "exclude" in marks else {}
-    fit = digest([config.command, marks, settings, reading, job.probability_expr])
+    if job.append and job.run_id and context.locate(job.model) == context.locate(job.output):
+        marks["model"] = "latest"  # which is this very run, once it has finished
+    command = config.command + " --append" * job.append
+    fit = digest([command, marks, settings, reading, job.probability_expr])
     chosen = {
         one.name: getattr(job, one.name)
         for one in fields(JobOptions)

@@ -23,11 +23,13 @@ class Kind(Enum):
     NUCLEAR = "--solver nuclear"
     NONNEGATIVE = "--nonnegative"
     LEVERAGE = "--scale leverage"
+    CONSTANT_SCALE = "--scale constant"
     OWN_UNITS = "--units or --log-values"
     ONE_BIT = "--propensity one-bit"
     KNOWN_PROPENSITY = "--propensity known"
     GROUPED = "--group-by"
     WEIGHTED = "--weight-col"
+    TRACKED = "--horizon or added ratings"
     # The settings do not show these. They follow from what a fit is given, or a saved model holds.
     BASE = "a base model"
     GIVEN = "predictions made elsewhere"
@@ -44,6 +46,7 @@ class Operation(Enum):
     LISTS_BY_INTEREST = "Lists cannot be ranked by liked or interest"
     FACTORS = "There are no user or item factors"
     NEW_USERS = "Users cannot be added"
+    ARRIVALS = "A model cannot follow later ratings"
     AUDIT = "An audit sample cannot be used"
     OTHER_MODEL = "Another model's predictions cannot be used"
     FULL_CONFORMAL = "Full conformal sets cannot be found"
@@ -55,6 +58,7 @@ _NO_RATINGS = "there is no rating to bound. Leave out what concerns bounds, or f
 _NO_CALIBRATION = "nothing is calibrated. Leave out one of the two."
 _NOT_LOW_RANK = "the predictions are no dot products. Use transform, or fit the default model."
 _NO_PRIORS = "it keeps no priors to infer them from. Fit again on all ratings."
+_NO_POSTERIORS = "only the default model's posteriors can learn. Use that, or fit again."
 _NO_CELLS = "it has none of its own. Give cells with their predictions to --pairs."
 _TOO_OLD = "it was saved before that existed. A refit gives it."
 _SPLIT_ONLY = "only the split method has that. Leave it out, or fit a model."
@@ -75,20 +79,34 @@ REFUSALS: dict[Operation, dict[Kind, str]] = {
         **dict.fromkeys((Kind.LABELS, Kind.BASE, Kind.GIVEN, Kind.MODEL_BASED), _NO_PRIORS),
         **dict.fromkeys((Kind.NUCLEAR, Kind.LEVERAGE), _NO_PRIORS),
     },
-    Operation.AUDIT: {Kind.IMPLICIT: _NO_RATINGS, Kind.MODEL_BASED: _NO_CALIBRATION},
+    Operation.ARRIVALS: {
+        Kind.FORMAT_1: _TOO_OLD,
+        **dict.fromkeys((Kind.LABELS, Kind.COUNTS, Kind.BASE, Kind.GIVEN), _NO_POSTERIORS),
+        **dict.fromkeys((Kind.MODEL_BASED, Kind.NUCLEAR, Kind.PLAIN_ALS), _NO_POSTERIORS),
+        **dict.fromkeys((Kind.NONNEGATIVE, Kind.LEVERAGE, Kind.CONSTANT_SCALE), _NO_POSTERIORS),
+        Kind.KNOWN_PROPENSITY: "arrivals are not weighted. Leave out the probabilities.",
+    },
+    Operation.AUDIT: {
+        Kind.IMPLICIT: _NO_RATINGS,
+        Kind.MODEL_BASED: _NO_CALIBRATION,
+        Kind.TRACKED: "that is calibrated for the next ratings. Fit without --horizon.",
+    },
     Operation.OTHER_MODEL: {
         Kind.IMPLICIT: _NO_RATINGS,
         Kind.LABELS: "they are numbers, not the labels' probabilities. Use --score absolute.",
         Kind.MODEL_BASED: _NO_CALIBRATION,
+        Kind.TRACKED: "they cannot learn from arrivals. Leave out --horizon.",
         Kind.OWN_UNITS: "they keep their units. Leave out --units and --log-values.",
     },
     Operation.FULL_CONFORMAL: {
         Kind.IMPLICIT: _NO_RATINGS,
         Kind.MODEL_BASED: _NO_CALIBRATION,
         **dict.fromkeys((Kind.LABELS, Kind.KNOWN_PROPENSITY), _SPLIT_ONLY),
-        **dict.fromkeys((Kind.GROUPED, Kind.WEIGHTED), _SPLIT_ONLY),
+        **dict.fromkeys((Kind.GROUPED, Kind.WEIGHTED, Kind.TRACKED), _SPLIT_ONLY),
     },
-    Operation.IN_MEMORY: dict.fromkeys((Kind.LABELS, Kind.WEIGHTED, Kind.BASE), _NEEDS_SPARK),
+    Operation.IN_MEMORY: dict.fromkeys(
+        (Kind.LABELS, Kind.WEIGHTED, Kind.BASE, Kind.TRACKED), _NEEDS_SPARK
+    ),
     Operation.SHARDS: dict.fromkeys((Kind.NUCLEAR, Kind.ONE_BIT, Kind.LABELS), _WHOLE_SIDE),
 }
 
@@ -167,10 +185,12 @@ def plan_of(settings: "Settings") -> Plan:
         Kind.LABELS: settings.score == "categorical",
         Kind.COUNTS: settings.score == "poisson",
         Kind.MODEL_BASED: is_model_based,
-        Kind.PLAIN_ALS: settings.reg_param is not None,
+        Kind.PLAIN_ALS: settings.reg_param is not None and not settings.implicit_prefs,
         Kind.NUCLEAR: settings.solver == "nuclear",
         Kind.NONNEGATIVE: settings.nonnegative,
         Kind.LEVERAGE: scale == "leverage",
+        Kind.CONSTANT_SCALE: settings.scale == "constant" and not settings.implicit_prefs,
+        Kind.TRACKED: settings.horizon is not None,
         Kind.OWN_UNITS: settings.units in ("per-item", "per-user") or settings.log_values == "on",
         Kind.ONE_BIT: settings.propensity == "one-bit",
         Kind.KNOWN_PROPENSITY: settings.propensity == "known",

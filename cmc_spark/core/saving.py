@@ -1,15 +1,17 @@
 """All that a fit learns beside its user and item tables, as JSON values and small tables."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Self, TypeVar
 
 from cmc_spark.core.conformal import version_1
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scores import Categorical
+from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.plan import Kind, Plan
 from cmc_spark.core.settings import SETTING_OF, Settings
+from cmc_spark.core.timeline import Timeline
 from cmc_spark.core.training.adapting import adapted
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.core.training.newcomers import Newcomers
@@ -23,6 +25,7 @@ class FittedParts:
     orientation: Orientation
     # The format version of the release that fitted it, where that left parts out.
     age: tuple[Kind, ...] = ()
+    timeline: Timeline | None = None  # once it follows its arrivals
     # What scoring has worked out and may use again. Changed parts start without it.
     found: dict = field(default_factory=dict, init=False, compare=False)
 
@@ -41,7 +44,7 @@ class FittedParts:
         return {one.name: getattr(self, one.name) for one in fields(FittedParts) if one.init}
 
     def plan(self, settings: Settings) -> Plan:
-        return settings.plan.also(*self.age)
+        return settings.plan.also(*self.age, *[Kind.TRACKED] * bool(self.timeline))
 
     def under(self, settings: Settings) -> Self:
         """Return the parts that score under these settings. Only the plain ones are saved."""
@@ -52,13 +55,23 @@ class FittedParts:
             )
         return self.found[key]
 
+    def summary(self, settings: Settings) -> dict:
+        return summarise(self.predictor, self.evidence, settings, self.timeline)
+
     def saved(self) -> tuple[dict, dict[str, Parameters]]:
         """Return the keys of a saved model's metadata, and its small tables by name."""
         metadata, tables = self.predictor.saved()
         tables |= self.evidence.saved_tables()
         newcomers = {"newcomers": self.newcomers and self.newcomers.saved()}
         facts = self.evidence.facts | ({} if Kind.FORMAT_1 in self.age else newcomers)
-        return metadata | {"tables": list(tables), "facts": facts}, tables
+        return metadata | {
+            "tables": list(tables),
+            "facts": facts,
+            "timeline": self.timeline and asdict(self.timeline),
+        }, tables
+
+
+Parts = TypeVar("Parts", bound=FittedParts)
 
 
 def restored_parts(metadata: dict, tables: dict[str, Parameters]) -> FittedParts:
@@ -73,7 +86,12 @@ def restored_parts(metadata: dict, tables: dict[str, Parameters]) -> FittedParts
     newcomers = Newcomers.restored(saved, orientation) if saved else None
     evidence = Evidence.restored(facts, tables)
     return FittedParts(
-        predictor, evidence, newcomers, orientation, () if predictor.interest else age
+        predictor,
+        evidence,
+        newcomers,
+        orientation,
+        () if predictor.interest else age,
+        Timeline(**metadata["timeline"]) if metadata.get("timeline") else None,
     )
 
 

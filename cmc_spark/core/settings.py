@@ -1,5 +1,6 @@
 """Every setting of the method, with its default and its limits."""
 
+import re
 from dataclasses import dataclass, fields
 
 from cmc_spark.core.declarations import (
@@ -11,7 +12,7 @@ from cmc_spark.core.declarations import (
     no_less_than,
     option,
 )
-from cmc_spark.core.plan import Kind, Plan, plan_of
+from cmc_spark.core.plan import Kind, Operation, Plan, plan_of
 from cmc_spark.errors import InputError
 
 MAX_RANK = 512
@@ -20,7 +21,15 @@ ALS_ITERATIONS, BAYES_SWEEPS = 10, 50
 TRAIN_FRACTION = 0.8
 # Implicit feedback calibrates nothing, and holds out only enough to judge the lists by.
 IMPLICIT_TRAIN_FRACTION = 0.97
+# With a horizon the latest ratings calibrate, and the others only stand in while those are few.
+HORIZON_TRAIN_FRACTION = 0.99
 RANK_BY = ("prediction", "liked", "interest", "lower", "upper")
+
+
+def seconds_in(span: str) -> float:
+    """Return the length of a span such as "7d", or 0 if it is not written so."""
+    found = re.fullmatch(r"(\d{1,12}\.?\d*) ?([hdw])", span.strip().lower())
+    return float(found[1]) * 3_600 * {"h": 1, "d": 24, "w": 168}[found[2]] if found else 0.0
 
 
 def _are_levels(levels: tuple[float, ...]) -> bool:
@@ -34,7 +43,14 @@ class Settings:
     item_col: str = option("item", str, "column of item ids")
     rating_col: str = option("rating", str, "column of ratings")
     prediction_col: str = option("prediction", str, "column that receives the prediction")
-    timestamp_col: str = option("timestamp", str, "column that orders duplicates for 'latest'")
+    timestamp_col: str = option("timestamp", str, "column of times, for a horizon or 'latest'")
+    horizon: str | None = option(
+        None,
+        str,
+        "fit for the ratings of the next period, such as 12h, 7d or 2w",
+        rule="a positive number of hours, days or weeks, such as 12h, 7d or 2w",
+        holds=lambda text: seconds_in(text) > 0,
+    )
     weight_col: str | None = option(None, str, "column of positive entry weights for the solver")
     missing_values: tuple[float, ...] | str | None = option(
         None,
@@ -163,6 +179,8 @@ class Settings:
         for broken, message in self._conflicts():
             if broken:
                 raise InputError(message)
+        if self.horizon:
+            self.plan.require(Operation.ARRIVALS)
 
     def _conflicts(self) -> list[tuple[bool, str]]:
         low, high = self.declared_range or (0, 0)
@@ -246,6 +264,8 @@ class Settings:
 
     @property
     def least_training_share(self) -> float:
+        if self.horizon:
+            return HORIZON_TRAIN_FRACTION
         return IMPLICIT_TRAIN_FRACTION if self.implicit_prefs else TRAIN_FRACTION
 
     @property

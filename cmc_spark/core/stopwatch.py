@@ -19,6 +19,8 @@ STAGE_NAMES = {
     "complete": "fitting the model",
     "neighbours": "finding the items' neighbours",
     "calibrate": "calibrating",
+    "periods": "finding the latest periods",
+    "arrivals": "learning from the latest periods",
     "tables": "building the model's tables",
     "save": "saving the model",
     "load": "loading the model",

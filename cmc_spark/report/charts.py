@@ -2,21 +2,32 @@
 
 import base64
 import io
+from datetime import datetime
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c4570a", "#8a8f98"
+# Each chart of the record, and the labels of the figures that it draws.
+_RECORD_CHARTS = {
+    "Coverage": {"coverage": "realised", "working_level": "working level", "confidence": "target"},
+    "Mean length": {"mean_length": "intervals"},
+    "RMSE": {"rmse": "this model", "item_means_rmse": "item means"},
+    "NDCG@10": {"ndcg": "these lists", "chart_ndcg": "popular of late"},
+}
 
 
-def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+def _axes(x_label: str, y_label: str, are_shares: bool = True) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(4.4, 3.1), layout="constrained")
     axes = figure.subplots()
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e8eb", linewidth=0.6)
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis in (axes.xaxis, axes.yaxis) if are_shares else ():
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
     return figure, axes
 
@@ -71,3 +82,37 @@ def chance_chart(summary: dict) -> str | None:
     )
     axes.legend(frameon=False, fontsize=9, loc="upper left")
     return _address(figure)
+
+
+def _record_chart(record: list[dict], title: str) -> str:
+    is_dated = all(line["end"] for line in record)
+    figure, axes = _axes("End of the period" if is_dated else "Period", title, are_shares=False)
+    ends: Any = range(1, len(record) + 1)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if is_dated:
+        ends, days = (
+            [datetime.fromisoformat(line["end"]) for line in record],
+            AutoDateLocator(maxticks=7, minticks=3),
+        )
+        axes.xaxis.set(major_locator=days, major_formatter=ConciseDateFormatter(days))
+    styles = zip(
+        _RECORD_CHARTS[title].items(), (BLUE, ORANGE, GREY), (".-", ".-", "--"), strict=False
+    )
+    for (key, label), colour, style in styles:
+        if any(values := [line.get(key) for line in record]) or key == "coverage":
+            axes.plot(ends, np.array(values, float), style, color=colour, label=label)
+    if title == "Coverage":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(
+        frameon=False, fontsize=9, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=1
+    )
+    return _address(figure)
+
+
+def record_charts(record: list[dict]) -> dict[str, str]:
+    """Draw each figure that at least two periods have."""
+    return {
+        title: _record_chart(record, title)
+        for title, (first, *_) in _RECORD_CHARTS.items()
+        if sum(line.get(first) is not None for line in record) > 1
+    }

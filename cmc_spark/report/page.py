@@ -6,11 +6,12 @@ from importlib.util import find_spec
 from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import InputError
 from cmc_spark.report import text
+from cmc_spark.report.figures import figure, level_name, percent
 from cmc_spark.report.quality import findings
 from cmc_spark.report.verdict import is_low, verdict
 
 SIGNATURE = '<meta name="generator" content="cmc-spark">'
-MAX_SLICES = 40
+MAX_SLICES, MAX_PERIODS = 40, 14
 _SLICINGS = {
     "group": "Calibration group",
     "user_activity": "User activity",
@@ -77,13 +78,15 @@ def render(summary: dict) -> str:
     from cmc_spark.report import charts
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(percent=text.percent, figure=text.figure, level=text.level_name)
+    environment.filters.update(percent=percent, figure=figure, level=level_name)
     template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
     opening = {
         "summary": summary,
         "verdict": verdict(summary),
         "recipe": text.recipe(summary),
         "findings": findings(summary),
+        "record": summary.get("record", [])[-MAX_PERIODS:],
+        "record_charts": charts.record_charts(summary.get("record", [])),
     }
     if "estimate" not in summary:
         return environment.from_string(template).render(**opening, has_intervals=False)

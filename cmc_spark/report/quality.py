@@ -3,7 +3,9 @@
 import math
 
 from cmc_spark.core.diagnostics.warnings import chooses_much
-from cmc_spark.report.text import caught_figures, figure, list_quality
+from cmc_spark.report.figures import figure
+from cmc_spark.report.record import record_findings
+from cmc_spark.report.text import caught_figures, list_quality
 
 # Errors within this share of each other are as good.
 ALIKE = 0.005
@@ -74,6 +76,8 @@ def _choosing(summary: dict) -> str | None:
 
 
 def findings(summary: dict) -> list[str]:
+    if summary.get("record") and "evaluation" not in summary:
+        return record_findings(summary["record"])
     errors = summary.get("held_out_rmse")
     of_errors = (
         _realised_error(summary) if "evaluation" in summary else errors and _predictions(errors)

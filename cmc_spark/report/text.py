@@ -3,20 +3,8 @@
 from cmc_spark.core.diagnostics.summary import plan_in
 from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import counted
-
-
-def percent(share: float | None) -> str:
-    return "n/a" if share is None else f"{share:.1%}"
-
-
-def level_name(level: float) -> str:
-    return f"{100 * level:.6g}%"
-
-
-def figure(value: float | None, absent: str = "n/a") -> str:
-    if value is None:
-        return absent
-    return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:#.3g}"
+from cmc_spark.report.figures import figure, level_name, percent
+from cmc_spark.report.record import period_text
 
 
 def recipe(summary: dict) -> str:
@@ -64,6 +52,17 @@ def list_quality(summary: dict) -> str | None:
     return None
 
 
+def _update_text(update: dict) -> str:
+    users = counted(update["users_added"], "user")
+    if "users_replaced" in update:
+        return f"{users} added, {update['users_replaced']:,} replaced"
+    ratings, items = counted(update["ratings"], "rating"), counted(update["items_added"], "item")
+    added = (
+        f"{ratings}, {users} and {items} added" if update["ratings"] else "no rating has arrived"
+    )
+    return f"{added}; {update['seen_ratings']:,} were seen before"
+
+
 def describe(summary: dict, place: str) -> str:
     data, settings, audit = summary["data"], summary["settings"], summary["audit"]
     noun = "size" if plan_in(summary).has_labels else "length"
@@ -81,7 +80,7 @@ def describe(summary: dict, place: str) -> str:
         ),
         ("Model", recipe(summary)),
     ]
-    if errors := summary.get("held_out_rmse"):
+    if (errors := summary.get("held_out_rmse")) and "record" not in summary:
         beside = f"biases alone {figure(errors['biases'])}, the mean {figure(errors['mean'])}"
         lines.append(("RMSE", f"{figure(errors['model'])} on held-out ratings; {beside}"))
     if (interest := summary["fit"].get("interest")) and interest["kept"]:
@@ -97,6 +96,11 @@ def describe(summary: dict, place: str) -> str:
         lines.append(("Calibration", "none: implicit feedback has no ratings, and so no bounds"))
     elif summary["guarantee"] == "none":
         lines.append(("Calibration", "none: these intervals have NO coverage guarantee"))
+    elif summary["guarantee"] == "tracked":
+        text = (
+            f"{data['calibration']:,} recent ratings, read at {percent(summary['working_level'])}"
+        )
+        lines.append(("Calibration", text))
     elif audit:
         covered = percent(audit["ordinary_coverage"])
         text = f"{audit['cells']:,} audit cells, of which ordinary intervals cover {covered}"
@@ -113,9 +117,10 @@ def describe(summary: dict, place: str) -> str:
         lines.append(
             ("Correction", f"fitted on {audit['cells'] - audit['calibration_cells']:,} of them")
         )
-    for update in summary.get("updates", [])[-1:]:
-        added, replaced = counted(update["users_added"], "user"), update["users_replaced"]
-        lines.append(("Update", f"{added} added, {replaced:,} replaced"))
+    lines += [("Update", _update_text(update)) for update in summary.get("updates", [])[-1:]]
+    lines += [("Last period", period_text(line)) for line in summary.get("record", [])[-1:]]
+    if days := summary.get("half_life_days"):
+        lines.append(("Trend", f"a rating's weight in it halves in {figure(days)} days"))
     if (top := summary.get("top_k")) and not is_implicit:
         lines.append((f"Top {top['k']}", guarantee(top)))
     if quality := list_quality(summary):

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 from cmc_spark.core.diagnostics.summary import plan_in
-from cmc_spark.report.text import level_name, percent
+from cmc_spark.core.record import pooled
+from cmc_spark.errors import counted
+from cmc_spark.report.figures import level_name, percent
 
 # A shortfall in coverage that is not worth a reader's attention.
 NEGLIGIBLE = 0.02
@@ -34,11 +36,34 @@ def _realised(summary: dict, confidence: float) -> Verdict:
         f"{level_name(confidence)}."
     )
     if is_short or not all(one["passed"] for one in summary.get("gates", [])):
-        remedy = "Refit, or calibrate on the latest ratings as an audit sample."
+        remedy = "Fit with --horizon, and add each night's ratings with update --append."
         return Verdict("bad", "These intervals covered too little.", f"{detail} {remedy}")
     if summary["warnings"]:
         return Verdict("caution", "These intervals held, with warnings.", detail)
     return Verdict("good", "These intervals held.", detail)
+
+
+def _tracked(summary: dict, confidence: float) -> Verdict:
+    record, tense = summary["record"], "would have " * (summary.get("command") == "backtest")
+    whole, latest = pooled(record), record[-1]
+    detail = (
+        f"They covered {percent(whole['coverage'])} of {whole['ratings']:,} ratings in "
+        f"{counted(len(record), 'period')}, and {percent(latest['coverage'])} in the latest, for a "
+        f"target of {level_name(confidence)}. Each period was judged before the model learned from "
+        "it. The long-run share is guaranteed; one period's is not."
+    )
+
+    def is_short(line: dict) -> bool:
+        return is_low(line | {"effective_size": line["ratings"]}, line["confidence"])
+
+    if is_short(whole) or not all(one["passed"] for one in summary.get("gates", [])):
+        remedy = "They widen with each update until they hold again."
+        return Verdict("bad", f"These intervals {tense}covered too little.", f"{detail} {remedy}")
+    if is_short(latest):
+        headline = f"These intervals {tense}held overall, but not in the latest period."
+        return Verdict("caution", headline, detail)
+    tone, ending = ("caution", ", with warnings.") if summary["warnings"] else ("good", ".")
+    return Verdict(tone, f"These intervals {tense}held{ending}", detail)
 
 
 def verdict(summary: dict) -> Verdict:
@@ -58,6 +83,8 @@ def verdict(summary: dict) -> Verdict:
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)
     if "coverage_interval" in summary.get("evaluation", {}):
         return _realised(summary, confidence)
+    if summary.get("record"):
+        return _tracked(summary, confidence)
     if audit:
         detail = (
             f"They are calibrated on a random sample of {audit['cells']:,} missing cells, so about "

@@ -1,6 +1,6 @@
 """The fitted user and item tables. The rows are a DataFrame, and so are long columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,7 +13,7 @@ from cmc_spark.core.algorithm import Calibrated
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.interest.neighbours import words
 from cmc_spark.core.listing.selection import SAMPLING_RANGE
-from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, lists, to_arrow
+from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, held_lists, lists, to_arrow
 from cmc_spark.core.matrix.block import CELL_BASE
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import whole_parameters
@@ -31,12 +31,6 @@ from cmc_spark.engine.spark_blocks import SparkBlocks, blocks_to_frame
 from cmc_spark.engine.transport import RESIDENT, inboxes
 from cmc_spark.stages.prepare.indexing import IDS
 from cmc_spark.stages.prepare.packing import Packed
-
-# A row's calibration entries, from which top-k intervals are calibrated.
-HELD = pa.struct(
-    {"column": pa.int32(), "group": pa.int32(), "row_count": pa.int32(), "column_count": pa.int32()}
-    | dict.fromkeys(("estimate", "scale", "odds", "value", "interest"), pa.float64())
-)
 
 
 @dataclass(frozen=True)
@@ -104,15 +98,6 @@ class Tables:
         joined = entries.join(F.broadcast(ids) if self.long_columns is None else ids, "column")
         return joined if share >= 1 else joined.where(is_sampled(sampled_side, share))
 
-    def user_groups(self) -> DataFrame:
-        """Return each user's `id` as text, and its `group` in a catalogue, or 0."""
-        users = self.rows
-        if not self.orientation.is_rows("user"):
-            groups = {name: one for name, one in self.columns.items() if name == "group"}
-            users = to_frame(users.sparkSession, pa.table({"id": self.column_ids} | groups))
-        group = F.col("group") if "group" in users.columns else F.lit(0)
-        return users.select(F.col("id").cast("string"), group.alias("group"))
-
     def without_observed(self, cells: DataFrame, settings: Settings) -> DataFrame:
         """Return the cells that the fit saw no rating of."""
         row, column = (id_text(cells, name) for name in self.id_names(settings))
@@ -147,13 +132,6 @@ def _column_table(ids: pa.Array, index: Array, parameters: Parameters) -> pa.Tab
 def history_width(predictor: Predictor) -> dict[str, int]:
     neighbours = predictor.interest and predictor.interest.neighbours
     return {"history": words(neighbours.n_places)} if neighbours else {}
-
-
-def held_lists(points: Mapping[str, Array], row: Array, n_rows: int) -> pa.Array:
-    """Return each row's list of HELD, from calibration entries that are sorted by their row."""
-    fields = [points[one.name].astype(one.type.to_pandas_dtype()) for one in HELD]
-    entries = pa.StructArray.from_arrays(fields, fields=list(HELD))
-    return lists(np.bincount(row, minlength=n_rows), entries)
 
 
 def _row_table(id_type: pa.DataType, block: ScoredBlock) -> pa.Table:

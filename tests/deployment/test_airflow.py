@@ -6,12 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matrices import between_days, timed_ratings
 from processes import ROOT, SPARK_HOME, environment, package_zip, python_without_package
 
 pytestmark = pytest.mark.airflow
 
 
-def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path):
+def test_the_dag_fits_once_then_updates_and_checks_every_result(tmp_path):
     if "AIRFLOW_VENV" not in os.environ:
         pytest.skip("AIRFLOW_VENV is not set; use `make test-airflow`")
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
@@ -19,7 +20,7 @@ def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path)
     variables = {
         "HOME": tmp_path,
         "CONFIG": ROOT / "conf" / "nightly.toml",
-        "INPUT": files / "observed.csv",
+        "INPUT": tmp_path / "ratings.csv",
         "OUTPUT": tmp_path / "out",
     }
     env = environment(
@@ -32,26 +33,36 @@ def test_the_dag_judges_fits_checks_scores_and_verifies(files, tables, tmp_path)
         **{f"AIRFLOW_VAR_CMC_SPARK_{name}": str(value) for name, value in variables.items()},
     )
     airflow = Path(os.environ["AIRFLOW_VENV"]) / "bin" / "airflow"
-    run_dag = ["dags", "test", "cmc_spark_intervals"]
-    # Airflow 3.0 lists the runs of a DAG only once it is serialized.
-    for command in (["db", "migrate"], ["dags", "reserialize"], run_dag):
+    # Airflow 3.0 runs a DAG only once it is serialized.
+    for command in (["db", "migrate"], ["dags", "reserialize"]):
         subprocess.run([airflow, *command], env=env, cwd=tmp_path, check=True, timeout=600)
 
-    top_ten = tables[1].groupby("user").size().clip(upper=10).sum()
-    scores = tmp_path / "out" / "scores"
-    run_id = (scores / "LATEST").read_text().strip()
-    assert json.loads((scores / run_id / "summary.json").read_text())["output"]["rows"] == top_ten
-    listing = ["tasks", "states-for-dag-run", "cmc_spark_intervals", "--output", "plain"]
-    runs = ["dags", "list-runs", "cmc_spark_intervals", "--output", "plain"]
-    listed = subprocess.run([airflow, *runs], env=env, capture_output=True, text=True, check=True)
-    dag_run = next(word for word in listed.stdout.split() if word.startswith("manual__"))
-    states = subprocess.run([airflow, *listing, dag_run], env=env, capture_output=True, text=True)
-    assert states.stdout.count("success") == 6
+    def passes(ratings):
+        ratings.to_csv(variables["INPUT"], index=False)
+        command = [airflow, "dags", "test", "cmc_spark_intervals"]
+        return not subprocess.run(command, env=env, cwd=tmp_path, timeout=600).returncode
 
-    # Ratings that the last model misses fail the next run, which fits and scores all the same.
-    drifted = tables[1][:500].assign(rating=9.0)
-    pd.concat([tables[0], drifted]).to_csv(tmp_path / "later.csv", index=False)
-    env["AIRFLOW_VAR_CMC_SPARK_INPUT"] = str(tmp_path / "later.csv")
-    again = subprocess.run([airflow, *run_dag], env=env, cwd=tmp_path, timeout=600)
-    assert again.returncode and (scores / "LATEST").read_text().strip() != run_id
-    assert "covered too little" in next((tmp_path / "out" / "judged").glob("*.html")).read_text()
+    def latest(name):
+        runs = tmp_path / "out" / name
+        return json.loads(
+            (runs / (runs / "LATEST").read_text().strip() / "summary.json").read_text()
+        )
+
+    table = timed_ratings(days=15).query("user < 295 and item < 117")
+    assert passes(between_days(table, 0, 12)) and latest("models")["command"] == "fit"
+    assert passes(between_days(table, 0, 13)) and latest("models")["command"] == "update"
+    assert latest("models")["record"][-1]["ratings"] == len(between_days(table, 12, 13))
+    assert latest("scores")["output"]["rows"] == 10 * 295
+
+    # Ratings that the last model misses fail the third night, which still updates and scores.
+    drifted = between_days(table, 13, 14).eval("rating = 6 - rating")
+    assert not passes(pd.concat([between_days(table, 0, 13), drifted]))
+    model = latest("models")
+    assert model["record"][-1]["coverage"] < 0.8 and len(model["updates"]) == 2
+    assert latest("scores")["run_id"] == model["run_id"]
+
+    # A driver that fails while spark-submit exits 0 leaves no result, which fails its task.
+    (tmp_path / "jobs" / "command.py").write_text("")
+    dag = tmp_path / "jobs" / "airflow_dag.py"
+    dag.write_text(dag.read_text().replace('"retries": 2', '"retries": 0'))
+    assert not passes(table) and latest("models") == model

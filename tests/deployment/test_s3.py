@@ -4,9 +4,10 @@ import json
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
-from matrices import PLAIN_ALS_FLAGS
+from matrices import DAY, FIRST_DAY, PLAIN_ALS_FLAGS
 from processes import (
     COMMAND,
     ROOT,
@@ -119,6 +120,9 @@ def store(server, tables):
 
 
 def test_the_scheduled_job_runs_is_repeated_and_is_judged(store, tables):
+    store.write_ratings(
+        tables[0].assign(timestamp=FIRST_DAY + np.arange(len(tables[0])) % 10 * DAY)
+    )
     config = "--config", str(ROOT / "conf" / "nightly.toml")
     command = store.command("nightly", *config, "--run-id", "2026-03-01T02:30")
     status, log = store.run(command)

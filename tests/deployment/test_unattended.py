@@ -5,12 +5,11 @@ import re
 import shutil
 import subprocess
 import sys
-from datetime import date
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from matrices import PLAIN_ALS_FLAGS
+from matrices import PLAIN_ALS_FLAGS, between_days, timed_ratings
 from processes import COMMAND, ROOT, kill_tree, started, wait_for
 
 pytestmark = pytest.mark.deployment
@@ -57,6 +56,21 @@ def test_kill_9_at_each_stage_spares_the_last_result(files, tables, good_run, tm
     assert len(pd.read_parquet(out / "intervals")) == len(tables[1])
 
 
+def test_a_killed_update_leaves_the_last_good_model(files, tmp_path):
+    models, log = tmp_path / "models", tmp_path / "log"
+    paths = "--input", files / "observed.parquet", "--model", models
+    subprocess.run([COMMAND, "fit", *paths, "--run-id", "a"], check=True)
+    before = snapshot(models / "a")
+    paths = "--input", files / "hidden.parquet", "--model", models, "--output", models
+    command = [str(one) for one in (COMMAND, "update", "--append", *paths, "--run-id", "b")]
+    with started(command, log) as job:
+        wait_for(lambda: any((models / "b" / ".cmc-work" / "new").glob("*")), job)
+        kill_tree(job)
+    assert snapshot(models / "a") == before and (models / "LATEST").read_text() == "a\n"
+    subprocess.run(command, check=True)
+    assert len(json.loads((models / "b" / "summary.json").read_text())["record"]) == 1
+
+
 def test_a_full_disk_spares_the_last_result(files, good_run, tmp_path):
     out = shutil.copytree(good_run, tmp_path / "out")
     before = snapshot(out)
@@ -77,22 +91,31 @@ def test_of_two_runs_at_once_one_is_refused(files, tables, tmp_path):
     assert len(pd.read_parquet(tmp_path / "out" / "same" / "intervals")) == len(tables[1])
 
 
-def test_the_crontab_runs_in_crons_bare_environment(files, tables, tmp_path):
-    shutil.copy(files / "observed.csv", tmp_path / "ratings.csv")
+def test_the_crontab_runs_in_crons_bare_environment(tmp_path):
+    table = timed_ratings(days=15).query("user < 295 and item < 117")
     lines = re.findall(r"^\d.*", (ROOT / "conf" / "crontab").read_text(), re.M)
     assert not re.search(r"(?<!\\)%", "".join(lines))
     env = {"PATH": "/usr/bin:/bin", "HOME": tmp_path, "SHELL": "/bin/sh", "DATA": tmp_path}
     env |= {"VENV": sys.prefix, "CONF": ROOT / "conf"}
     env["JAVA_HOME"] = Path(shutil.which("java")).resolve().parent.parent
 
-    def mailed(line):
-        command = ["/bin/sh", "-c", line.split(maxsplit=5)[5].replace("\\%", "%")]
-        return subprocess.check_output(command, env=env, cwd=tmp_path, stdin=subprocess.DEVNULL)
+    def mailed(line, day):
+        command = (
+            line.split(maxsplit=5)[5].replace("\\%", "%").replace("date +", f"date -d {day} +")
+        )
+        return subprocess.check_output(
+            ["/bin/sh", "-c", command], env=env, cwd=tmp_path, stdin=subprocess.DEVNULL
+        )
 
-    judge, run = lines
-    assert not any(map(mailed, (judge, run, run)))
-    tables[1].assign(rating=9.0).to_csv(tmp_path / "ratings.csv", index=False)
-    assert b"did not pass" in mailed(judge) and any((tmp_path / "judged").glob("*.html"))
+    (judge, run), commands = lines, []
+    for end, day in enumerate(("2026-01-02", "2026-01-03", "2026-01-04"), 12):  # up to a Sunday
+        between_days(table, 0, end).to_csv(tmp_path / "ratings.csv", index=False)
+        assert not any(mailed(line, day) for line in (judge, run))
+        summary = json.loads((tmp_path / "models" / day / "summary.json").read_text())
+        commands.append(summary["command"])
+    assert commands == ["fit", "update", "fit"] and not mailed(run, day)
+    table.eval("rating = 6 - rating").to_csv(tmp_path / "ratings.csv", index=False)
+    assert b"did not pass" in mailed(judge, day)
     log = (tmp_path / "cmc-spark.log").read_text()
-    assert (tmp_path / "intervals" / "LATEST").read_text().strip() == date.today().isoformat()
+    assert (tmp_path / "intervals" / "LATEST").read_text().strip() == day
     assert "already finished" in log and log.replace("\n", "").isprintable()

@@ -1,17 +1,26 @@
-"""`evaluate` and `report`: commands that say how good a model is."""
+"""`evaluate`, `backtest` and `report`: commands that say how good a model is."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 
 from cmc_spark.cli import gates
 from cmc_spark.cli.config import is_page
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import RATINGS, list_choices, load_model, read_cells
-from cmc_spark.errors import GateError, InputError
+from cmc_spark.cli.inputs import (
+    RATINGS,
+    build_estimator,
+    has_model,
+    list_choices,
+    load_model,
+    read_cells,
+)
+from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.files import Location
 from cmc_spark.io.publishing.destination import DIAGNOSTICS, REPORT, read_json, read_summary
-from cmc_spark.io.publishing.runs import follow, model_folder
+from cmc_spark.io.publishing.runs import follow
 from cmc_spark.report.page import SIGNATURE, render, require_extra
+from cmc_spark.stages.judge.backtest import replay
 from cmc_spark.stages.judge.tally import EXAMPLES, examples
 from cmc_spark.stages.judge.truth import NothingNewError
 
@@ -22,19 +31,44 @@ def _write_page(target: Location, summary: dict) -> None:
     target.write(render(summary))
 
 
-def _has_model(context: Context) -> bool:
-    """Tell whether there is a model: a directory of runs has none before its first success."""
-    root = context.locate(context.job.model)
-    return root.exists() and (model_folder(root) / "metadata").exists()
+def _is_json(path: str | None) -> bool:
+    return (path or "").lower().endswith(".json")
+
+
+def _give_figures(context: Context, figures: dict, summary: Callable[[], dict] | None) -> None:
+    """Print the figures, write them or their page, and then enforce their gates."""
+    text, path = json.dumps(figures, indent=2, allow_nan=False), context.job.output
+    context.console.show(text)
+    if _is_json(path):
+        target = context.locate(path)
+        if target.exists() and not (target.is_file() and _is_judgement(target)):
+            raise InputError(f"{target.shown} already exists and is no judgement. Choose another.")
+        target.write(text + "\n")
+    elif path and summary:
+        target = context.locate(path) if is_page(path) else context.locate(path) / REPORT
+        _write_page(target, summary() | {"gates": figures["gates"]})
+    if failed := gates.failures(figures.get("gates", [])):
+        raise GateError(
+            f"A gate failed: {failed[0]}. Fit with --horizon, and add each night's ratings with "
+            "`update --append`, so that the intervals follow them."
+        )
+
+
+def _is_judgement(file: Location) -> bool:
+    figures = read_json(file) or {}
+    return "status" not in figures and not {"gates", "skipped"}.isdisjoint(figures)
+
+
+def _require_extra_for_page(context: Context) -> None:
+    if context.job.output and not _is_json(context.job.output):
+        require_extra(f"{context.config.command} --output")
 
 
 def evaluate(context: Context) -> None:
     job = context.job
-    if job.output:
-        require_extra("evaluate --output")
-    if job.if_any and not _has_model(context):
-        context.console.show(json.dumps({"skipped": "There is no model yet."}))
-        return
+    _require_extra_for_page(context)
+    if job.if_any and not has_model(context, job.model):
+        return _give_figures(context, {"skipped": "There is no model yet."}, None)
     model = load_model(context, context.config.settings)
     try:
         with context.stopwatch.stage("evaluate"):
@@ -43,22 +77,29 @@ def evaluate(context: Context) -> None:
             figures = model.evaluate(
                 truth, job.truth_from, job.top_k, *list_choices(context, settings)
             )
-    except NothingNewError:
+    except (NothingNewError, EmptyInputError):
         if not job.if_any:
             raise
-        context.console.show(json.dumps({"skipped": "No rating has arrived since the fit."}))
-        return
+        return _give_figures(context, {"skipped": "No rating has arrived since the fit."}, None)
     figures["gates"] = gates.coverage_gates(job, figures)
-    context.console.show(json.dumps(figures, indent=2, allow_nan=False))
-    if job.output:
-        summary, target = model.summary, context.locate(job.output)
-        summary |= {"evaluation": figures, "gates": figures["gates"]}
-        summary["warnings"] += figures["warnings"]
-        _write_page(target if is_page(job.output) else target / REPORT, summary)
-    if failed := gates.failures(figures["gates"]):
-        raise GateError(
-            f"A gate failed: {failed[0]}. Refit, or give the latest ratings as --audit-sample."
-        )
+
+    def summary() -> dict:
+        own = model.summary
+        return own | {"evaluation": figures, "warnings": own["warnings"] + figures["warnings"]}
+
+    return _give_figures(context, figures, summary)
+
+
+def backtest(context: Context) -> None:
+    _require_extra_for_page(context)
+    estimator, ratings, settings = build_estimator(context)
+    model, figures = replay(estimator.fit, ratings, settings, context.job.periods)
+    context.cached.callback(model.unpersist)
+    summary = model.summary | {"record": figures["periods"], "command": "backtest"}
+    figures |= {key: summary[key] for key in ("half_life_days", "warnings")}
+    has_bounds = settings.plan.has_ratings
+    figures["gates"] = gates.coverage_gates(context.job, figures["overall"]) if has_bounds else []
+    _give_figures(context, figures, lambda: summary)
 
 
 def _model_summary(context: Context, saved: dict) -> dict:

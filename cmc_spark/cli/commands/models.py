@@ -4,14 +4,25 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
+from pyspark.sql import functions as F
+
 from cmc_spark.cli import gates
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import build_estimator, load_model, rating_roles, read_cells, read_values
+from cmc_spark.cli.inputs import (
+    RATINGS,
+    build_estimator,
+    has_model,
+    load_model,
+    rating_roles,
+    read_cells,
+    read_values,
+)
 from cmc_spark.cli.publishing import Output, enforce_gates, open_output
 from cmc_spark.core.declarations import flag
-from cmc_spark.errors import InputError
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.io.publishing.destination import read_summary
-from cmc_spark.io.publishing.runs import follow
+from cmc_spark.io.publishing.runs import follow, model_folder
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 
@@ -49,15 +60,40 @@ def _publish_model(context: Context, fit_model: Fit, path: str | None) -> None:
         summary = staged_model(context, output, fit_model, None).summary
         summary["gates"] = gates.estimated_gates(context.job, summary)
         enforce_gates(context, output, summary)
-        context.console.show(describe(output.publish(summary), output.destination.folder.shown))
+        summary = output.publish(summary, with_report=bool(summary.get("record")))
+        context.console.show(describe(summary, output.destination.folder.shown))
+
+
+def _previous(context: Context) -> ConformalMatrixCompletionModel | None:
+    job = context.job
+    if job.previous is None or (job.if_any and not has_model(context, job.previous)):
+        return None
+    return ConformalMatrixCompletionModel.load(str(model_folder(context.locate(job.previous))))
 
 
 def fit(context: Context) -> None:
     def fit_model() -> ConformalMatrixCompletionModel:
         estimator, ratings, _ = build_estimator(context)
-        return estimator.fit(ratings)
+        if (previous := _previous(context)) is None:
+            return estimator.fit(ratings)
+        fitted = estimator.fit(ratings)
+        context.cached.callback(fitted.unpersist)
+        return fitted.withRecordOf(previous)
 
     _publish_model(context, fit_model, context.job.model)
+
+
+def _with_arrivals(
+    context: Context, model: ConformalMatrixCompletionModel, settings: Settings
+) -> ConformalMatrixCompletionModel:
+    try:
+        path = context.job.input or ""
+        ratings = read_cells(context, path, settings, rating_roles(settings), is_main=True)
+    except EmptyInputError:
+        ratings = context.spark.range(0).select(
+            *(F.col("id").alias(getattr(settings, one)) for one in RATINGS)
+        )
+    return model.withRatings(ratings, settings.duplicates)
 
 
 def update(context: Context) -> None:
@@ -67,7 +103,9 @@ def update(context: Context) -> None:
         model = load_model(context, given)
         with context.stopwatch.stage("update"):
             settings = replace(model.settings, duplicates=duplicates or model.settings.duplicates)
-            path, roles = context.job.input or "", rating_roles(settings)
+            if context.job.append:
+                return _with_arrivals(context, model, settings)
+            path, roles = context.job.input or "", rating_roles(replace(settings, horizon=None))
             return model.withUsers(read_cells(context, path, settings, roles, True), duplicates)
 
     _publish_model(context, updated_model, context.job.output)

@@ -23,6 +23,7 @@ from cmc_spark.core.conformal.forecast import Forecast, Interval, LabelSet, Rate
 from cmc_spark.core.conformal.groups import Groups, Ungrouped
 from cmc_spark.core.conformal.scales import Scale
 from cmc_spark.core.conformal.scores import OrderedScore, Score
+from cmc_spark.core.conformal.tracking import WorkingLevel
 from cmc_spark.core.conformal.version_1 import restored_score
 from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import CHUNK, Cells, Gathered, Parameters
@@ -53,6 +54,7 @@ class Predictor:
     # Models saved before format version 3 lack these two.
     interest: Interest | None = None
     rating_scale: RatingScale | None = None
+    working_levels: dict[str, WorkingLevel] = field(default_factory=dict)  # by `bounds`
     # These follow the settings, and are never saved.
     bounds: str = "both"
     chance: Chance | None = None
@@ -67,6 +69,7 @@ class Predictor:
             "trainingRange": self.training_range,
             "correction": self.correction and asdict(self.correction),
             "interest": interest,
+            "workingLevels": {way: asdict(one) for way, one in self.working_levels.items()},
             "ratingScale": self.rating_scale and asdict(self.rating_scale),
         }, tables | {name: saved_curves(one) for name, one in curves.items() if one is not None}
 
@@ -87,6 +90,9 @@ class Predictor:
             interest=Interest.restored(saved, tables)
             if (saved := metadata.get("interest"))
             else None,
+            working_levels={
+                way: WorkingLevel(**one) for way, one in metadata.get("workingLevels", {}).items()
+            },
             rating_scale=RatingScale(**saved) if (saved := metadata.get("ratingScale")) else None,
         )
 
@@ -136,6 +142,9 @@ class Predictor:
     def default_range(self, settings: Settings) -> tuple[float, float] | None:
         return self.training_range if settings.rating_range is None else None
 
+    def working_level(self, level: float) -> float:
+        return self.working_levels[self.bounds].of(level) if self.working_levels else level
+
     def threshold(self, forecast: Forecast, level: float, settings: Settings) -> Array:
         if not settings.plan.is_calibrated:
             return np.array(ndtri((1 + level) / 2 if self.bounds == "both" else level))
@@ -146,7 +155,7 @@ class Predictor:
             # An id that the fit never saw can be rarer still than any missing cell.
             largest = np.array(self.propensity.largest_odds)
             odds = largest if odds.max(initial=0) <= largest else np.maximum(odds, largest)
-        guarded = guarded_level(level, settings.sensitivity)
+        guarded = guarded_level(min(self.working_level(level), 1), settings.sensitivity)
         return grouped_threshold(
             curves, guarded, odds, forecast.group, self.default_range(settings) is not None
         )

@@ -8,11 +8,14 @@ from cmc_spark.core.diagnostics.misfit import propensity_check
 from cmc_spark.core.diagnostics.warnings import find_warnings
 from cmc_spark.core.plan import Plan
 from cmc_spark.core.settings import Settings
+from cmc_spark.core.timeline import Timeline
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.errors import in_callers_words
 
 
-def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
+def summarise(
+    predictor: Predictor, evidence: Evidence, settings: Settings, timeline: Timeline | None = None
+) -> dict:
     summary = {
         "guarantee": "none",
         "settings": {
@@ -28,10 +31,24 @@ def summarise(predictor: Predictor, evidence: Evidence, settings: Settings) -> d
     }
     if settings.plan.has_ratings:
         summary |= _of_intervals(predictor, evidence, settings)
+    if timeline:
+        summary |= _of_time(predictor, timeline, settings)
     found = find_warnings(summary, settings)
     return summary | {
         "warnings": [{"code": code, "message": in_callers_words(text)} for code, text in found]
     }
+
+
+def _of_time(predictor: Predictor, timeline: Timeline, settings: Settings) -> dict:
+    trend = predictor.interest.trend if predictor.interest else None
+    figures: dict = {
+        "record": timeline.record,
+        "half_life_days": trend and trend.half_life / 86_400,
+    }
+    if not settings.plan.has_ratings:
+        return figures
+    working = predictor.working_level(settings.confidence[0])
+    return figures | {"guarantee": "tracked", "working_level": working, "propensity_check": {}}
 
 
 def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from cmc_spark.core.diagnostics.misfit import worst_misfit
 from cmc_spark.core.settings import Settings
+from cmc_spark.errors import counted, either
 
 MIN_EFFECTIVE_SIZE = 200
 MAX_MISFIT = 1.5
@@ -32,6 +33,8 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         yield "unrated-value", advice
     for advice in summary["data"].get("suspected_ids", []):
         yield "suspect-ids", advice
+    for advice in filter(None, map(shortened_advice, summary["updates"][-1:])):
+        yield "shortened-history", advice
     if not settings.plan.has_ratings:
         return
     yield from _range_warnings(summary, settings)
@@ -43,6 +46,9 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         )
         return
     yield from _audit_warnings(summary["audit"], settings)
+    if summary["guarantee"] == "tracked":
+        yield from _tracking_warnings(summary)
+        return
     yield from _bound_warnings(summary, settings)
     if summary["audit"] is None:
         yield from _weight_warnings(summary, settings)
@@ -176,3 +182,22 @@ def _selection_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str
             "the observed ones, and one bound can cover far less than it states, even with "
             "--sensitivity 3. Calibrate on an --audit-sample.",
         )
+
+
+def _tracking_warnings(summary: dict) -> Iterator[tuple[str, str]]:
+    if (summary["estimate"]["unbounded_share"] or 0) >= MAX_UNBOUNDED_SHARE:
+        yield (
+            "unbounded",
+            f"The working level is {summary['working_level']:.3f}, which the recent ratings cannot "
+            "bound: they are too few, or were often missed. It falls as ratings are covered again. "
+            "Check what has changed in them, or fit again.",
+        )
+
+
+def shortened_advice(update: dict) -> str | None:
+    if not (count := update.get("users_shortened")):
+        return None
+    return (
+        f"The ratings of {counted(count, 'user')} were replaced by fewer. Give all of a user's "
+        f"ratings, or add to them with {either('--append', 'withRatings')}."
+    )

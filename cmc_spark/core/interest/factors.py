@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from cmc_spark.core.factorization.least_squares import solve_ridge
 from cmc_spark.core.factorization.sweep import balance
-from cmc_spark.core.matrix.block import Block
+from cmc_spark.core.matrix.block import Block, pack
 from cmc_spark.core.matrix.cells import Parameters, products_at
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.columns import (
@@ -22,7 +23,7 @@ from cmc_spark.core.matrix.columns import (
     Exchange,
     as_column_sums,
 )
-from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.records import Array, Entries, Pairs
 from cmc_spark.core.parts import as_arrays, as_lists
 
 INTEREST_RANK = 32
@@ -136,3 +137,32 @@ def fading(ids: Parameters, half_at: float = FADING_COUNT) -> Array:
 
 def directions(ids: Parameters) -> Array:
     return ids["interest"] / (np.sqrt(_squares(ids["interest"]))[:, None] + 1e-300)
+
+
+def with_further_cells(
+    own: Array,
+    other: Array,
+    gram: Array,
+    ridge: float,
+    cells: Pairs,
+    confidence: Array,
+    is_liked: Array,
+) -> Array:
+    """Return the rows' factors once these cells count too, by one Newton step.
+
+    `gram` is of all columns. The rows' earlier cells are not at hand, so their part of the
+    curvature is left out.
+    """
+    weight = np.maximum(confidence - 1, 1e-9)
+    target = confidence * is_liked / weight - products_at(own, other, cells.row, cells.column)
+    block = pack(
+        Entries(cells.row, cells.column, target, weight=weight),
+        {"id": np.arange(len(own))},
+        len(other),
+    )
+    whitening, moved = whitening_of(gram, ridge), own.copy()
+    step = solve_ridge(
+        block.row_segments(), other @ whitening, block.value, block.weight, np.ones(own.shape)
+    )
+    moved[block.rows["id"]] += step.coefficients @ whitening.T
+    return moved

@@ -1,8 +1,9 @@
 """The fitted interest: how likely a user is to rate an item at all, up to a factor."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from cmc_spark.core.interest.neighbours import Neighbours, as_matrix
+from cmc_spark.core.interest.trend import Trend
 from cmc_spark.core.matrix.cells import Cells, Grid, Parameters
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array
@@ -13,7 +14,7 @@ class Interest:
     """The sum of three parts, none of which is negative.
 
     They are a share of the factors' dot product, the remaining share of what the item's neighbours
-    lend it, and a weight times the item's number of ratings.
+    lend it, and a weight times the item's number of ratings. A trend multiplies the sum.
     """
 
     count_weight: float
@@ -23,9 +24,11 @@ class Interest:
     power: float = 1.0  # of the interest, to which a user's picks are proportional
     is_prediction: bool = False  # as for implicit feedback, whose factors are the completion's
     neighbours: Neighbours | None = None
+    trend: Trend | None = None
 
     def saved(self) -> tuple[dict, dict[str, Parameters]]:
         numbers = {name: one for name, one in vars(self).items() if name != "neighbours"}
+        numbers["trend"] = self.trend and asdict(self.trend)
         if self.neighbours is None:
             return numbers, {}
         return numbers, {
@@ -35,6 +38,9 @@ class Interest:
     @classmethod
     def restored(cls, numbers: dict, tables: dict[str, Parameters]) -> "Interest":
         table = tables.get("neighbours")
+        numbers = numbers | {
+            "trend": Trend.restored(saved) if (saved := numbers.get("trend")) else None
+        }
         return cls(**numbers, neighbours=Neighbours(**table) if table else None)
 
     @property
@@ -60,4 +66,6 @@ class Interest:
             interest = interest + self.factor_share * cells.dot(self.factors).clip(0)
         if self.neighbours:
             interest = interest + (1 - self.factor_share) * self._lent(self.neighbours, cells)
+        if self.trend:
+            interest = interest * self.trend.of(cells.row if self.items_are_rows else cells.column)
         return interest

@@ -28,7 +28,11 @@ def ordinary_figures(reason: str) -> dict:
         else []
     )
     sizes = dict.fromkeys(("calibrated_for", "calibration", "effective_size"))
-    return {"intervals": "ordinary", **sizes, "warnings": warnings}
+    return {
+        "intervals": "tracked" if reason == "tracked" else "ordinary",
+        **sizes,
+        "warnings": warnings,
+    }
 
 
 def selected_figures(
@@ -52,6 +56,8 @@ def selected_figures(
 
 def guarantee(figures: dict) -> str:
     """Say in words which cells a top-k's coverage is promised for, on average."""
+    if figures["intervals"] == "tracked":
+        return "calibrated for all of the next ratings, not for the listed ones alone"
     if figures["intervals"] != "selected":
         return "calibrated for all missing cells, not for the best ones alone"
     length, query = figures.get("calibrated_for", figures["k"]), figures["for"].removesuffix("s")

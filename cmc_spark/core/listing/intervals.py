@@ -38,6 +38,7 @@ class ListIntervals:
 def _why_ordinary(parts: FittedParts, settings: Settings) -> str | None:
     reasons = {
         "asked": settings.top_k_intervals == "ordinary" or not settings.plan.is_calibrated,
+        "tracked": parts.timeline is not None,
         "older-model": Kind.FORMAT_1 in parts.age,
         "audit": parts.evidence.audit is not None,
     }
@@ -83,8 +84,9 @@ def caught_shares(
 ) -> dict | None:
     """Return the share of good calibration ratings that the lists and popular items hold."""
     good, k = good_rating(parts, settings), int(request.k)
-    # The stored forecasts lack an older model's counts, and an audit's correction.
-    if parts.age or parts.predictor.correction or not (parts.evidence.sample.value >= good).any():
+    # The stored forecasts lack an older model's counts, an audit's correction, and later periods.
+    is_stale = parts.age or parts.predictor.correction or parts.timeline
+    if is_stale or not (parts.evidence.sample.value >= good).any():
         return None
     share, interval = selected_entries(parts, searcher(request))[0].caught(k, good)
     popular = contenders(parts, searcher(replace(request, rank_by=POPULARITY)), k)

@@ -1,14 +1,21 @@
 """Parameters as the columns of an Arrow table, and back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
 
 NOT_PARAMETERS = ("id", "index", "rated", "held", "excluded")
+# A row's calibration entries, from which top-k intervals are calibrated.
+HELD = pa.struct(
+    {"column": pa.int32(), "group": pa.int32(), "row_count": pa.int32(), "column_count": pa.int32()}
+    | dict.fromkeys(("estimate", "scale", "odds", "value", "interest"), pa.float64())
+)
 
 
 def whole(column: Any) -> pa.Array:
@@ -44,3 +51,18 @@ def from_arrow(table: Any, skip: tuple[str, ...] = ()) -> Parameters:
         else:
             parameters[name] = to_numpy(column)
     return parameters
+
+
+def held_lists(points: Mapping[str, Array], row: Array, n_rows: int) -> pa.Array:
+    """Return each row's list of HELD, from calibration entries that are sorted by their row."""
+    fields = [points[one.name].astype(one.type.to_pandas_dtype()) for one in HELD]
+    entries = pa.StructArray.from_arrays(fields, fields=list(HELD))
+    return lists(np.bincount(row, minlength=n_rows), entries)
+
+
+def hashed(ids: pa.Array) -> Array:
+    keys = np.empty(len(ids), np.uint64)
+    for start in range(0, len(ids), 100_000):
+        texts = to_numpy(ids[start : start + 100_000].cast(pa.string()))
+        keys[start : start + len(texts)] = pd.util.hash_array(texts, categorize=False)
+    return keys

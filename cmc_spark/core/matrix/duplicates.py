@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmc_spark.core.matrix.records import Array, Entries
+from cmc_spark.core.settings import Settings
+from cmc_spark.errors import InputError, counted
 
 
 class Duplicates(NamedTuple):
@@ -31,3 +33,11 @@ def resolve_duplicates(entries: Entries, n_columns: int, rule: str) -> Entries:
 
     weight = None if entries.weight is None else merged(entries.weight)
     return replace(resolved, value=merged(entries.value), weight=weight)
+
+
+def duplicates_error(n_cells: int, example: tuple[str, str], settings: Settings) -> InputError:
+    return InputError(
+        f"The input has {counted(n_cells, 'duplicate cell')}, for example ({settings.user_col}="
+        f"{example[0]!r}, {settings.item_col}={example[1]!r}). Resolve them with --duplicates "
+        "mean, or --duplicates latest and a timestamp column."
+    )

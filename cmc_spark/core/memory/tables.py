@@ -2,7 +2,7 @@
 
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,9 +23,18 @@ def as_text(ids: pa.Array) -> Array:
     return to_numpy(ids.cast(pa.string()))
 
 
+def in_type(ids: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Return the ids in this type if that changes none, and otherwise as text."""
+    text = ids.cast(pa.string())
+    with suppress(pa.ArrowException):
+        if (converted := text.cast(kind)).cast(pa.string()).equals(text):
+            return converted
+    return text
+
+
 @dataclass(frozen=True)
 class Side:
-    """Users or items, in the order of their ids, which breaks the ties in a list."""
+    """Users or items. For lists they are in the order of their ids, which breaks ties."""
 
     ids: pa.Array
     parameters: Parameters
@@ -39,6 +48,12 @@ class Side:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def holding(self, parameters: Parameters) -> "Side":
+        """Return the same ids with other parameters, without indexing them again."""
+        side = replace(self, parameters=parameters)
+        vars(side)["_texts"] = self._texts
+        return side
 
     @cached_property
     def _texts(self) -> pd.Index:
@@ -66,17 +81,9 @@ class Side:
 
     def among(self, ids: pa.Array) -> tuple["Side", Array]:
         """Return the side of some distinct ids, known or not, and their positions in this one."""
-        ids = self.in_own_type(ids).sort()
+        ids = in_type(ids, self.ids.type).sort()
         positions = self.positions(ids)
         return Side(ids, self.at(positions)), positions
-
-    def in_own_type(self, ids: pa.Array) -> pa.Array:
-        """Return the ids in this side's type if that changes none, and otherwise as text."""
-        text = ids.cast(pa.string())
-        with suppress(pa.ArrowException):
-            if (converted := text.cast(self.ids.type)).cast(pa.string()).equals(text):
-                return converted
-        return text
 
 
 @dataclass(frozen=True)

@@ -48,8 +48,12 @@ class Linear:
         factors = (
             parameters[interest.factors] if interest.has_factors else np.zeros((len(counts), 0))
         )
-        share = 1.0 if is_items else interest.factor_share
-        return cls(share * factors, interest.count_weight * counts * is_items, is_rows)
+        if not is_items:
+            return cls(interest.factor_share * factors, np.zeros(len(counts)), is_rows)
+        if interest.trend:
+            trend = interest.trend.of(parameters.__getitem__)
+            factors, counts = trend[:, None] * factors, trend * counts
+        return cls(factors, interest.count_weight * counts, is_rows)
 
     @cached_property
     def vectors(self) -> Array:

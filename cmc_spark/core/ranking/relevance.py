@@ -14,7 +14,7 @@ from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
 from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.interest.neighbours import Neighbours, as_matrix
-from cmc_spark.core.matrix.cells import Grid, Parameters, products_at, select
+from cmc_spark.core.matrix.cells import Gathered, Grid, Parameters, products_at, select
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.models import Uniform
@@ -51,13 +51,12 @@ class Criterion:
             interest, known = cast(Interest, self.predictor.interest), forecast.interest
             if interest.is_prediction:
                 known = forecast.estimate
-            elif not (interest.has_factors or interest.neighbours):
+            elif not (interest.has_factors or interest.neighbours or interest.trend):
                 # Stored forecasts have the model's own interest, which popularity is judged beside.
                 known = interest.of_counts(forecast.row_count, forecast.column_count)
             if self.rank_by == "interest":
                 return known * np.ones(forecast.estimate.shape)
-            # This orders cells as the chance of a pick times that of a good rating does.
-            return known * self._liking(forecast) ** (1 / interest.power)
+            return known * self.liking(forecast)
         threshold = self.predictor.threshold(forecast, self.settings.confidence[0], self.settings)
         region = self.predictor.region_within(forecast, threshold)
         return getattr(region, self.rank_by).clip(-LARGEST, LARGEST)
@@ -85,13 +84,14 @@ class Criterion:
             replace(self.predictor, propensity=Uniform(1.0)) if self.has_ceiling else self.predictor
         )
 
-    def _liking(self, forecast: Forecast) -> Array:
-        """Return the chance of a good rating by the model's own law, which saw no calibration."""
+    def liking(self, forecast: Forecast) -> Array:
+        """Return a root of a good rating's chance, by the model's law, which saw no calibration.
+
+        Times the interest, it orders cells as that chance times the chance of a pick does.
+        """
         scale, at_least = cast(RatingScale, self.predictor.rating_scale), self.settings.at_least
-        return ndtr(
-            self.predictor.lead(forecast, scale.median if at_least is None else at_least)
-            / scale.unit
-        )
+        lead = self.predictor.lead(forecast, scale.median if at_least is None else at_least)
+        return ndtr(lead / scale.unit) ** (1 / cast(Interest, self.predictor.interest).power)
 
 
 @dataclass(frozen=True)
@@ -133,15 +133,19 @@ class Contest:
         neighbours = self.criterion.neighbours
         if neighbours is None or not self.may_be_lent[1][candidates].any():
             return None
-        if "history" in self.queries:
-            lent = neighbours.lent_to_all(
-                self._histories[queries], self.candidates["place"][candidates]
-            )
-        else:
-            lent = neighbours.lent_to_all(
-                self._histories[candidates], self.queries["place"][queries]
-            ).T
-        return np.float32(1 - cast(Interest, self.criterion.predictor.interest).factor_share) * lent
+        interest, is_for_users = (
+            cast(Interest, self.criterion.predictor.interest),
+            "history" in self.queries,
+        )
+        users, items = (queries, candidates) if is_for_users else (candidates, queries)
+        of_items = Gathered(self.candidates if is_for_users else self.queries, items)
+        weight = (1 - interest.factor_share) * (
+            interest.trend.of(of_items.__getitem__) if interest.trend else 1
+        )
+        lent = neighbours.lent_to_all(self._histories[users], of_items["place"]) * np.float32(
+            weight
+        )
+        return lent if is_for_users else lent.T
 
     def exact(self, query: Array, candidate: Array) -> Array:
         """Return the relevance of pairs. Equal parameters give equal bits, wherever they stand."""

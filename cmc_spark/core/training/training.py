@@ -54,7 +54,7 @@ class TrainingFit:
 def is_share_open(settings: Settings, given: tuple[str, ...]) -> bool:
     """Tell whether the fit may train on more than the least share."""
     # A group needs its own ample part, and another model has been fitted on the least one.
-    is_fixed = settings.plan.is_any(Kind.GROUPED) or "prediction" in given
+    is_fixed = settings.plan.is_any(Kind.GROUPED, Kind.TRACKED) or "prediction" in given
     return settings.train_fraction is None and settings.plan.is_calibrated and not is_fixed
 
 
@@ -75,7 +75,7 @@ def training_share(problem: Problem, settings: Settings) -> float:
 
 
 def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
-    if not settings.plan.has_ratings:
+    if settings.plan.is_any(Kind.IMPLICIT, Kind.TRACKED):
         return PropensityFit(Uniform(1.0))
     if settings.propensity == "known":
         return PropensityFit(Known(problem.largest_known_odds))
@@ -167,7 +167,11 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
     interest, fit = _with_neighbours(problem, settings, fit, stopwatch)
     with stopwatch.stage("propensity"):
         propensity, interactions = fit_propensity(problem, settings), None
-        if settings.propensity == "logistic" and (axes := problem.interest.axes):
+        if (
+            propensity.by_count
+            and settings.propensity == "logistic"
+            and (axes := problem.interest.axes)
+        ):
             propensity, interactions = with_interaction(
                 propensity, axes, problem.blocks, census, settings.seed
             )

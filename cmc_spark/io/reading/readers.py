@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from cmc_spark.engine.columns import find, named
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import EmptyInputError, InputError, counted
 from cmc_spark.io import catalog
 from cmc_spark.io.files import FileInfo, data_files, locate
 from cmc_spark.io.reading import columnar, lakes
@@ -56,7 +56,7 @@ def input_files(spark: SparkSession, path: str, ignored: list | None = None) -> 
     if not files and not location.exists():
         raise InputError(f"No such file or directory: {location.shown}. Check the path.")
     if not (files := [one for one in files if one.size]):
-        raise InputError(f"{location.shown} is empty. Give a file with at least one row.")
+        raise EmptyInputError(f"{location.shown} is empty. Give a file with at least one row.")
     if files[0].location.name[0] in "._" and "=" not in files[0].location.name:
         raise InputError(f"Spark ignores {path}, as its name begins with . or _. Rename it.")
     return files

@@ -21,7 +21,7 @@ from cmc_spark.engine.columns import (
     number,
     position_among,
 )
-from cmc_spark.errors import InputError
+from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.stages.prepare.suspect_ids import id_advice, is_suspect
 from cmc_spark.stages.prepare.times import time_of
 
@@ -39,7 +39,7 @@ class Profile:
     id_advice: list[str]
 
 
-def _with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
+def with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
     options = ["user_col", "item_col", "rating_col"]
     options += ["timestamp_col"] * (settings.duplicates == "latest")
     options += ["weight_col"] * (settings.weight_col is not None)
@@ -128,7 +128,7 @@ def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
 
 
 def profile(ratings: DataFrame, settings: Settings) -> Profile:
-    settings = _with_found_columns(ratings, settings)
+    settings = with_found_columns(ratings, settings)
     user, item, rating = shown = settings.user_col, settings.item_col, settings.rating_col
     empty = is_missing(ratings, rating)
     checks = [
@@ -150,7 +150,7 @@ def profile(ratings: DataFrame, settings: Settings) -> Profile:
     n_rows, n_ratings = found["rows"], found["rows"] - found["empty"]
     if not n_ratings:
         cause = f"all {n_rows:,} values of {rating!r} are missing" if n_rows else "it has no rows"
-        raise InputError(f"The input is empty: {cause}. Give at least a few hundred ratings.")
+        raise EmptyInputError(f"The input is empty: {cause}. Give at least a few hundred ratings.")
     suspects = [name for name, is_so in zip((user, item), found["suspect"], strict=True) if is_so]
     advice = [one for name in suspects for one in id_advice(ratings, name)]
     return Profile(

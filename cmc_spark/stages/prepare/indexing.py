@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.matrix.arrow import to_numpy, whole
+from cmc_spark.core.matrix.arrow import hashed, to_numpy, whole
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.columns import WholeColumns
 from cmc_spark.core.matrix.records import Array
@@ -23,14 +22,6 @@ from cmc_spark.errors import InputError
 MAX_WHOLE_COLUMNS = 3_000_000
 # The sender of a shard's ids, which are stored beside it.
 IDS = -2
-
-
-def hashed(ids: pa.Array) -> Array:
-    keys = np.empty(len(ids), np.uint64)
-    for start in range(0, len(ids), 100_000):
-        texts = to_numpy(ids[start : start + 100_000].cast(pa.string()))
-        keys[start : start + len(texts)] = pd.util.hash_array(texts, categorize=False)
-    return keys
 
 
 def _renumbered(encoded: pa.DictionaryArray, order: Array) -> tuple[pa.Array, Array]:

@@ -19,7 +19,7 @@ from cmc_spark.core.matrix.block import CELL_BASE, Block, pack
 from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.core.matrix.columns import Columns
-from cmc_spark.core.matrix.duplicates import Duplicates, resolve_duplicates
+from cmc_spark.core.matrix.duplicates import Duplicates, duplicates_error, resolve_duplicates
 from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Entries
 from cmc_spark.core.settings import Settings
@@ -28,7 +28,7 @@ from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.sharded_columns import ShardedColumns
 from cmc_spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.catalogues import Catalogues, with_common_id_type
 from cmc_spark.stages.prepare.entries import Profile
 from cmc_spark.stages.prepare.indexing import (
@@ -148,12 +148,8 @@ def count_merged(
 ) -> int:
     found = [one for one in by_block if one]
     if found and settings.duplicate_rule == "error":
-        user, item = orientation.from_matrix(*found[0].example)
-        raise InputError(
-            f"The input has {counted(sum(one.cells for one in found), 'duplicate cell')}, "
-            f"for example ({settings.user_col}={user!r}, {settings.item_col}={item!r}). Resolve "
-            "them with --duplicates mean, or --duplicates latest and a timestamp column."
-        )
+        example = orientation.from_matrix(*found[0].example)
+        raise duplicates_error(sum(one.cells for one in found), example, settings)
     return sum(one.extra_ratings for one in found)
 
 

@@ -1,5 +1,7 @@
 """Reading a column of times as numbers that order them, whatever forms it mixes."""
 
+import time
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -7,11 +9,14 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.engine.columns import is_missing, named, number, quoted
+from cmc_spark.core.settings import Settings
+from cmc_spark.engine.checks import Check, run_checks
+from cmc_spark.engine.columns import find, is_missing, named, number, quoted
 from cmc_spark.errors import InputError
 
 # Seconds since 1970 lie between these from 1973 to 2286. Other numbers are taken as a counter.
 LEAST_EPOCH, LAST_EPOCH = 1e8, 1e10
+FARTHEST_AHEAD = 366 * 86_400
 UNITS = (1.0, 1e3, 1e6, 1e9)
 _DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)"
 # Without a year, a lenient parser would make one up.
@@ -103,3 +108,38 @@ def time_of(frame: DataFrame, name: str) -> Column:
         else []
     )
     return F.coalesce(_in_seconds(value), value, as_time, *spelled)
+
+
+@dataclass(frozen=True)
+class Times:
+    """The ratings' times in seconds since 1970."""
+
+    seconds: Column
+    first: float
+    last: float
+
+
+def times_of(frame: DataFrame, settings: Settings, known_until: float | None = None) -> Times:
+    """Return the times that a horizon needs. Each rating must have one, and not far ahead."""
+    if settings.timestamp_col.lower() not in map(str.lower, frame.columns):
+        raise InputError(
+            f"--horizon needs each rating's time, but there is no column "
+            f"{settings.timestamp_col!r} among {frame.columns[:20]}. Name it with --timestamp-col."
+        )
+    name = find(frame, settings.timestamp_col, "timestamp_col")
+    value = time_of(frame, name).cast("double")
+    seconds, is_rated = (
+        F.coalesce(_in_seconds(value), value),
+        ~is_missing(frame, settings.rating_col),
+    )
+    remedy = "Give seconds since 1970, or dates such as 2024-03-31 17:02."
+    untimed = Check(is_rated & (seconds.isNull() | (seconds < 0)), f"no time in {name!r}", remedy)
+    of_rated = F.when(is_rated, seconds)
+    ends = {"first": F.min(of_rated), "last": F.max(of_rated), "mean": F.avg(of_rated)}
+    found = run_checks(frame, "The input", [untimed], [name], **ends)
+    # One such time would age every other rating out of the trend.
+    latest = max(time.time(), min(known_until or found["mean"] or 0, LAST_EPOCH)) + FARTHEST_AHEAD
+    if (found["last"] or 0) > latest:
+        ahead = Check(seconds > latest, f"a time in {name!r} that is far in the future", remedy)
+        run_checks(frame, "The input", [ahead], [name])
+    return Times(seconds, found["first"], found["last"])

@@ -181,5 +181,5 @@ def test_a_pile_of_top_ratings_does_not_pull_predictions_to_the_top():
 
 def test_many_small_systems_are_inverted_as_lapack_would():
     systems = covariances(np.random.default_rng(0), 200, 7)
-    found = inference._inverses(systems.transpose(1, 2, 0).copy())
+    found = inference.inverses(systems.transpose(1, 2, 0).copy())
     np.testing.assert_allclose(found.transpose(2, 0, 1), np.linalg.inv(systems), atol=1e-10)

@@ -23,7 +23,7 @@ class Inferred(NamedTuple):
         return np.einsum("iin->ni", self.covariance)
 
 
-def _inverses(systems: Array) -> Array:
+def inverses(systems: Array) -> Array:
     """Invert a stack of positive definite matrices, which may be overwritten."""
     width = len(systems)
     if width > LAPACK_WIDTH or systems.shape[2] < 16 * width:
@@ -50,7 +50,7 @@ def infer(sums: Array, ids: Parameters, prior: Prior, precision: Array) -> Infer
     systems = by_element[place[:-1, :-1]]
     systems *= precision
     systems += tightness[:, :, None]
-    covariance = _inverses(systems)
+    covariance = inverses(systems)
     mean = np.einsum("ijn,jn->in", covariance, precision * product + tightness @ centre)
     # The normal equations turn the quadratic form and the trace into parts of the prior.
     freedom = width - tightness.ravel() @ covariance.reshape(width**2, -1)

@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
-from cmc_spark.errors import InputError
+from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, Wanted
 from cmc_spark.io.reading.options import DELIMITER_NAMES, ReadOptions
 from cmc_spark.io.reading.text import headers, objects
@@ -112,7 +112,7 @@ def _delimited(
 
 def _lines(first_lines: FirstLines, options: ReadOptions, what: str) -> list[str]:
     if not (lines := first_lines.lines[options.skip_lines or 0 :]):
-        raise InputError(f"{what} is empty: it has no lines to read. Check the path.")
+        raise EmptyInputError(f"{what} is empty: it has no lines to read. Check the path.")
     return lines
 
 
