@@ -81,6 +81,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/lists.py
+	$(BIN)/python benchmarks/nights.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/speed.py --more
 	$(BIN)/python benchmarks/scale.py
