@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateFormatter, AutoDateLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -94,7 +94,8 @@ def _record_chart(record: list[dict], title: str) -> str:
             [datetime.fromisoformat(line["end"]) for line in record],
             AutoDateLocator(maxticks=7, minticks=3),
         )
-        axes.xaxis.set(major_locator=days, major_formatter=ConciseDateFormatter(days))
+        axes.xaxis.set(major_locator=days, major_formatter=AutoDateFormatter(days))
+        axes.tick_params("x", labelrotation=30, labelsize=8)
     styles = zip(
         _RECORD_CHARTS[title].items(), (BLUE, ORANGE, GREY), (".-", ".-", "--"), strict=False
     )
@@ -102,7 +103,7 @@ def _record_chart(record: list[dict], title: str) -> str:
         if any(values := [line.get(key) for line in record]) or key == "coverage":
             axes.plot(ends, np.array(values, float), style, color=colour, label=label)
     if title == "Coverage":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
     axes.legend(
         frameon=False, fontsize=9, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=1
     )
