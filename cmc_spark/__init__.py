@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cmc_spark.evaluator import IntervalEvaluator
     from cmc_spark.in_memory import complete
     from cmc_spark.model import ALSModel, ConformalMatrixCompletionModel
+    from cmc_spark.serving.model import LoadedModel, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,7 +21,9 @@ __all__ = [
     "ConformalMatrixCompletionModel",
     "InputError",
     "IntervalEvaluator",
+    "LoadedModel",
     "complete",
+    "load",
 ]
 
 # PySpark repeats this for each UDF. The tests run on pandas 2 and 3.
@@ -33,11 +36,13 @@ _MODULES = {
     "ConformalMatrixCompletion": "estimator",
     "ConformalMatrixCompletionModel": "model",
     "complete": "in_memory",
+    "LoadedModel": "serving.model",
+    "load": "serving.model",
 }
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that executors and `complete` never import pyspark.ml.
+    # Loaded on first use, so that executors, `complete` and `load` never import pyspark.ml.
     if name not in _MODULES:
         raise AttributeError(f"module 'cmc_spark' has no attribute {name!r}")
     return getattr(import_module(f"cmc_spark.{_MODULES[name]}"), name)

@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.core.listing.intervals import JUDGED_LENGTH, caught_shares
 from cmc_spark.core.listing.request import TopKRequest
-from cmc_spark.core.settings import SCORING_SETTINGS, SETTING_OF, Settings
+from cmc_spark.core.settings import CHANGEABLE_SETTINGS, SETTING_OF, Settings
 from cmc_spark.engine.caching import Lease, SharedTables
 from cmc_spark.engine.columns import is_table
 from cmc_spark.errors import InputError
@@ -33,8 +33,6 @@ from cmc_spark.stages.score.pairs import score_pairs
 from cmc_spark.stages.state import State
 
 logger = logging.getLogger("cmc_spark")
-
-_CHANGEABLE = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col", "timestamp_col")
 
 
 class _AsInMllib:
@@ -97,7 +95,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _is_as_asked(self, name: str, value: Any) -> bool:
         """Tell whether a setting that only a fit uses has the value that the fit was given."""
-        is_fixed = name in SETTING_OF and SETTING_OF[name] not in _CHANGEABLE
+        is_fixed = name in SETTING_OF and SETTING_OF[name] not in CHANGEABLE_SETTINGS
         return is_fixed and name in self._asked_for and self._asked_for[name] == value
 
     @property
@@ -139,7 +137,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             raise InputError("This model is empty. Get one from `fit` or `load`.")
         settings = super()._settings()
         for param, name in SETTING_OF.items():
-            if name not in _CHANGEABLE and getattr(settings, name) != getattr(
+            if name not in CHANGEABLE_SETTINGS and getattr(settings, name) != getattr(
                 self._fitted_with, name
             ):
                 raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")

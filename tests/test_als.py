@@ -16,8 +16,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, IntervalEvaluator
 from cmc_spark.core.declarations import camel_case
-from cmc_spark.core.settings import SETTING_OF
-from cmc_spark.model import _CHANGEABLE
+from cmc_spark.core.settings import CHANGEABLE_SETTINGS, SETTING_OF
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +145,7 @@ GRID_POINTS = [
 
 @pytest.mark.parametrize("kind", [ALS, ConformalMatrixCompletion])
 def test_a_model_takes_the_grid_point_that_it_was_fitted_at(kind, ratings):
-    assert set(SETTING_OF) - set().union(*GRID_POINTS) == set(map(camel_case, _CHANGEABLE))
+    assert set(SETTING_OF) - set().union(*GRID_POINTS) == set(map(camel_case, CHANGEABLE_SETTINGS))
     estimator, ratings = (
         kind(),
         ratings.selectExpr(

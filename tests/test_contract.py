@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from make_case import stars
 from matrices import DAY, FIRST_DAY, PLAIN_ALS, as_table, assert_same
@@ -17,10 +18,10 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.ml.tuning import ParamGridBuilder, TrainValidationSplit
 from pyspark.sql import DataFrame
 
-from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, complete
+from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, complete, load
 from cmc_spark.core.plan import REFUSALS, Kind, Operation
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import to_table
+from cmc_spark.engine.arrow import to_frame, to_table
 
 N_USERS, N_ITEMS, IDS = 240, 80, ["user", "item"]
 KINDS = {
@@ -177,6 +178,39 @@ def save_and_load(case, cli):
     assert loaded.summary["fit"] == case.model.summary["fit"]
 
 
+def without_spark(case, cli):
+    """Each operation of a loaded model gives Spark's answer, or the same refusal."""
+    loaded, few = load(case.folder / "model"), case.hidden.query("user < 9")
+    arrived = pd.concat([case.observed.query("user < 3").eval("user = user + 999"), few])
+    asked, spark = [0, 9, 999, 5_000], case.ratings.sparkSession
+    operations = [
+        lambda model, frame: model.setConfidence(0.8).transform(frame(few)),
+        lambda model, frame: model.predictMissing(asked, [1, 2, 500]),
+        lambda model, frame: model.recommendForUserSubset(asked, 3, "liked", explain=True),
+        lambda model, frame: model.recommendForUserSubset(asked, 3, "lower"),
+        lambda model, frame: model.recommendForUserSubset(
+            asked, 3, "liked", range(40), 2, [(0, 3), (9, 6)]
+        ),
+        lambda model, frame: model.similarItems([1, 500], 3),
+        lambda model, frame: model.withUsers(frame(arrived)).predictMissing(asked),
+    ]
+    for operation in operations:
+        try:
+            expected = operation(
+                case.model,
+                lambda table: to_frame(spark, pa.Table.from_pandas(table, preserve_index=False)),
+            )
+        except InputError as refusal:
+            with pytest.raises(InputError, match=re.escape(str(refusal))):
+                operation(loaded, lambda table: table)
+        else:
+            assert_same(
+                operation(loaded, lambda table: table).reset_index(drop=True), table_of(expected)
+            )
+    assert loaded.summary.keys() == case.model.summary.keys()
+    assert loaded.summary["data"] == case.model.summary["data"]
+
+
 class MeanPrediction(Evaluator):
     def _evaluate(self, dataset):
         return dataset.selectExpr("avg(prediction)").head()[0]
@@ -256,6 +290,7 @@ NEEDS = {
     arrivals: (Operation.ARRIVALS,),
     audit: (Operation.AUDIT,),
     save_and_load: (),
+    without_spark: (Operation.SERVING,),
     grid_search: (),
     in_memory: (Operation.IN_MEMORY,),
     scoring_commands: (),

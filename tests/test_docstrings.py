@@ -36,11 +36,13 @@ def run_examples(name, names):
 
 
 @pytest.fixture(scope="module")
-def first_example(spark):
-    return run_examples(
+def first_example(spark, tmp_path_factory):
+    names = run_examples(
         "ConformalMatrixCompletion",
         {"spark": spark, **{one: getattr(cmc_spark, one) for one in cmc_spark.__all__}},
     )
+    names["model"].save(path := str(tmp_path_factory.mktemp("example") / "model"))
+    return names | {"loaded": cmc_spark.load(path)}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -51,6 +51,7 @@ class Operation(Enum):
     OTHER_MODEL = "Another model's predictions cannot be used"
     FULL_CONFORMAL = "Full conformal sets cannot be found"
     IN_MEMORY = "complete() does not work"
+    SERVING = "A model cannot be loaded without Spark"
     SHARDS = "The shorter side cannot be cut into shards"
 
 
@@ -107,6 +108,9 @@ REFUSALS: dict[Operation, dict[Kind, str]] = {
     Operation.IN_MEMORY: dict.fromkeys(
         (Kind.LABELS, Kind.WEIGHTED, Kind.BASE, Kind.TRACKED), _NEEDS_SPARK
     ),
+    Operation.SERVING: {
+        Kind.BASE: "that is a Spark stage. Load it with ConformalMatrixCompletionModel.load."
+    },
     Operation.SHARDS: dict.fromkeys((Kind.NUCLEAR, Kind.ONE_BIT, Kind.LABELS), _WHOLE_SIDE),
 }
 

@@ -15,6 +15,9 @@ from cmc_spark.core.timeline import Timeline
 from cmc_spark.core.training.adapting import adapted
 from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.core.training.newcomers import Newcomers
+from cmc_spark.errors import InputError
+
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -98,3 +101,22 @@ def restored_parts(metadata: dict, tables: dict[str, Parameters]) -> FittedParts
 def restored_settings(metadata: dict) -> Settings:
     saved = metadata["paramMap"]
     return Settings(**{SETTING_OF[name]: one for name, one in saved.items() if name in SETTING_OF})
+
+
+def checked_metadata(metadata: dict | None, path: str, class_path: str) -> dict:
+    if metadata is None or metadata.get("class") != class_path:
+        found = f"holds a {metadata.get('class')}" if metadata else "has no readable metadata/"
+        raise InputError(
+            f"{path} is not a saved {class_path.rpartition('.')[2]}: it {found}. Give the "
+            "directory that `save` or `cmc-spark fit` wrote."
+        )
+    if metadata["formatVersion"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {metadata['formatVersion']}, which is newer than the "
+            f"{FORMAT_VERSION} that this cmc-spark reads. Upgrade cmc-spark."
+        )
+    return metadata
+
+
+def incomplete(path: str, cause: object) -> InputError:
+    return InputError(f"{path} is incomplete: {cause} Copy it whole, or refit.")

@@ -306,6 +306,7 @@ SCORING_SETTINGS = (
     "prediction_col",
     "missing_values",
 )
+CHANGEABLE_SETTINGS = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col", "timestamp_col")
 
 
 def level_suffix(level: float) -> str:

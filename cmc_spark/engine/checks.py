@@ -7,6 +7,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.core.columns import BAD_ID, BAD_ID_REMEDY
 from cmc_spark.engine.columns import id_value, named
 from cmc_spark.errors import InputError, counted
 
@@ -22,8 +23,8 @@ def id_checks(frame: DataFrame, *names: str) -> list[Check]:
     return [
         Check(
             id_value(frame, name).isNull(),
-            f"an id in {name!r} that is null, empty, a fraction, or a float too large to be exact",
-            "Fill in or remove those rows. Keep long ids as text or integers.",
+            f"an id in {name!r} that is {BAD_ID}",
+            BAD_ID_REMEDY,
         )
         for name in names
     ]

@@ -4,8 +4,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.core.declarations import flag
-from cmc_spark.errors import InputError, either, suggestion
+from cmc_spark.core.columns import find_column, id_type_error
+from cmc_spark.errors import InputError, either
 
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "\\n")
 NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
@@ -44,17 +44,7 @@ def hidden(name: str) -> str:
 
 def find(frame: DataFrame, name: str, option: str | None = None, what: str = "The input") -> str:
     """Return the frame's own spelling of a column, found in any letter case as Spark would."""
-    matches = [column for column in frame.columns if column.lower() == name.lower()]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise InputError(f"{what} has {len(matches)} columns named {name!r}. Rename all but one.")
-    listed = ", ".join(f"{column!r:.60}" for column in frame.columns[:20])
-    remedy = f" Name the right one with {flag(option)}." if option else ""
-    raise InputError(
-        f"{what} has no column {name!r}; its columns are {listed}."
-        f"{suggestion(name, frame.columns)}{remedy}"
-    )
+    return find_column(frame.columns, name, option, what)
 
 
 def uuid_text(column: Column) -> Column:
@@ -85,10 +75,7 @@ def id_value(frame: DataFrame, name: str) -> Column:
         return F.regexp_replace(column.cast("string"), " 00:00:00$", "")
     if isinstance(kind, T.BinaryType):
         return F.when(F.length(column) > 0, _binary_id(column))
-    raise InputError(
-        f"Column {name!r} has type {kind.simpleString()}, but ids must be integers, text or times. "
-        + either("Choose another column, or save it as one of these.", "Cast it to one of these.")
-    )
+    raise id_type_error(name, kind.simpleString())
 
 
 def id_text(frame: DataFrame, name: str) -> Column:

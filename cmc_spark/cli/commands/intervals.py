@@ -17,6 +17,7 @@ from cmc_spark.cli.publishing import (
     input_paths,
     open_output,
 )
+from cmc_spark.core.conformal.outputs import refuse_too_many
 from cmc_spark.core.listing.request import TopKRequest
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.settings import Settings
@@ -27,7 +28,6 @@ from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.report.text import describe
 from cmc_spark.stages.judge.tally import example_lists, tally
-from cmc_spark.stages.score.missing import refuse_too_many
 
 logger = logging.getLogger("cmc_spark")
 

@@ -7,7 +7,7 @@ from cmc_spark.core.conformal.predictor import Outputs
 from cmc_spark.core.matrix.arrow import lists
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, either
 
 
 def output_fields(settings: Settings, labels: list) -> list[pa.Field]:
@@ -41,3 +41,26 @@ def check_id_names(settings: Settings, labels: list, *further: str) -> None:
     for name in (settings.user_col, settings.item_col):
         if name.lower() in outputs:
             raise InputError(f"The ids' column {name!r} has an output column's name. Rename it.")
+
+
+def refuse_too_many(n_cells: int, settings: Settings) -> None:
+    if n_cells > settings.max_cells:
+        best = either("--top-k", "recommendForAllUsers")
+        raise InputError(
+            f"There are {n_cells:,} missing cells to score, more than --max-cells allows "
+            f"({settings.max_cells:,}). Score given cells (--pairs), the best few per user "
+            f"({best}), or raise --max-cells."
+        )
+
+
+def added_names(fields: list[pa.Field], columns: list[str]) -> list[str]:
+    """Return the outputs' names, which get a prefix if the given columns have one of them."""
+    taken, added = {name.lower() for name in columns}, [one.name for one in fields]
+    if taken & {name.lower() for name in added[1:]}:
+        added[1:] = [f"{added[0]}_{name}" for name in added[1:]]
+    for name in (name for name in added if name.lower() in taken):
+        raise InputError(
+            f"The input already has a column {name!r}. Rename it, or choose another "
+            "--prediction-col."
+        )
+    return added

@@ -81,6 +81,18 @@ class MemorySearch:
         place[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
         return place
 
+    @cached_property
+    def _contest(self) -> Contest:
+        return Contest(self.criterion, {}, self._candidates[0].parameters)
+
+    def among(self, tables: MemoryTables) -> "MemorySearch":
+        """Return the search for other queries, which shares what is known of the candidates."""
+        search = replace(self, tables=tables)
+        vars(search).update(
+            _candidates=self._candidates, _place=self._place, _contest=self._contest
+        )
+        return search
+
     def _excluded(self, queries: Side) -> Matches:
         tables = [self.rules.excluded_pairs, audited_pairs(self.parts.evidence.audit)]
         found = [
@@ -92,20 +104,18 @@ class MemorySearch:
 
     def _contests(self, queries: Side, positions: Array) -> Iterator[tuple[int, Contest, Matches]]:
         """Yield batches of queries: the first one's number, their contest, and what they skip."""
-        rated = self.tables.rated if self.request.side == "user" else self.tables.raters
-        whole_contest = Contest(self.criterion, queries.parameters, self._candidates[0].parameters)
         excluded = self._excluded(queries)
         for start in range(0, len(queries), QUERIES_PER_BATCH):
             batch = slice(start, start + QUERIES_PER_BATCH)
             known = np.flatnonzero(positions[batch] >= 0)
-            own = rated[positions[batch][known]]
-            seen = Matches(np.repeat(known, np.diff(own.indptr)), self._place.take(own.indices))
+            own = self.tables.rated_by(positions[batch][known], self.request.side)
+            seen = Matches(known[own.row], self._place.take(own.column))
             more = excluded[(excluded.query >= batch.start) & (excluded.query < batch.stop)]
             seen = Matches.joined(
                 [seen[seen.candidate >= 0], replace(more, query=more.query - start)]
             )
             seen = seen[np.argsort(seen.query, kind="stable")] if len(more.query) else seen
-            yield start, whole_contest.of(batch), seen
+            yield start, self._contest.of(select(queries.parameters, batch)), seen
 
     def _own_candidates(self, queries: Side) -> Matches | None:
         pairs = self.rules.candidate_pairs

@@ -16,7 +16,7 @@ from cmc_spark.core.listing.selection import SAMPLING_RANGE
 from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_numpy, whole
 from cmc_spark.core.matrix.cells import Parameters, select, with_unseen
 from cmc_spark.core.matrix.orientation import Orientation
-from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.records import Array, Pairs
 
 
 def as_text(ids: pa.Array) -> Array:
@@ -48,6 +48,12 @@ class Side:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def widths(self) -> dict[str, int | None]:
+        return {
+            name: one.shape[1] if one.ndim == 2 else None for name, one in self.parameters.items()
+        }
 
     def holding(self, parameters: Parameters) -> "Side":
         """Return the same ids with other parameters, without indexing them again."""
@@ -103,24 +109,39 @@ class MemoryTables:
     def of(cls, rows: pa.Table, columns: pa.Table, orientation: Orientation) -> "MemoryTables":
         """Build the tables from a model's rows and columns, as they are saved."""
         (row_side, row_at), (column_side, column_at) = Side.of(rows), Side.of(columns)
-        # Long columns' indexes have gaps.
-        by_index = np.zeros(to_numpy(columns["index"]).max(initial=0) + 1, np.int32)
-        by_index[to_numpy(columns["index"])] = column_at
-
-        def cells(listed: pa.Array, index: Array) -> tuple[Array, Array]:
-            row = np.repeat(row_at.astype(np.int32), to_numpy(listed.value_lengths()))
-            return orientation.from_matrix(row, by_index.take(index))
-
-        users, items = orientation.from_matrix(row_side, column_side)
-        listed, held = whole(rows["rated"]), None
-        user, item = cells(listed, to_numpy(listed.flatten()))
-        rated = sparse.csr_array((np.ones(len(user), bool), (user, item)), (len(users), len(items)))
+        listed, index = whole(rows["rated"]), to_numpy(columns["index"])
+        seen, starts = to_numpy(listed.flatten()), np.append(0, to_numpy(listed.value_lengths()))
+        # Long columns' indexes have gaps, and so have those of some users alone.
+        by_index = np.full(max(index.max(initial=0), seen.max(initial=0)) + 1, -1, np.int32)
+        by_index[index] = column_at
+        seen, shape = by_index.take(seen), (len(row_side), len(column_side))
+        rated = sparse.csr_array(
+            (seen >= 0, seen.clip(0), starts.cumsum(dtype=np.int32 if len(seen) < 2**31 else int)),
+            shape,
+        )
+        rated = rated[np.argsort(row_at)]
+        rated.eliminate_zeros()
+        (users, items), held = orientation.from_matrix(row_side, column_side), None
+        rated = rated if orientation.is_rows("user") else rated.T.tocsr()
         if "held" in rows.schema.names:
             listed = whole(rows["held"])
             entries = from_arrow(pa.RecordBatch.from_struct_array(listed.flatten()))
-            user, item = cells(listed, entries["column"])
+            row = np.repeat(row_at.astype(np.int32), to_numpy(listed.value_lengths()))
+            user, item = orientation.from_matrix(row, by_index.take(entries["column"]))
             held = HeldEntries.of(entries | {"user": user, "item": item})
         return cls(users, items, rated, held)
+
+    def rated_by(self, positions: Array, side: str = "user") -> Pairs:
+        """Return the observed cells of some users or items, which are numbered as given."""
+        rated = self.rated if side == "user" else self.raters
+        starts, sizes = (
+            rated.indptr[positions],
+            rated.indptr[positions + 1] - rated.indptr[positions],
+        )
+        row = np.repeat(np.arange(len(positions)), sizes)
+        return Pairs(
+            row, rated.indices[np.arange(len(row)) + (starts - np.cumsum(sizes) + sizes)[row]]
+        )
 
     @cached_property
     def raters(self) -> sparse.csr_array:

@@ -11,6 +11,7 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.ranking.screening import Scaled
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ class Linear:
         ones = np.ones(len(self.bias))
         ends = (self.bias, ones) if self.is_rows else (ones, self.bias)
         return np.column_stack([self.factors, *ends])
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return Scaled.of(self.vectors)
 
     @cached_property
     def norms(self) -> Array:

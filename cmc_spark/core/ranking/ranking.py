@@ -16,6 +16,7 @@ from cmc_spark.core.ranking.screening import TILE_CELLS, Matches, Ranked, tiles
 
 # Candidates are met in stretches that double, the most promising first.
 FIRST_STRETCH, LONGEST_STRETCH = 512, 4_096
+FEW_QUERIES = 8
 # The queries' norms at which a ceiling is worked out, as multiples of a typical one.
 REACHES = np.append(0, np.geomspace(1 / 4, 64, 17))
 
@@ -79,6 +80,9 @@ class _Stretch(NamedTuple):
 
 def _stretches(contest: Contest, seen: Matches, length: int) -> Iterator[_Stretch]:
     mine, theirs, start = contest.of_queries, contest.of_candidates, 0
+    if len(theirs.bias) <= length:
+        yield _Stretch(np.arange(len(theirs.bias)), np.full(len(mine.bias), np.inf), seen)
+        return
     typical = typical_norm(mine)
     lifted_queries, lifted = contest.may_be_lent
     order = np.lexsort((-(theirs.bias + typical * theirs.norms), ~lifted))
@@ -118,7 +122,10 @@ def best(contest: Contest, seen: Matches, k: int) -> tuple[Ranked, Array]:
     size = len(contest.of_queries.bias)
     last = Ranked(np.arange(size), np.zeros(size, int), np.full(size, -np.inf))
     lists = last[:0]
-    for stretch in _stretches(contest, seen, max(FIRST_STRETCH, 4 * k)):
+    # A few queries meet all candidates in one tile, which is cheaper than putting those in order.
+    for stretch in _stretches(
+        contest, seen, max(FIRST_STRETCH, 4 * k, TILE_CELLS // max(size, 1) * (size <= FEW_QUERIES))
+    ):
         if new := [cells for cells in _entering(contest, stretch, k, last) if len(cells.query)]:
             lists = leading(Ranked.joined([*new, lists]), k)
             ends = lists[positions(lists) == k]

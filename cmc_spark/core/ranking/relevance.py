@@ -19,7 +19,7 @@ from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.models import Uniform
 from cmc_spark.core.ranking.linear import Linear
-from cmc_spark.core.ranking.screening import Screen
+from cmc_spark.core.ranking.screening import Scaled, Screen
 from cmc_spark.core.settings import Settings
 
 LARGEST = np.finfo(float).max / 4
@@ -110,9 +110,9 @@ class Contest:
     def of_candidates(self) -> Linear:
         return self.criterion.linear(self.candidates, not self.criterion.queries_are_rows)
 
-    def of(self, queries: slice) -> "Contest":
-        """Return the contest of some queries, which shares what is known of the candidates."""
-        contest = replace(self, queries=select(self.queries, queries))
+    def of(self, queries: Parameters) -> "Contest":
+        """Return the contest of other queries, which shares what is known of the candidates."""
+        contest = replace(self, queries=queries)
         vars(contest)["of_candidates"] = self.of_candidates
         return contest
 
@@ -175,10 +175,12 @@ class Contest:
         return relevances
 
     def screen(self, queries: Array, candidates: Array) -> Screen:
+        """Screen candidates that are distinct, and in their order if they are all."""
         if self.criterion.has_ceiling:
+            theirs, is_all = self.of_candidates, len(candidates) == len(self.of_candidates.bias)
             return Screen.of_products(
                 self.of_queries.vectors[queries],
-                self.of_candidates.vectors[candidates],
+                theirs.scaled if is_all else Scaled.of(theirs.vectors[candidates]),
                 self.criterion.is_by_interest,
                 self._lent(queries, candidates),
             )

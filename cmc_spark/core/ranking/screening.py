@@ -38,6 +38,19 @@ def tiles(
 
 
 @dataclass(frozen=True)
+class Scaled:
+    """Vectors as columns of single precision, with each element over its `largest`."""
+
+    columns: Array
+    largest: Array
+
+    @classmethod
+    def of(cls, vectors: Array) -> "Scaled":
+        largest = np.abs(vectors).max(axis=0) + np.finfo(float).tiny
+        return cls((vectors / largest).T.astype(np.float32, order="C"), largest)
+
+
+@dataclass(frozen=True)
 class Screen:
     """A cell's relevance is at most its query's `unit` x (its `rough` value + `error`)."""
 
@@ -52,16 +65,14 @@ class Screen:
     def of_products(
         cls,
         queries: Array,
-        candidates: Array,
+        candidates: Scaled,
         is_rectified: bool = False,
         added: Array | None = None,
     ) -> "Screen":
         """Screen dot products, plus what is added, scaled into [-1, 1] to bound the error."""
-        tiny = np.finfo(float).tiny
-        largest = np.abs(candidates).max(axis=0) + tiny
+        right, largest, tiny = candidates.columns, candidates.largest, np.finfo(float).tiny
         unit = np.abs(queries) @ largest + tiny + (0 if added is None else added.max(axis=1))
         left = (queries * largest / unit[:, None]).astype(np.float32)
-        right = (candidates / largest).T.astype(np.float32, order="C")
         # A rounding per term, and a few for the factors, what is added, and the floor.
         error = (len(largest) + 6) * float(np.finfo(np.float32).eps)
 
@@ -76,7 +87,7 @@ class Screen:
                 )
             return products
 
-        return cls(rough, len(candidates), unit, error, 3 if is_rectified else 1)
+        return cls(rough, right.shape[1], unit, error, 3 if is_rectified else 1)
 
     def above(
         self, floor: Array, k: int, seen: Matches, exact: Callable[[Array, Array], Array]

@@ -12,13 +12,12 @@ from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
 
 from cmc_spark import __version__
+from cmc_spark.core.saving import FORMAT_VERSION, checked_metadata, incomplete
 from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import to_frame
 from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import locate
-
-FORMAT_VERSION = 4
 
 
 def _class_path(stage_class: type) -> str:
@@ -133,20 +132,10 @@ class Reader(MLReader):
         spark, path = self.sparkSession, str(path)
         ship_package(spark)
         metadata = read_metadata(spark, path)
-        if metadata is None or metadata.get("class") != _class_path(self._class):
-            found = f"holds a {metadata.get('class')}" if metadata else "has no readable metadata/"
-            raise InputError(
-                f"{path} is not a saved {self._class.__name__}: it {found}. Give the directory "
-                "that `save` or `cmc-spark fit` wrote."
-            )
-        if metadata["formatVersion"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {metadata['formatVersion']}, which is newer than the "
-                f"{FORMAT_VERSION} that this cmc-spark reads. Upgrade cmc-spark."
-            )
+        metadata = checked_metadata(metadata, path, _class_path(self._class))
         try:
             stage = self._build(spark, path, metadata)
         except AnalysisException as error:
             cause = str(error).splitlines()[0]
-            raise InputError(f"{path} is incomplete: {cause} Copy it whole, or refit.") from error
+            raise incomplete(path, cause) from error
         return stage._resetUid(metadata["uid"])

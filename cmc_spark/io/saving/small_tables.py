@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
+from cmc_spark.core.saving import incomplete
 from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import to_frame, to_table
-from cmc_spark.errors import InputError
 from cmc_spark.io.files import data_files, locate
 from cmc_spark.io.saving.persistence import literal
 
@@ -37,4 +37,4 @@ def read_small(spark: SparkSession, path: str) -> pa.Table:
     try:
         return pq.ParquetFile(io.BytesIO(files[0].location.read())).read().combine_chunks()
     except pa.ArrowException as error:
-        raise InputError(f"{path} is incomplete: {error} Copy it whole, or refit.") from error
+        raise incomplete(path, error) from error

@@ -20,6 +20,7 @@ from cmc_spark.core.memory.charts import LEADING_ITEMS
 from cmc_spark.core.memory.given import one_per_cell, placed
 from cmc_spark.core.memory.periods import after_period, carried_on, tracking
 from cmc_spark.core.memory.tables import as_text, in_type
+from cmc_spark.core.memory.updates import with_update
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.record import pooled
 from cmc_spark.core.settings import Settings
@@ -41,7 +42,6 @@ from cmc_spark.stages.fit.update import (
     given_entries,
     id_type_of,
     range_figures,
-    with_update,
 )
 from cmc_spark.stages.prepare import entries
 from cmc_spark.stages.prepare.times import Times, times_of

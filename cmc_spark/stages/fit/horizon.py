@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark.core.interest.trend import FADED, HALF_LIVES, RATED_AT
 from cmc_spark.core.matrix.split import AMPLE_CALIBRATION
+from cmc_spark.core.memory.updates import with_update
 from cmc_spark.core.settings import Settings, seconds_in
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.timeline import Timeline
@@ -17,7 +18,6 @@ from cmc_spark.errors import InputError
 from cmc_spark.stages.fit.arrivals import after_periods, following, timed_entries
 from cmc_spark.stages.fit.excerpts import on_driver_if_small, with_item_values
 from cmc_spark.stages.fit.fitting import FitInputs, fit_ratings
-from cmc_spark.stages.fit.update import with_update
 from cmc_spark.stages.prepare import entries
 from cmc_spark.stages.prepare.times import Times, times_of
 from cmc_spark.stages.state import State

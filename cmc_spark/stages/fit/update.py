@@ -10,14 +10,13 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.diagnostics.warnings import other_scale_advice, shortened_advice
 from cmc_spark.core.memory import users as in_memory
 from cmc_spark.core.memory.given import one_per_cell
 from cmc_spark.core.memory.tables import in_type
+from cmc_spark.core.memory.updates import with_users_noted
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import to_table
-from cmc_spark.errors import counted
 from cmc_spark.stages.fit.excerpts import (
     excerpt_of,
     on_driver_if_small,
@@ -68,30 +67,6 @@ def range_figures(given: DataFrame, ends: tuple[float, float] | None) -> dict:
     return {"range": [low, high], "ratings_outside_range": outside}
 
 
-def with_update(state: State, update: dict, n_ratings: int) -> State:
-    """Return the state with the update in its facts, and so many more ratings in its sizes."""
-    data, facts = dict(state.sizes), state.evidence.facts
-    data["users"] += update["users_added"]
-    data["items"] += update.get("items_added", 0)
-    data["ratings"] += n_ratings
-    data["missing_cells"] = data["users"] * data["items"] - data["ratings"]
-    facts = facts | {"data": data, "updates": [*facts.get("updates", []), update]}
-    return replace(state, evidence=replace(state.evidence, facts=facts))
-
-
-def _warn(update: dict, state: State, settings: Settings) -> None:
-    if advice := other_scale_advice(update, state.predictor.training_range, settings):
-        logger.warning(advice)
-    if advice := shortened_advice(update):
-        logger.warning(advice)
-    if unknown := update["ratings_of_unknown_items"]:
-        logger.warning(
-            "%s of items that the model does not have. They inform their users' level; the items "
-            "stay cold until the next fit.",
-            counted(unknown, "rating"),
-        )
-
-
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> State:
     state.plan(settings).require(Operation.NEW_USERS)
     ratings = entries.without_unrated_values(ratings, settings)
@@ -113,6 +88,4 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> State:
     update = {**changes, "empty_ratings": profile.n_empty} | range_figures(
         given, state.predictor.training_range
     )
-    _warn(update, state, settings)
-    more = update["ratings"] - update["ratings_of_unknown_items"] - update["ratings_replaced"]
-    return with_update(replace(state, tables=tables), update, more)
+    return with_users_noted(replace(state, tables=tables), update, settings)

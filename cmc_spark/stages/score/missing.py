@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.core.conformal.outputs import output_arrays, output_fields
+from cmc_spark.core.conformal.outputs import output_arrays, output_fields, refuse_too_many
 from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_numpy
 from cmc_spark.core.matrix.block import generator
 from cmc_spark.core.matrix.cells import Grid, select
@@ -20,7 +20,7 @@ from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches
 from cmc_spark.engine.columns import hidden
-from cmc_spark.errors import InputError, either
+from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.grid import ColumnSlice, Ids, Subgrid, id_type, select_grid
 from cmc_spark.stages.score.pairs import score_pairs
@@ -29,16 +29,6 @@ from cmc_spark.stages.state import State
 MAX_SAMPLE = 1_000_000
 # Numbers per matrix product: enough to repay reading all columns, few enough to stay in the cache.
 TILE_SIZE = 200_000
-
-
-def refuse_too_many(n_cells: int, settings: Settings) -> None:
-    if n_cells > settings.max_cells:
-        best = either("--top-k", "recommendForAllUsers")
-        raise InputError(
-            f"There are {n_cells:,} missing cells to score, more than --max-cells allows "
-            f"({settings.max_cells:,}). Score given cells (--pairs), the best few per user "
-            f"({best}), or raise --max-cells."
-        )
 
 
 def _stream(

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.core.conformal.forecast import RatedForecast
-from cmc_spark.core.conformal.outputs import output_arrays, output_fields
+from cmc_spark.core.conformal.outputs import added_names, output_arrays, output_fields
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.listing.reasons import lending_places
 from cmc_spark.core.matrix.cells import Cells, Parameters, select, with_unseen
@@ -22,7 +22,6 @@ from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Given
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.columns import find, hidden, id_text, named
-from cmc_spark.errors import InputError
 from cmc_spark.stages.state import State
 
 
@@ -138,14 +137,7 @@ def score_pairs(
     predictor, labels, names = state.predictor, state.labels, pairs.columns
     fields = output_fields(settings, labels)
     given = [settings.prediction_col.lower()] if state.sources.from_cells else []
-    taken, added = {name.lower() for name in names} - set(given), [one.name for one in fields]
-    if taken & {name.lower() for name in added[1:]}:
-        added[1:] = [f"{added[0]}_{name}" for name in added[1:]]
-    for name in (name for name in added if name.lower() in taken):
-        raise InputError(
-            f"The input already has a column {name!r}. Rename it, or choose another "
-            "--prediction-col."
-        )
+    added = added_names(fields, [name for name in names if name.lower() not in given])
 
     def outputs(forecast: PairForecast) -> list[pa.Array]:
         is_known = pa.array(forecast.known_user & forecast.known_item)

@@ -12,6 +12,7 @@ from matrices import DAY, assert_same, between_days, in_order, timed_ratings
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
 from cmc_spark.core.conformal.tracking import STEP
 from cmc_spark.engine.arrow import to_frame
+from cmc_spark.serving.model import load
 from cmc_spark.stages.fit import arrivals, update
 
 TABLE = timed_ratings()
@@ -103,7 +104,7 @@ def test_lists_follow_the_fashion_and_are_the_best_of_all_cells(frame, params, t
 
 
 @pytest.mark.parametrize("shape", [(300, 120), (120, 300)], ids=["many users", "many items"])
-def test_every_layout_follows_its_arrivals_alike(frame, shape):
+def test_every_layout_follows_its_arrivals_alike(frame, shape, tmp_path):
     table, found = timed_ratings(shape), []
     past, night, later = (between_days(table, *days) for days in ((0, 26), (26, 29), (29, 30)))
     for blocks in (None, 2):
@@ -114,6 +115,11 @@ def test_every_layout_follows_its_arrivals_alike(frame, shape):
         assert (
             in_order(model.recommendForAllUsers(3, "liked")).merge(pd.concat([past, night])).empty
         )
+        model.save(path := str(tmp_path / str(blocks)))
+        for loaded in (load(path), load(path, range(5))):
+            assert_same(
+                *(one.recommendForUserSubset(range(5), 3, "liked") for one in (loaded, model))
+            )
         found.append(
             (scored(model, frame, later)["error"].mean(), model.summary["record"][-1]["ndcg"])
         )

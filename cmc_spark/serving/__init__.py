@@ -1,0 +1,1 @@
+"""A saved model in one process, on pandas and without Spark."""
