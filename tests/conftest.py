@@ -26,8 +26,9 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.jvm)
-            # One worker holds the only Spark session, while the other tests the mathematics.
-            item.add_marker(pytest.mark.xdist_group("jvm"))
+            # One worker has the contract and then the mathematics, and the other the rest.
+            group = "contract" if item.path.name == "test_contract.py" else "jvm"
+            item.add_marker(pytest.mark.xdist_group(group))
         if config.getoption("--connect") and item.get_closest_marker("classic"):
             item.add_marker(pytest.mark.skip(reason="needs the JVM, which Connect does not expose"))
 

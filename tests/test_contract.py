@@ -197,7 +197,7 @@ def without_spark(case, cli):
     for operation in operations:
         try:
             expected = operation(
-                case.model,
+                case.model.copy(),
                 lambda table: to_frame(spark, pa.Table.from_pandas(table, preserve_index=False)),
             )
         except InputError as refusal:
@@ -217,7 +217,8 @@ class MeanPrediction(Evaluator):
 
 
 def grid_search(case, cli):
-    estimator = case.estimator
+    # With a regParam it is plain ALS, which takes no horizon. The drop-in sets that aside.
+    estimator = ALS(**case.params) if "horizon" in case.params else case.estimator
     grid = ParamGridBuilder().addGrid(estimator.maxIter, [2, 3]).addGrid(estimator.regParam, [0.2])
     search = TrainValidationSplit(
         estimator=estimator, estimatorParamMaps=grid.build(), evaluator=MeanPrediction(), seed=0

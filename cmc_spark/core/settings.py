@@ -12,7 +12,7 @@ from cmc_spark.core.declarations import (
     no_less_than,
     option,
 )
-from cmc_spark.core.plan import Kind, Operation, Plan, plan_of
+from cmc_spark.core.plan import Kind, Plan, plan_of
 from cmc_spark.errors import InputError
 
 MAX_RANK = 512
@@ -179,8 +179,6 @@ class Settings:
         for broken, message in self._conflicts():
             if broken:
                 raise InputError(message)
-        if self.horizon:
-            self.plan.require(Operation.ARRIVALS)
 
     def _conflicts(self) -> list[tuple[bool, str]]:
         low, high = self.declared_range or (0, 0)

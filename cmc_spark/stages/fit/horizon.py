@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from cmc_spark.core.interest.trend import FADED, HALF_LIVES, RATED_AT
 from cmc_spark.core.matrix.split import AMPLE_CALIBRATION
 from cmc_spark.core.memory.updates import with_update
+from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings, seconds_in
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.timeline import Timeline
@@ -69,6 +70,7 @@ def _with_trend(state: State, earlier: DataFrame, now: float, settings: Settings
 def fit_for_horizon(
     ratings: DataFrame, inputs: FitInputs, settings: Settings
 ) -> tuple[State, Settings, caching.Lease]:
+    settings.plan.require(Operation.ARRIVALS)
     stopwatch, horizon = Stopwatch(), seconds_in(settings.horizon or "")
     with stopwatch.stage("periods"):
         ratings = entries.without_unrated_values(ratings, settings)

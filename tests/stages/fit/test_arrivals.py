@@ -187,6 +187,8 @@ def test_a_horizon_needs_times_that_span_it_and_is_named_where_there_are_times(f
         ConformalMatrixCompletion(horizon="1d").fit(frame(PAST).drop("timestamp"))
     with pytest.raises(InputError, match="longer than the ratings' span"):
         ConformalMatrixCompletion(horizon="5w").fit(frame(PAST))
+    with pytest.raises(InputError, match="cannot follow later ratings with regParam"):
+        ConformalMatrixCompletion(horizon="1d", regParam=0.1).fit(frame(PAST))
     with caplog.at_level(logging.INFO, "cmc_spark"):
         summary = ConformalMatrixCompletion(maxIter=2).fit(frame(PAST)).summary
     assert caplog.text.count("horizon") == 1 and "record" not in summary
