@@ -391,7 +391,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
         Examples
         --------
-        >>> model.similarItems([4], 3).columns
+        >>> factored = estimator.fit(ratings, {estimator.rank: 2})
+        >>> factored.similarItems([4], 3).columns
         ['item', 'similar_item', 'similarity', 'position']
         """
         return similar_items(*self._scoring(), items, k)

@@ -201,7 +201,8 @@ class LoadedModel:
 
         Examples
         --------
-        >>> list(loaded.similarItems([7], 3))
+        >>> estimator.fit(ratings, {estimator.rank: 2}).save(path)
+        >>> list(load(path).similarItems([7], 3))
         ['item', 'similar_item', 'similarity', 'position']
         """
         ids = listed_ids(items, "item", self.settings)
