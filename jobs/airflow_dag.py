@@ -123,9 +123,10 @@ def cmc_spark_intervals() -> None:
     verdict = f"{VERDICTS}/{RUN_ID}.json"
     judged = "--model", MODELS, "--truth", INPUT, "--if-any", "--output", verdict
     judge = submit("judge", "evaluate", *judged, result=verdict, check=check_judgement, retries=0)
-    # `judge` raises the alarm on coverage. As a gate here, it would hold back the cure.
+    # Only updates cure a drift, so these two gates are left to `judge` and to `score`.
+    ungated = "--min-coverage", "0", "--max-unbounded-share", "1"
     run, model = ("--run-id", RUN_ID), f"{MODELS}/{RUN_ID}"
-    both = (*run, "--input", INPUT, "--model", MODELS, "--min-coverage", "0")
+    both = (*run, "--input", INPUT, "--model", MODELS, *ungated)
     of_model = {"result": f"{model}/summary.json", "check": check_model}
     fit = submit("fit", "fit", *both, "--previous", MODELS, "--if-any", **of_model)
     update = submit("update", "update", *both, "--append", "--output", MODELS, **of_model)

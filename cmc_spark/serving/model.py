@@ -297,6 +297,7 @@ def load(
         tables = saved.tables(parts, listed_ids(users, "user", settings), most)
     except (pa.ArrowException, OSError) as error:
         raise incomplete(saved.shown, error) from error
+    pa.default_memory_pool().release_unused()
     # pandas builds an index on its first use, which threads must not race for.
     for side in (tables.users, tables.items):
         side.positions(side.ids[:1])

@@ -89,7 +89,14 @@ def score_pairs(
             :, [name.lower() != settings.prediction_col.lower() for name in names_of(pairs)]
         ]
     added = added_names(output_fields(settings, parts.labels), names_of(pairs))
-    arrays, is_known = _outputs(parts, tables, settings, (user.dictionary, item.dictionary), cells)
+    # Taken user by user, the cells find their parameters in the processor's cache.
+    order = np.argsort(cells.row)
+    arrays, is_known = _outputs(
+        parts, tables, settings, (user.dictionary, item.dictionary), cells[order]
+    )
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    arrays, is_known = [one.take(place) for one in arrays], is_known[place]
     return pd.concat(
         [pairs, as_frame(pa.table(arrays, added)).set_axis(pairs.index)], axis=1
     ), is_known

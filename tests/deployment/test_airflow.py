@@ -55,7 +55,8 @@ def test_the_dag_fits_once_then_updates_and_checks_every_result(tmp_path):
     assert latest("scores")["output"]["rows"] == 10 * 295
 
     # Ratings that the last model misses fail the third night, which still updates and scores.
-    drifted = between_days(table, 13, 14).eval("rating = 6 - rating")
+    drifted = between_days(table, 13, 14).copy()
+    drifted.loc[drifted.index[::3], "rating"] = 6 - drifted["rating"]
     assert not passes(pd.concat([between_days(table, 0, 13), drifted]))
     model = latest("models")
     assert model["record"][-1]["coverage"] < 0.8 and len(model["updates"]) == 2
