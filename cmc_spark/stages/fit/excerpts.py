@@ -15,15 +15,13 @@ from cmc_spark.engine import caching, runtime
 from cmc_spark.engine.arrow import to_frame, to_table
 from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.indexing import MAX_WHOLE_COLUMNS
-from cmc_spark.stages.prepare.layout import is_local
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import Tables
 
 
 def on_driver_if_small(state: State, settings: Settings) -> Tables:
-    tables, sizes = state.tables, state.sizes
-    is_small = is_local(max(sizes["ratings"], sizes["users"], sizes["items"]), settings)
-    if tables.local_rows is None and tables.long_columns is None and is_small:
+    tables = state.tables
+    if tables.local_rows is None and tables.long_columns is None and state.is_small(settings):
         return with_local_rows(tables, to_table(tables.rows))
     return tables
 
@@ -84,7 +82,7 @@ def widths_of(tables: Tables, side: str) -> dict[str, int | None]:
         return tables.widths(tables.rows)
     if tables.long_columns is not None:
         return tables.widths(tables.long_columns)
-    return {name: one.shape[1] if one.ndim == 2 else None for name, one in tables.columns.items()}
+    return Side(tables.column_ids, tables.columns).widths
 
 
 def _merged(frame: DataFrame, changed: pa.Table) -> DataFrame:

@@ -16,7 +16,6 @@ from cmc_spark.core.ranking.relevance import Criterion
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import to_frame, to_table
 from cmc_spark.engine.columns import named
-from cmc_spark.stages.prepare.layout import is_local
 from cmc_spark.stages.recommend.rules import read_rules
 from cmc_spark.stages.recommend.search import SparkSearch
 from cmc_spark.stages.recommend.top_k import LENDER, POSITION, RELEVANCE, ListOutputs, numbered
@@ -30,9 +29,8 @@ MAX_LOCAL_CELLS = 5_000_000
 def _on_driver(state: State, settings: Settings, criterion: Criterion) -> bool:
     """Tell whether the model is small, so that jobs would cost more than its lists do."""
     sizes = state.sizes
-    is_small = is_local(max(sizes["ratings"], sizes["users"], sizes["items"]), settings)
     is_brief = criterion.has_ceiling or sizes["users"] * sizes["items"] <= CELLS_PER_TASK
-    return is_small and is_brief and not state.sources.names
+    return state.is_small(settings) and is_brief and not state.sources.names
 
 
 def search_for(
