@@ -20,6 +20,8 @@ DROPOUT_RIDGE = 0.5
 # Weights are multiples of this, so that their sums are exact in any order and ties stay ties.
 WEIGHT_STEP = 2.0**-16
 _WORD = 32
+# So many users' loans stay in the cache.
+_RUN = 128
 
 
 def words(n_places: int) -> int:
@@ -55,6 +57,21 @@ def shared_users(rated: sparse.csr_array) -> Array:
         dense = rated[busy[start : start + CHUNK]].toarray()
         shared += dense.T @ dense
     return shared
+
+
+def lent_by(rated: sparse.csr_array, weights: sparse.csr_array) -> Array:
+    """Return `rated @ weights`, dense and at least 0.
+
+    Each user's lenders' rows are laid end to end, and `toarray` adds them up. A sparse product
+    takes several times as long to find a pattern that nothing needs.
+    """
+    lent = np.empty((rated.shape[0], weights.shape[1]), np.float32)
+    for start in range(0, len(lent), _RUN):
+        ends, run = rated.indptr[start : start + _RUN + 1], lent[start : start + _RUN]
+        rows = weights[rated.indices[ends[0] : ends[-1]]]
+        joined = rows.data, rows.indices, rows.indptr[ends - ends[0]]
+        np.maximum(sparse.csr_array(joined, run.shape).toarray(out=run), 0, out=run)
+    return lent
 
 
 @dataclass(frozen=True)
@@ -93,22 +110,30 @@ class Neighbours:
     def matrix(self) -> sparse.csr_array:
         """Return what each row's place lends each column's."""
         size, width = self.lenders.shape
-        starts = np.arange(size + 1) * width
+        starts = np.arange(size + 1, dtype=np.int32) * width
         return sparse.csc_array(
-            (self.weights.ravel(), self.lenders.ravel(), starts), (size, size)
+            (self.weights.ravel(), self.lenders.ravel().astype(np.int32), starts), (size, size)
         ).tocsr()
+
+    def _has_lenders(self, history: Array, place: Array) -> Array:
+        """Return 1 for each lender of each pair's item that the user has, and otherwise 0."""
+        packed = np.ascontiguousarray(history, "<i4").view(np.uint8)
+        bits = np.unpackbits(packed, axis=1, bitorder="little")
+        starts = np.arange(len(bits))[:, None] * bits.shape[1]
+        return bits.take(self.lenders.take(place, axis=0) + starts)
 
     def loans(self, history: Array, place: Array) -> Array:
         """Return what each lender of each pair's item lends it. One that the user lacks lends 0."""
-        lenders = self.lenders.take(place, axis=0)
-        word = np.take_along_axis(history.astype(np.int32), lenders // _WORD, axis=1)
-        return (word >> lenders % _WORD & 1).astype(np.float32) * self.weights.take(place, axis=0)
+        return self._has_lenders(history, place) * self.weights.take(place, axis=0)
 
     def lent(self, history: Array, place: Array) -> Array:
         """Return the interest that each pair's item is lent by the user's other items."""
         lent, placed = np.zeros(len(place)), np.flatnonzero(place)
-        lent[placed] = self.loans(history[placed], place[placed].astype(int)).sum(axis=1).clip(0)
-        return lent
+        for start in range(0, len(placed), _RUN):
+            run = placed[start : start + _RUN]
+            loans = self.loans(history.take(run, axis=0), place[run].astype(int))
+            lent[run] = np.einsum("nk->n", loans)
+        return lent.clip(0)
 
     def lent_to_all(self, rated: sparse.csr_array, place: Array) -> Array:
         """Return the same for every user of `as_matrix` against every item."""
@@ -116,8 +141,8 @@ class Neighbours:
             return np.zeros((rated.shape[0], len(place)), np.float32)
         place = place.astype(int)
         if rated.shape[0] < LENDERS:
-            return (rated @ self.matrix).toarray().take(place, axis=1).clip(0)
-        return (rated @ self.matrix[:, place]).toarray().clip(0)
+            return lent_by(rated, self.matrix).take(place, axis=1)
+        return lent_by(rated, self.matrix[:, place])
 
     def largest_lender(self, history: Array, place: Array) -> Array:
         """Return the place that lends each pair's item most, or 0 where none lends it anything."""

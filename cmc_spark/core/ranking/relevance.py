@@ -142,9 +142,8 @@ class Contest:
         weight = (1 - interest.factor_share) * (
             interest.trend.of(of_items.__getitem__) if interest.trend else 1
         )
-        lent = neighbours.lent_to_all(self._histories[users], of_items["place"]) * np.float32(
-            weight
-        )
+        lent = neighbours.lent_to_all(self._histories[users], of_items["place"])
+        lent *= np.float32(weight)
         return lent if is_for_users else lent.T
 
     def exact(self, query: Array, candidate: Array) -> Array:
