@@ -3,23 +3,25 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SPARK35 := .venv-spark35
 AIRFLOW := .venv-airflow
+HDFS ?= build/hdfs
 # The tests' matrices are too small to gain from BLAS threads.
 export OMP_NUM_THREADS ?= 1
 # Airflow 3.0 calls its own API without a content type, which a later FastAPI refuses.
 AIRFLOW_oldest := 'apache-airflow==3.0.6' 'fastapi<0.117'
 AIRFLOW_newest := 'apache-airflow>=3.2,<4'
 
-.PHONY: demo test test-quick lint dist test-smoke test-deployment test-s3 test-matrix test-airflow benchmarks clean
+.PHONY: demo test test-quick lint dist test-smoke test-deployment test-s3 test-hdfs test-matrix test-airflow benchmarks clean
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
+# The oldest version of each library that the package claims to work with.
 $(SPARK35)/installed: pyproject.toml
 	$(PYTHON) -m venv $(SPARK35)
-	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy<2' \
-		'pandas<3' 'pyarrow<19' setuptools hypothesis psutil pytest pytest-xdist
+	$(SPARK35)/bin/pip install --quiet --editable '.[report]' 'pyspark==3.5.*' 'numpy==1.24.*' \
+		'scipy==1.10.*' 'pandas==2.0.*' 'pyarrow==17.*' setuptools hypothesis psutil pytest pytest-xdist
 	# Only for its jar of Apache Iceberg's connector, which later releases strip of its libraries.
 	$(SPARK35)/bin/pip install --quiet --no-deps snowpark-connect-deps-iceberg==1.0.1
 	touch $@
@@ -58,8 +60,14 @@ test-smoke: $(INSTALLED) $(SPARK35)/installed
 	$(SPARK35)/bin/pytest tests/test_smoke.py tests/io/test_iceberg.py
 	$(BIN)/pytest --connect tests/test_smoke.py
 
-test-deployment: $(INSTALLED) test-s3
-	$(BIN)/pytest -m deployment --ignore tests/deployment/test_s3.py
+test-deployment: $(INSTALLED) test-s3 test-hdfs
+	$(BIN)/pytest -m deployment --ignore tests/deployment/test_s3.py --ignore tests/deployment/test_hdfs.py
+
+$(HDFS)/format.log:
+	bash tests/deployment/hdfs.sh $(HDFS) install
+
+test-hdfs: $(INSTALLED) $(HDFS)/format.log
+	CMC_SPARK_HDFS=$(abspath $(HDFS)) $(BIN)/pytest -m deployment tests/deployment/test_hdfs.py
 
 # The package is only for its jars of Hadoop's S3 connector, which fit Spark 3.5.
 test-s3: $(SPARK35)/installed

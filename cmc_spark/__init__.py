@@ -45,4 +45,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that executors, `complete` and `load` never import pyspark.ml.
     if name not in _MODULES:
         raise AttributeError(f"module 'cmc_spark' has no attribute {name!r}")
+    if _MODULES[name] in ("estimator", "model", "evaluator"):
+        import_module("cmc_spark.engine.versions").check_python()
     return getattr(import_module(f"cmc_spark.{_MODULES[name]}"), name)

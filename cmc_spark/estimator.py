@@ -105,7 +105,8 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         >>> round(training.count() / ratings.count(), 1)
         0.8
         """
-        ratings = entries.without_unrated_values(ratings, self._settings())
+        entries.count_skipped(ratings, self._settings())
+        ratings = entries.usable_ratings(ratings, self._settings())
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
         is_training = entries.is_training(ratings, settings)
@@ -200,10 +201,11 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
         settings = self._fit_settings()
         _suggest_horizon(ratings, settings)
+        n_skipped = entries.count_skipped(ratings, settings)
         fit = partial(
             fit_for_horizon if settings.horizon else fit_ratings,
             ratings,
-            FitInputs(catalogues, *given, check_size, self._unused()),
+            FitInputs(catalogues, *given, check_size, self._unused(), n_skipped),
             settings,
         )
         asked_for = {name: self.getOrDefault(name) for name in SETTING_OF if self.isSet(name)}

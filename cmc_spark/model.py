@@ -24,6 +24,7 @@ from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
 from cmc_spark.stages.judge.evaluation import evaluate
 from cmc_spark.stages.judge.unknown import unknown_id_advice
+from cmc_spark.stages.prepare.entries import count_skipped
 from cmc_spark.stages.recommend.recommending import recommend, search_for
 from cmc_spark.stages.recommend.similar import similar_items
 from cmc_spark.stages.score import missing
@@ -495,7 +496,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             raise InputError(
                 f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}."
             )
-        settings = self._settings()
+        count_skipped(ratings, settings := self._settings())
         return ratings, replace(settings, duplicates=duplicates or settings.duplicates)
 
     def _with_state(self, state: State) -> Self:

@@ -22,7 +22,7 @@ _LISTS = ("top_k", "rank_by", "candidates", "min_ratings", "exclude")
 _CELLS = ("pairs", *_LISTS, "explain")
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
-_ARRIVING = (*_COLUMNS, "timestamp_col", "missing_values", "duplicates")
+_ARRIVING = (*_COLUMNS, "timestamp_col", "missing_values", "missing_ids", "duplicates")
 _SPLITTING = (*_ARRIVING, "score", "train_fraction", "seed")
 _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
 _SPARK = ("master", "remote", "checkpoint_dir", "spark_conf", "verbose")
@@ -150,6 +150,7 @@ COMMANDS = {
             "users",
             "items",
             "missing_values",
+            "missing_ids",
             *_COLUMNS,
             *_FILES,
         ),

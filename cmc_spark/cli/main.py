@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns its outcome into an exit status."""
 
+import errno
 import logging
 import re
 import signal
@@ -19,9 +20,11 @@ from cmc_spark.cli.console import Console
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.session import is_submitted, spark_session
 from cmc_spark.core.stopwatch import Stopwatch
-from cmc_spark.engine import runtime
+from cmc_spark.engine import checkpoints, runtime
 from cmc_spark.engine.shipping import ship_package
+from cmc_spark.engine.versions import check_python
 from cmc_spark.errors import IS_COMMAND_LINE, GateError, InputError
+from cmc_spark.io.faults import naming_storage_faults
 
 logger = logging.getLogger("cmc_spark")
 
@@ -39,8 +42,8 @@ def _explain(error: Exception) -> tuple[int, str]:
     text = str(error).strip()
     if isinstance(error, InputError | GateError):
         return BAD_INPUT if isinstance(error, InputError) else GATE_FAILED, text
-    if isinstance(error, PermissionError):
-        return BAD_INPUT, f"No permission for {error.filename}. Grant it, or choose another path."
+    if isinstance(error, OSError) and error.errno == errno.EDQUOT and error.__cause__:
+        return FAILED, f"{error.strerror} Earlier results are whole."
     if found := re.search("No space left on device|Disk quota exceeded|File too large", text):
         return FAILED, f"The disk is full ({found[0]}). Earlier results are whole; free some space."
     if "OutOfMemoryError" in text:
@@ -88,12 +91,17 @@ def _run(arguments: list[str], console: Console) -> None:
         # Spark 4 logs each failed query as JSON, though the error is raised as well.
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger", "py4j"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
+    check_python()
     module, function = COMMANDS[config.command].function.split(":")
     command = getattr(import_module(f"cmc_spark.cli.commands.{module}"), function)
-    with spark_session(config.job, console.redactor) as spark, ExitStack() as cached:
+    with (
+        spark_session(config.job, console.redactor) as spark,
+        naming_storage_faults(),
+        ExitStack() as cached,
+    ):
         ship_package(spark)
         if config.job.checkpoint_dir:
-            runtime.set_checkpoint_directory(spark, config.job.checkpoint_dir)
+            cached.enter_context(checkpoints.directory(spark, config.job.checkpoint_dir))
         console.tasks = partial(runtime.task_progress, spark)
         command(Context(spark, config, console, Stopwatch(), cached))
 

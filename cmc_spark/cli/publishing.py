@@ -19,6 +19,7 @@ from cmc_spark.io.publishing import destination as names
 from cmc_spark.io.publishing.destination import Destination, as_json, open_destination, read_summary
 from cmc_spark.io.publishing.fingerprint import content_digest, digest
 from cmc_spark.io.publishing.runs import follow, model_folder, point_latest, run_folder
+from cmc_spark.io.publishing.writers import check_shared
 from cmc_spark.io.saving.persistence import read_metadata
 from cmc_spark.report.page import can_render, render
 
@@ -170,4 +171,5 @@ def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
             )
         destination.check_writable(job.overwrite)
         destination.clear(keep_fit=destination.has_fit(fit_fingerprint))
+        check_shared(context.spark, folder / names.WORK / "trial")
         yield Output(context, destination, fit_fingerprint, fingerprint)

@@ -15,6 +15,7 @@ from cmc_spark.cli.java import check_java
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.cli.redaction import Redactor
 from cmc_spark.engine import runtime
+from cmc_spark.engine.versions import is_spark_3, old_connect_client
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import is_table_path
 
@@ -105,6 +106,8 @@ def _start(job: JobOptions, redactor: Redactor) -> SparkSession:
     builder = SparkSession.builder
     if remote := job.remote or os.environ.get("SPARK_REMOTE"):
         redactor.learn_text(remote)
+        if is_spark_3():
+            raise old_connect_client()
         try:
             return builder.remote(remote).config(map=dict(given)).getOrCreate()
         except ImportError as error:

@@ -120,3 +120,18 @@ def checked_metadata(metadata: dict | None, path: str, class_path: str) -> dict:
 
 def incomplete(path: str, cause: object) -> InputError:
     return InputError(f"{path} is incomplete: {cause} Copy it whole, or refit.")
+
+
+def unreadable(path: str, name: str, cause: str) -> InputError:
+    return incomplete(path, f"Its table {name}/ cannot be read ({cause:.200}).")
+
+
+def expected_rows(metadata: dict) -> dict[str, int]:
+    """Return the tables' numbers of rows. Before format version 4, only the ids were counted."""
+    sizes = metadata["facts"]["data"]
+    return metadata.get("rowCounts") or {name: sizes[name] for name in ("users", "items")}
+
+
+def check_rows(path: str, name: str, found: int, expected: int) -> None:
+    if found != expected:
+        raise incomplete(path, f"Its table {name}/ has {found:,} rows, not {expected:,}.")

@@ -60,6 +60,9 @@ class Settings:
         word="none",
         rule="one or more numbers, or none",
     )
+    missing_ids: str = choice(
+        "what to do with ratings that lack a user or an item; skip counts them", "error", "skip"
+    )
     duplicates: str = choice("what to do with a cell rated twice", "error", "mean", "latest", "sum")
     implicit_prefs: bool = option(
         False, bool, "the values are implicit feedback, such as plays: lists, but no bounds"
@@ -303,6 +306,7 @@ SCORING_SETTINGS = (
     "max_cells",
     "prediction_col",
     "missing_values",
+    "missing_ids",
 )
 CHANGEABLE_SETTINGS = (*SCORING_SETTINGS, "user_col", "item_col", "rating_col", "timestamp_col")
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.engine import runtime
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.errors import InputError, first_line
 
 logger = logging.getLogger("cmc_spark")
@@ -47,10 +48,13 @@ def working(frame: DataFrame) -> DataFrame:
     return (frame if is_connect else runtime.detached(frame)).persist()
 
 
-def keep(frame: DataFrame) -> DataFrame:
+def keep(frame: DataFrame, rests_on_checkpoints: bool = False) -> DataFrame:
     """Compute and cache a frame, cut from its source, from which a write would refresh it."""
-    if runtime.is_connect(frame.sparkSession):
-        return runtime.checkpoint(frame)
+    spark = frame.sparkSession
+    if runtime.is_connect(spark):
+        return checkpoint(frame)
+    if rests_on_checkpoints and runtime.can_checkpoint(spark):
+        frame = checkpoint(frame, is_lasting=True)
     kept = working(frame)
     try:
         kept.count()

@@ -19,12 +19,13 @@ class Check:
     remedy: str
 
 
-def id_checks(frame: DataFrame, *names: str) -> list[Check]:
+def id_checks(frame: DataFrame, *names: str, of_ratings: bool = False) -> list[Check]:
+    skipping = " --missing-ids skip leaves out the rows without an id, and counts them."
     return [
         Check(
             id_value(frame, name).isNull(),
             f"an id in {name!r} that is {BAD_ID}",
-            BAD_ID_REMEDY,
+            BAD_ID_REMEDY + skipping * of_ratings,
         )
         for name in names
     ]

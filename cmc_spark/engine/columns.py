@@ -59,6 +59,12 @@ def _binary_id(column: Column) -> Column:
     return F.when(is_text, column.cast("string")).otherwise(uuid_text(column))
 
 
+def _is_padded(field: T.StructField) -> bool:
+    """Tell whether a column is CHAR(n), which Spark gives as padded text with a note."""
+    declared = (field.metadata or {}).get("__CHAR_VARCHAR_TYPE_STRING", "")
+    return isinstance(field.dataType, T.CharType) or declared.startswith("char(")
+
+
 def id_value(frame: DataFrame, name: str) -> Column:
     """Return an id in the type that the dictionary keeps; null where there is none."""
     kind, column = frame.schema[name].dataType, named(name)
@@ -66,7 +72,9 @@ def id_value(frame: DataFrame, name: str) -> Column:
         # pandas turns integers into floats, which are exact up to 2^53.
         whole = F.expr(f"try_cast({quoted(name)} AS BIGINT)")
         return F.when((whole == column) & whole.between(-(2**53), 2**53), whole)
-    if isinstance(kind, T.StringType | T.NullType):
+    if _is_padded(frame.schema[name]):
+        return F.when(F.rtrim(column) != "", F.rtrim(column))
+    if isinstance(kind, T.StringType | T.VarcharType | T.NullType):
         return F.when(column != "", column.cast("string"))
     if isinstance(kind, T.NumericType | T.DateType):
         return column

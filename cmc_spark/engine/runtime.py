@@ -2,12 +2,13 @@
 
 import gc
 import re
+import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
 import pyarrow as pa
-from pyspark import StorageLevel
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -27,9 +28,17 @@ def parallelism(spark: SparkSession) -> int:
     return spark.sparkContext.defaultParallelism
 
 
+def setting(spark: SparkSession, name: str) -> str:
+    """Return a setting, or "" if it is unset or hidden. Serverless Spark hides most by raising."""
+    try:
+        return spark.conf.get(name) or ""
+    except Exception:
+        return ""
+
+
 def may_grow(spark: SparkSession) -> bool:
     """Tell whether waiting tasks bring more executors."""
-    return str(spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower() == "true"
+    return setting(spark, "spark.dynamicAllocation.enabled").lower() == "true"
 
 
 def can_cut_lineage(spark: SparkSession) -> bool:
@@ -48,15 +57,12 @@ def collect_batches(frame: DataFrame) -> list[pa.RecordBatch]:
     if hasattr(type(frame), "toArrow"):
         return source.toArrow().to_batches()
     # Spark 3.5 can do the same, but only for its own `toPandas`.
-    if is_connect(frame.sparkSession):
-        client = source.sparkSession.client
-        return client.to_table(source._plan.to_proto(client))[0].to_batches()
     return source._collect_as_arrow()
 
 
 def can_checkpoint(spark: SparkSession) -> bool:
     if is_connect(spark):
-        return bool(spark.conf.get("spark.checkpoint.dir", None))
+        return bool(setting(spark, "spark.checkpoint.dir"))
     return spark.sparkContext.getCheckpointDir() is not None
 
 
@@ -71,23 +77,12 @@ def detached(frame: DataFrame) -> DataFrame:
     return DataFrame(session.internalCreateDataFrame(rows, plan.schema(), False), spark)
 
 
-def checkpoint(frame: DataFrame) -> DataFrame:
-    """Compute a frame and drop its lineage.
-
-    It goes to the checkpoint directory, or else to two executors where Spark can arrange that.
-    """
-    spark = frame.sparkSession
-    if can_checkpoint(spark):
-        # Uncached, Spark would compute it once more to write it.
-        try:
-            return frame.persist().checkpoint()
-        finally:
-            frame.unpersist()
-    if spark.version < "4":
-        return frame.persist() if is_connect(spark) else frame.localCheckpoint()
-    is_alone = spark.conf.get("spark.master", "").startswith("local")  # type: ignore[union-attr]
-    level = StorageLevel.MEMORY_AND_DISK if is_alone else StorageLevel.MEMORY_AND_DISK_2
-    return frame.localCheckpoint(True, level)
+def checkpoint_folder(frame: DataFrame) -> str | None:
+    """Return where a frame that `checkpoint` gave is stored, if this process can reach that."""
+    if is_connect(frame.sparkSession):
+        return None
+    stored = cast(Any, frame._jdf).queryExecution().logical().rdd().getCheckpointFile()
+    return stored.get() if stored.isDefined() else None
 
 
 def add_python_file(spark: SparkSession, path: str) -> None:
@@ -170,12 +165,36 @@ def task_progress(spark: SparkSession) -> tuple[int, int]:
     return sum(one.numCompletedTasks for one in stages), sum(one.numTasks for one in stages)
 
 
-def set_checkpoint_directory(spark: SparkSession, path: str) -> None:
+def set_checkpoint_directory(spark: SparkSession, path: str) -> str:
+    """Return the new folder within the path that Spark will write to."""
     if is_connect(spark):
         raise InputError(
             "A Connect client cannot set --checkpoint-dir. Set spark.checkpoint.dir on the server."
         )
     spark.sparkContext.setCheckpointDir(path)
+    return cast(str, spark.sparkContext.getCheckpointDir())
+
+
+def rename_over(spark: SparkSession, hdfs: Any, source: Any, target: Any) -> None:
+    """Replace a file in one step, which HDFS's own class can."""
+    kind = getattr(cast(Any, spark._jvm).org.apache.hadoop.fs, "Options$Rename")
+    options = cast(Any, spark.sparkContext._gateway).new_array(kind, 1)
+    options[0] = kind.OVERWRITE
+    hdfs.rename(source, target, options)
+
+
+def java_version(spark: SparkSession) -> int | None:
+    if is_connect(spark):
+        return None
+    version = cast(Any, spark._jvm).System.getProperty("java.specification.version")
+    return int(version.removeprefix("1."))
+
+
+def has_own_python(spark: SparkSession) -> bool:
+    """Tell whether the workers are known to run this process's interpreter."""
+    if has_remote_workers(spark):
+        return False
+    return shutil.which(spark.sparkContext.pythonExec) == sys.executable
 
 
 def describe_statuses(spark: SparkSession, statuses: Any) -> str:

@@ -25,6 +25,7 @@ from cmc_spark.core.matrix.columns import Columns, Exchange, by_shard
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import Batches
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, decode, encode, fetch, inboxes
 
@@ -130,7 +131,7 @@ class ShardedColumns(Columns):
                 )
 
         merged = self.to_shards.deliver(self.chunks, messages).mapInArrow(update, CHUNKS)
-        return replace(self, chunks=runtime.checkpoint(merged), pending=_unchanged)
+        return replace(self, chunks=checkpoint(merged), pending=_unchanged)
 
     def beside(self, other: Columns) -> Columns:
         assert isinstance(other, ShardedColumns)
@@ -177,7 +178,7 @@ class ShardedColumns(Columns):
         sent = self.to_shards.deliver_in_order(
             self.chunks, met.mapInArrow(partial(_send, step), CHUNKS)
         )
-        stored = runtime.checkpoint(sent.mapInArrow(partial(_receive, step, self.pending), CHUNKS))
+        stored = checkpoint(sent.mapInArrow(partial(_receive, step, self.pending), CHUNKS))
         of_blocks, of_columns = add_up(fetch(stored.where(F.col("sender") == _SUMS)))
         if (self.exchanges + 1) % EXCHANGES_PER_CLEANUP == 0:
             runtime.collect_garbage(stored.sparkSession)

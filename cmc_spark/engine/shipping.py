@@ -12,7 +12,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from cmc_spark.engine import runtime
-from cmc_spark.engine.versions import check_driver, check_worker
+from cmc_spark.engine.versions import check_driver, check_spark, check_worker
 from cmc_spark.errors import first_line
 
 logger = logging.getLogger("cmc_spark")
@@ -39,10 +39,11 @@ def ship_package(spark: SparkSession) -> None:
     if spark in _served:
         return
     check_driver()
-    if runtime.has_remote_workers(spark):
+    check_spark(spark)
+    if not runtime.has_own_python(spark):
         check_worker(spark)
-        if _PACKAGE.is_dir():
-            _send(spark)
+    if runtime.has_remote_workers(spark) and _PACKAGE.is_dir():
+        _send(spark)
     _served.add(spark)
 
 

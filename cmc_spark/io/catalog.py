@@ -1,15 +1,20 @@
 """Catalog tables, which a path names as table:db.name."""
 
+import logging
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from cmc_spark.engine import runtime
 from cmc_spark.engine.columns import quoted
 from cmc_spark.errors import InputError, first_line
+from cmc_spark.io.counting import write_whole
 
+logger = logging.getLogger("cmc_spark")
 PREFIX = "table:"
 _PART = r"`[^`]+`|[^.`]+"
 # Marks a table as written by us, and as whole.
@@ -38,7 +43,23 @@ def read_table(spark: SparkSession, path: str) -> DataFrame:
             f"Spark's catalog has no {path}. Check the name, and that Spark is set up for your "
             "metastore."
         ) from error
+    _name_skipped_lines(spark, path)
     return frame
+
+
+def _name_skipped_lines(spark: SparkSession, path: str) -> None:
+    properties = []
+    with suppress(AnalysisException):  # a view may have none
+        properties = spark.sql(f"SHOW TBLPROPERTIES {identifier(path)}").head(10_000)
+    for name, value in properties:
+        if re.fullmatch(r"skip\.(header|footer)\.line\.count", name) and value.strip() != "0":
+            logger.warning(
+                "%s has %s=%s, which Spark ignores, so those lines are read as rows. Give the "
+                "table's folder as the path, or a view without them.",
+                path,
+                name,
+                value,
+            )
 
 
 @dataclass(frozen=True)
@@ -64,10 +85,9 @@ class TableOutput:
 
     def _write(self, frame: DataFrame, stage: str) -> None:
         """Write a table, which appears together with the mark that we wrote it."""
-        provider = self.spark.conf.get("spark.sql.sources.default") or "parquet"
-        writer = (
-            frame.writeTo(self._name(stage)).using(provider).tableProperty(_PROPERTY, "succeeded")
-        )
+        writer = frame.writeTo(self._name(stage)).tableProperty(_PROPERTY, "succeeded")
+        if provider := runtime.setting(self.spark, "spark.sql.sources.default"):
+            writer = writer.using(provider)
         if not self._exists(stage):
             writer.create()
             return
@@ -76,6 +96,12 @@ class TableOutput:
         except AnalysisException:
             self._drop(stage)
             writer.create()
+
+    def _write_whole(self, frame: DataFrame, stage: str) -> None:
+        def count() -> int:
+            return self.spark.table(self._name(stage)).count()
+
+        write_whole(frame, partial(self._write, stage=stage), count, self.path)
 
     def _renamed(self, source: str, target: str) -> bool:
         """Glue cannot rename, and other catalogs than Spark's own replace in one step."""
@@ -91,7 +117,7 @@ class TableOutput:
 
     def _move(self, source: str, target: str) -> None:
         if self._exists(target) or not self._renamed(source, target):
-            self._write(self.spark.table(self._name(source)), target)
+            self._write_whole(self.spark.table(self._name(source)), target)
 
     def _restore(self) -> None:
         if self._exists("old") and not self._exists():
@@ -120,7 +146,7 @@ class TableOutput:
 
     def stage(self, frame: DataFrame) -> DataFrame:
         try:
-            self._write(frame, "new")
+            self._write_whole(frame, "new")
         except AnalysisException as error:
             raise InputError(f"Spark cannot write {self.path}: {first_line(error)}") from error
         return self.spark.table(self._name("new"))

@@ -23,6 +23,11 @@ _STATUS = re.compile(
     r"; modification_time=(\d+)"
 )
 
+# These show a file only once it is whole, also in place of an older one.
+_OBJECT_STORES = ("s3", "s3a", "gs")
+# Ends the name of a file that is being written.
+PARTIAL = ".partial"
+
 
 @dataclass(frozen=True)
 class FileInfo:
@@ -128,7 +133,7 @@ class LocalLocation(Location):
 
     def write(self, content: str | bytes) -> None:
         self.parent.make_folder()
-        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
+        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}{PARTIAL}")
         try:
             with partial.open("wb") as file:
                 file.write(_as_bytes(content))
@@ -213,7 +218,13 @@ class HadoopLocation(Location):
         return found if is_sound else [self._info(one) for one in statuses]
 
     def info(self) -> FileInfo | None:
-        exists = self.system.exists(self.path)
+        try:
+            exists = self.system.exists(self.path)
+        except Exception:
+            # HDFS denies a look below a file, as if that were a folder that may not be entered.
+            if self.parent != self and not ((above := self.parent.info()) and above.is_folder):
+                return None
+            raise
         return self._info(self.system.getFileStatus(self.path)) if exists else None
 
     def children(self) -> list[FileInfo]:
@@ -241,11 +252,18 @@ class HadoopLocation(Location):
             stream.close()
 
     def write(self, content: str | bytes) -> None:
-        partial = self.parent / f".{self.name}.{time.time_ns()}.partial"
+        scheme = urlsplit(self.text).scheme
+        if scheme in _OBJECT_STORES:
+            self.create(content)
+            return
+        partial = self.parent / f".{self.name}.{time.time_ns()}{PARTIAL}"
         partial.create(content)
-        # HDFS and the object stores refuse to rename onto a file.
-        self.delete()
-        partial.rename(self)
+        if scheme == "hdfs":
+            runtime.rename_over(self.spark, self.system, partial.path, self.path)
+        else:
+            # Hadoop's common interface cannot rename onto a file.
+            self.delete()
+            partial.rename(self)
 
     def make_folder(self) -> None:
         self.system.mkdirs(self.path)

@@ -68,7 +68,11 @@ def describe(summary: dict, place: str) -> str:
     noun = "size" if plan_in(summary).has_labels else "length"
     notes = [
         f"; {data[key]:,} {what}"
-        for key, what in (("empty_ratings", "empty"), ("duplicates_merged", "duplicates merged"))
+        for key, what in (
+            ("empty_ratings", "empty"),
+            ("duplicates_merged", "duplicates merged"),
+            ("skipped_without_id", "rows without an id skipped"),
+        )
         if data.get(key)
     ]
     is_implicit = not plan_in(summary).has_ratings

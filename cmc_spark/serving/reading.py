@@ -14,8 +14,16 @@ from pyarrow import fs
 from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow
 from cmc_spark.core.matrix.cells import select
 from cmc_spark.core.memory.tables import MemoryTables
-from cmc_spark.core.saving import FittedParts, checked_metadata, incomplete, restored_parts
-from cmc_spark.errors import InputError
+from cmc_spark.core.saving import (
+    FittedParts,
+    check_rows,
+    checked_metadata,
+    expected_rows,
+    incomplete,
+    restored_parts,
+    unreadable,
+)
+from cmc_spark.errors import InputError, first_line
 
 MODEL_CLASS = "cmc_spark.model.ConformalMatrixCompletionModel"
 # While a table is put in order, each value is held about twice.
@@ -67,7 +75,7 @@ class SavedModel:
 
     def _parts(self, name: str) -> list[str]:
         found = self.files.get_file_info(fs.FileSelector(f"{self.folder}/{name}", True))
-        return sorted(one.path for one in found if one.base_name.startswith("part-"))
+        return sorted(one.path for one in found if one.is_file and one.base_name[0] not in "._")
 
     def metadata(self) -> dict:
         found = None
@@ -81,7 +89,10 @@ class SavedModel:
     def _parquet(self, name: str) -> list[pq.ParquetFile]:
         if not (parts := self._parts(name)):
             raise incomplete(self.shown, f"It has no table {name}/.")
-        return [pq.ParquetFile(self.files.open_input_file(one)) for one in parts]
+        try:
+            return [pq.ParquetFile(self.files.open_input_file(one)) for one in parts]
+        except (pa.ArrowException, OSError) as error:
+            raise unreadable(self.shown, name, first_line(error)) from error
 
     def _table(self, name: str, ids: pa.Array | None = None) -> pa.Table:
         if ids is None:
@@ -95,16 +106,17 @@ class SavedModel:
         return pa.Table.from_batches(batches) if batches else files[0].schema_arrow.empty_table()
 
     def fitted_parts(self, metadata: dict) -> FittedParts:
+        for name, size in expected_rows(metadata).items():
+            found = sum(one.metadata.num_rows for one in self._parquet(name))
+            check_rows(self.shown, name, found, size)
         tables = {name: self._table(name).sort_by("index") for name in metadata["tables"]}
         return restored_parts(
             metadata, {name: from_arrow(one, ("index",)) for name, one in tables.items()}
         )
 
-    def _checked_bytes(self, name: str, n_ids: int) -> int:
-        """Return the memory that reading a side takes, if its files hold every id once."""
+    def _bytes(self, name: str) -> int:
+        """Return the memory that reading a side takes."""
         footers = [one.metadata for one in self._parquet(name)]
-        if (found := sum(one.num_rows for one in footers)) != n_ids:
-            raise incomplete(self.shown, f"Its table {name}/ has {found:,} rows, not {n_ids:,}.")
         groups = [one.row_group(n) for one in footers for n in range(one.num_row_groups)]
         return BYTES_PER_VALUE * sum(
             one.column(n).num_values for one in groups for n in range(one.num_columns)
@@ -112,9 +124,7 @@ class SavedModel:
 
     def tables(self, parts: FittedParts, users: pa.Array | None, most_bytes: float) -> MemoryTables:
         """Read the items and these users, or all, unless the footers show them to be too large."""
-        of_users, of_items = (
-            self._checked_bytes(name, parts.sizes[name]) for name in ("users", "items")
-        )
+        of_users, of_items = self._bytes("users"), self._bytes("items")
         share = 1 if users is None else min(len(users) / parts.sizes["users"], 1)
         if (size := of_items + share * of_users) > most_bytes:
             raise InputError(

@@ -166,7 +166,7 @@ def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> Tables
     if isinstance(fit.rows, SparkBlocks):
         # Like MLlib's factors, the table stays cached: otherwise each use would repeat the fit.
         rows = blocks_to_frame(spark, fit.rows, row_table, row_table(fit.example).schema)
-        rows, tasks = caching.keep(rows), fit.rows.tasks
+        rows, tasks = caching.keep(rows, packed.shard_ids is not None), fit.rows.tasks
     else:
         (local_rows,) = fit.rows.gather(row_table)
         rows = to_frame(spark, local_rows)
@@ -174,7 +174,7 @@ def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> Tables
         columns = fit.fitted.kept(whole_parameters(fit.fitted.columns))
     else:
         columns = fit.example.columns
-        long_columns = caching.keep(_long_columns(packed, fit.fitted, columns))
+        long_columns = caching.keep(_long_columns(packed, fit.fitted, columns), True)
     return Tables(
         rows,
         packed.column_ids,

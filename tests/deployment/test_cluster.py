@@ -29,7 +29,8 @@ PROPERTIES = re.findall("^spark.*", (ROOT / "conf" / "standalone.properties").re
 
 
 @pytest.fixture
-def cluster(tmp_path):
+def cluster(tmp_path, request):
+    """With the parameter "apart", the second worker has a `disk` of its own."""
     env = environment(PYSPARK_PYTHON=str(python_without_package(tmp_path)))
     port = free_port()
     url = f"spark://127.0.0.1:{port}"
@@ -39,6 +40,11 @@ def cluster(tmp_path):
         name = f"org.apache.spark.deploy.{kind.lower()}.{kind}"
         address = "--host", "127.0.0.1", "--webui-port", free_port()
         command = [SPARK_HOME / "bin" / "spark-class", name, *address, *arguments]
+        if log == "b" and getattr(request, "param", None) == "apart":
+            for name in ("disk", "own"):
+                (tmp_path / name).mkdir()
+            mount = 'mount --bind own disk && exec "$@"'
+            command = ["unshare", "-m", "sh", "-c", mount, "sh", *command]
         return running.enter_context(started(command, tmp_path / f"{log}.log", env))
 
     with ExitStack() as running:
@@ -116,6 +122,19 @@ def test_the_command_ships_the_package_to_a_master(cluster, files, tmp_path):
     spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
     with started([COMMAND, "run", *paths, *PLAIN_ALS_FLAGS, *spark], tmp_path / "log", env) as job:
         assert job.wait() == 0, (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("cluster", ["apart"], indirect=True)
+def test_a_disk_that_a_worker_does_not_share_is_refused(cluster, files, tmp_path):
+    url, env, _ = cluster
+    paths = "--input", files / "observed.csv", "--output", f"file://{tmp_path}/disk/out"
+    settings = "spark.driver.host=127.0.0.1", "spark.ui.enabled=false", "spark.cores.max=2"
+    waiting = "spark.scheduler.minRegisteredResourcesRatio=1"
+    command = [COMMAND, "run", *paths, "--master", url, "--spark-conf", *settings, waiting]
+    with started(command, tmp_path / "log", env) as job:
+        assert job.wait() == 2, (tmp_path / "log").read_text()
+    assert "every worker share" in (tmp_path / "log").read_text()
+    assert not (tmp_path / "disk" / "out" / "summary.json").exists()
 
 
 def test_the_command_ships_the_package_to_a_connect_server(files, tmp_path):
@@ -206,6 +225,7 @@ def test_with_a_checkpoint_directory_a_fit_outlives_all_executors_three_times(
                 kill_executor(worker)
         assert job.wait() == 0, log.read_text()
     assert [(tmp_path / f"{n}.log").read_text().count("exitStatus 137") for n in "ab"] == [3, 3]
+    assert not list((tmp_path / "state").iterdir())
     assert "Starting again" not in log.read_text() and was_long(tmp_path / "out")
     cells = pd.read_parquet(tmp_path / "out" / "intervals")
     assert 0.87 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.93

@@ -12,7 +12,14 @@ from cmc_spark.engine.columns import named
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io.publishing.writers import write_table
 
-_SPLIT_SETTINGS = (*RATINGS, "timestamp_col", "missing_values", "duplicates", "score")
+_SPLIT_SETTINGS = (
+    *RATINGS,
+    "timestamp_col",
+    "missing_values",
+    "missing_ids",
+    "duplicates",
+    "score",
+)
 # Only the lists of rated cells matter to a sample, so the cheapest fit will do.
 _BARE_FIT = {
     "solver": "native",
@@ -41,7 +48,7 @@ def sample(context: Context) -> None:
             context.cached.callback(model.unpersist)
         with context.stopwatch.stage("sample"):
             cells = model.sampleMissing(job.size, seed)
-            n_rows = write_table(cells, output.staged / "cells", job.output_format).count()
+            n_rows = write_table(cells, output.staged / "cells", job.output_format)[1]
         output.publish({"seed": seed, "output": {"rows": n_rows}})
         context.console.show(
             f"Drew {n_rows:,} missing cells into {(output.destination.folder / 'cells').shown}. "
@@ -62,7 +69,7 @@ def similar(context: Context) -> None:
         )
         with context.stopwatch.stage("score"):
             lists = model.similarItems(items, job.top_k or JUDGED_LENGTH)
-            n_rows = write_table(lists, output.staged / "lists", job.output_format).count()
+            n_rows = write_table(lists, output.staged / "lists", job.output_format)[1]
         output.publish({"output": {"rows": n_rows}})
         place = (output.destination.folder / "lists").shown
         context.console.show(f"Wrote {counted(n_rows, 'similar item')} to {place}")
@@ -79,7 +86,7 @@ def split(context: Context) -> None:
             # The calibration cells go out without their ratings, so no model can see those.
             parts = {"training": training, "calibration": held.drop(named(settings.rating_col))}
             counts = {
-                name: write_table(part, output.staged / name, job.output_format).count()
+                name: write_table(part, output.staged / name, job.output_format)[1]
                 for name, part in parts.items()
             }
             write_table(ratings, output.staged / "data", "parquet")
@@ -106,7 +113,7 @@ def full(context: Context) -> None:
         )
         with context.stopwatch.stage("refit"):
             sets = estimator.fullConformal(ratings, cells, grid)
-            n_rows = write_table(sets, output.staged / "intervals", job.output_format).count()
+            n_rows = write_table(sets, output.staged / "intervals", job.output_format)[1]
         output.publish({"settings": asdict(settings), "grid": job.grid, "output": {"rows": n_rows}})
         context.console.show(
             f"Wrote sets for {n_rows:,} cells to {output.destination.folder.shown}"

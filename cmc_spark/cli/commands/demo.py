@@ -50,7 +50,7 @@ def demo(context: Context) -> None:
                 model.write().saveImpl(str(output.staged / "model"))
                 lists = model.recommendForAllUsers(LIST_LENGTH, "liked")
                 write_table(lists, output.staged / "lists", "parquet")
-                written = write_table(
+                written, _ = write_table(
                     model.predictMissing(), output.staged / "intervals", "parquet"
                 )
                 summary["output"] = {"cells": "missing"} | tally(

@@ -81,7 +81,7 @@ def _write_intervals(
             if table:
                 written = table.stage(scored)
             elif output:
-                written = write_table(scored, output.staged / "intervals", job.output_format)
+                written = write_table(scored, output.staged / "intervals", job.output_format)[0]
         # Top-k adds its own figures and warnings.
         summary |= model.summary
         with context.stopwatch.stage("verify"):

@@ -1,9 +1,10 @@
 """Runs kept side by side as DIR/ID, and the pointer DIR/LATEST."""
 
 import re
+from collections.abc import Iterator
 
 from cmc_spark.errors import InputError
-from cmc_spark.io.files import LocalLocation, Location
+from cmc_spark.io.files import PARTIAL, LocalLocation, Location
 from cmc_spark.io.publishing.destination import finish_swap, is_mid_swap, read_summary
 from cmc_spark.io.publishing.locks import locked
 
@@ -27,9 +28,27 @@ def _finished_at(folder: Location) -> str:
     return (read_summary(folder) or {}).get("finished_at", "")
 
 
+def _pointers(root: Location) -> Iterator[Location]:
+    """Yield LATEST, or else what is about to replace it, where a store must delete it first."""
+    yield root / LATEST
+    for one in reversed(root.children()):
+        name = one.location.name
+        if name == LATEST or (name.startswith(f".{LATEST}.") and name.endswith(PARTIAL)):
+            yield one.location
+            yield root / LATEST
+
+
 def _pointed_at(root: Location) -> Location | None:
-    name = (root / LATEST).read(1_000).decode().strip() if (root / LATEST).is_file() else ""
-    return root / name if is_run_id(name) else None
+    failure = None
+    for pointer in _pointers(root):
+        try:
+            if pointer.is_file() and is_run_id(name := pointer.read(1_000).decode().strip()):
+                return root / name
+        except Exception as error:  # it may be replaced while it is read
+            failure = error
+    if failure:
+        raise failure
+    return None
 
 
 def point_latest(folder: Location) -> None:

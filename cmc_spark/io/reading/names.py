@@ -1,5 +1,6 @@
 """Finding the wanted columns under the names that people give them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -29,8 +30,8 @@ USUAL = {
 
 
 def plain(name: str) -> str:
-    """Return a name without its case, spaces and punctuation."""
-    return "".join(filter(str.isalnum, name.casefold()))
+    """Return a name without its case, spaces and punctuation, or the type that RecBole appends."""
+    return "".join(filter(str.isalnum, re.sub(r":(token|float)(_seq)?$", "", name.casefold())))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ DELIMITER_NAMES = {
     "\\t": "\t",
     "semicolon": ";",
     "pipe": "|",
+    "ctrl-a": "\x01",
     "space": " ",
     "spaces": " ",
 }

@@ -24,7 +24,12 @@ from cmc_spark.io.reading.partitions import FILE, Partitions
 from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.detection import detect, detect_objects
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.first_lines import FirstLines, read_first_lines, read_start
+from cmc_spark.io.reading.text.first_lines import (
+    FirstLines,
+    read_first_lines,
+    read_start,
+    refuse_huge_lines,
+)
 from cmc_spark.io.reading.text.matrix_market import read_matrix_market
 from cmc_spark.io.reading.text.objects import array_elements
 
@@ -197,6 +202,8 @@ def read(
     if kind in ("auto", "json"):
         found = recognise(files[0], how.encoding, how.skip_lines or 0)
         kind = found if kind == "auto" or found == "json-array" else kind
+    if kind in ("csv", "json", "matrix-market"):
+        refuse_huge_lines(files)
     if kind == "matrix-market":
         frame, shape = read_matrix_market(spark, files, read_first_lines(files[0], None), cached)
         names = dict(list(wanted.names.items())[:3])

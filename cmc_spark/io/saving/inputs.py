@@ -12,6 +12,7 @@ from cmc_spark.engine import runtime
 from cmc_spark.engine.columns import is_table
 from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import literal
+from cmc_spark.io.saving.tables import check_saved, write_saved
 
 _UNSAVABLE = (
     "This Column of probabilities cannot be saved. Give the probabilities as SQL text or as a "
@@ -30,10 +31,10 @@ def expression_text(cells: DataFrame, column: Any) -> str:
 
 
 def save_inputs(inputs: dict[str, Any], spark: SparkSession, path: str) -> dict:
-    kinds = {}
+    kinds, counts = {}, {}
     for name, value in inputs.items():
         if is_table(value):
-            value.write.parquet(f"{path}/{name}")
+            counts[name] = write_saved(spark, value, f"{path}/{name}")
             kinds[name] = {"kind": "table"}
         elif isinstance(value, Transformer):
             # A Pipeline knows how to find any stage's class again.
@@ -46,10 +47,12 @@ def save_inputs(inputs: dict[str, Any], spark: SparkSession, path: str) -> dict:
             kinds[name] = {"kind": "sql", "text": value}
         else:
             raise InputError(_UNSAVABLE)
-    return {"inputs": kinds}
+    return {"inputs": kinds, "rowCounts": counts}
 
 
 def load_inputs(spark: SparkSession, path: str, metadata: dict) -> dict[str, Any]:
+    counts = metadata.get("rowCounts", {})
+    check_saved(spark, path, {name: counts[name] for name in metadata["inputs"] if name in counts})
     loaders = {
         "table": lambda name, _: spark.read.parquet(f"{literal(spark, path)}/{name}"),
         "model": lambda name, _: PipelineModel.load(f"{path}/{name}").stages[0],

@@ -17,6 +17,7 @@ from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import to_frame
 from cmc_spark.engine.shipping import ship_package
 from cmc_spark.errors import InputError
+from cmc_spark.io.faults import naming_storage_faults
 from cmc_spark.io.files import locate
 
 
@@ -58,6 +59,7 @@ class Writer(MLWriter):
         self._stage, self._save_parts = stage, save_parts
         self._source, self._reload = source, reload
 
+    @naming_storage_faults()
     def save(self, path: str) -> None:
         spark, path = self.sparkSession, str(path)
         if runtime.is_connect(spark):
@@ -128,6 +130,7 @@ class Reader(MLReader):
         super().__init__()
         self._class, self._build = stage_class, build
 
+    @naming_storage_faults()
     def load(self, path: str) -> Any:
         spark, path = self.sparkSession, str(path)
         ship_package(spark)

@@ -6,13 +6,13 @@ from pyspark.sql import SparkSession
 
 from cmc_spark.core.matrix.arrow import from_arrow, to_arrow, whole
 from cmc_spark.core.matrix.cells import select
-from cmc_spark.core.saving import restored_parts, restored_settings
+from cmc_spark.core.saving import expected_rows, restored_parts, restored_settings
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.columns import is_table
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import literal
-from cmc_spark.io.saving.small_tables import read_small, write_small
+from cmc_spark.io.saving.tables import check_saved, read_small, write_saved
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.missing import list_missing
 from cmc_spark.stages.state import State
@@ -28,17 +28,17 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
     inputs = save_inputs({k: one for k, one in given.items() if one is not None}, spark, path)
 
     long_side, short_side = tables.orientation.to_matrix("users", "items")
-    tables.rows.write.parquet(f"{path}/{long_side}")
-    if tables.long_columns is None:
-        write_small(spark, tables.column_table(), f"{path}/{short_side}")
-    else:
-        tables.long_columns.write.parquet(f"{path}/{short_side}")
     metadata, small = state.saved()
+    written = {
+        long_side: tables.rows if tables.local_rows is None else tables.local_rows,
+        short_side: tables.column_table() if tables.long_columns is None else tables.long_columns,
+    }
     for name, parameters in small.items():
         index = np.arange(len(next(iter(parameters.values()))))
-        table = pa.table({"index": index} | to_arrow(parameters))
-        write_small(spark, table, f"{path}/{name}")
+        written[name] = pa.table({"index": index} | to_arrow(parameters))
+    counts = {name: write_saved(spark, one, f"{path}/{name}") for name, one in written.items()}
     return inputs | {
+        "rowCounts": inputs["rowCounts"] | counts,
         "longerSide": long_side,
         "bothSidesLong": tables.long_columns is not None,
         **metadata,
@@ -48,10 +48,11 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
 
 
 def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, Settings]:
+    check_saved(spark, path, expected_rows(metadata))
     folder = literal(spark, path)
 
     def in_order(name: str) -> pa.Table:
-        return read_small(spark, f"{path}/{name}").sort_by("index")
+        return read_small(spark, path, name).sort_by("index")
 
     small = {name: from_arrow(in_order(name), skip=("index",)) for name in metadata["tables"]}
     parts = restored_parts(metadata, small)

@@ -25,8 +25,8 @@ from cmc_spark.core.plan import Operation
 from cmc_spark.core.record import pooled
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.timeline import Timeline
-from cmc_spark.engine import runtime
 from cmc_spark.engine.arrow import to_table
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import EmptyInputError, InputError, counted
 from cmc_spark.stages.fit.excerpts import (
@@ -135,7 +135,7 @@ def after_periods(
     changes = Counter(users_added=0, items_added=0, ratings=0, duplicates_merged=0)
     if size > PART_SIZE:
         own = replace(settings, user_col="user", item_col="item")
-        given = runtime.checkpoint(state.tables.without_observed(given, own))
+        given = checkpoint(state.tables.without_observed(given, own))
         size = given.count()
     earlier = cast(Timeline, state.timeline).record
     for part in by_users(given, size):
@@ -149,7 +149,7 @@ def after_periods(
 
 def with_ratings(state: State, ratings: DataFrame, settings: Settings) -> State:
     state.plan(settings).require(Operation.ARRIVALS)
-    ratings = entries.without_unrated_values(ratings, settings)
+    ratings = entries.usable_ratings(ratings, settings)
     try:
         profile = entries.profile(ratings, settings)
     except EmptyInputError:

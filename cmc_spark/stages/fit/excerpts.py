@@ -13,6 +13,7 @@ from cmc_spark.core.memory.tables import Side
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching, runtime
 from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.indexing import MAX_WHOLE_COLUMNS
 from cmc_spark.stages.state import State
@@ -91,7 +92,7 @@ def _merged(frame: DataFrame, changed: pa.Table) -> DataFrame:
     caching.require(spark)
     others = _among(frame, whole(changed["id"]), "left_anti")
     merged = others.unionByName(to_frame(spark, changed))
-    return runtime.checkpoint(merged.coalesce(max(2 * runtime.parallelism(spark), 2)))
+    return checkpoint(merged.coalesce(max(2 * runtime.parallelism(spark), 2)))
 
 
 def with_excerpt(tables: Tables, excerpt: Excerpt) -> Tables:
@@ -126,7 +127,7 @@ def with_item_values(tables: Tables, values: DataFrame) -> Tables:
 
     def joined(items: DataFrame) -> DataFrame:
         both = items.join(values, F.col("id").cast("string") == F.col("item"), "left")
-        return runtime.checkpoint(both.drop("item").fillna(0.0, names))
+        return checkpoint(both.drop("item").fillna(0.0, names))
 
     def looked_up(ids: pa.Array) -> Parameters:
         found = to_table(values)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.groups import CatalogueGroups
@@ -19,9 +19,9 @@ from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.problem import Problem
 from cmc_spark.core.training.training import is_share_open
-from cmc_spark.engine import caching, runtime
+from cmc_spark.engine import caching, checkpoints, runtime
 from cmc_spark.engine.columns import is_table
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import IS_COMMAND_LINE, InputError, counted
 from cmc_spark.stages.fit import mllib
 from cmc_spark.stages.fit.curve import calibration_curves
 from cmc_spark.stages.judge.audit import with_audit
@@ -47,6 +47,7 @@ class FitInputs:
     audit_sample: DataFrame | None
     check_size: Callable[[Census], None]  # may refuse the matrix before anything is learned
     unused: dict | None = None  # the parameters of ALS that were set, and are learned instead
+    n_skipped: int = 0  # rows without an id
 
 
 def fit_ratings(
@@ -54,9 +55,9 @@ def fit_ratings(
 ) -> tuple[State, Settings, caching.Lease]:
     """Return the state, the settings with what was left unset, and the lease on cached tables."""
     spark, stopwatch = ratings.sparkSession, Stopwatch()
-    with ExitStack() as cached:
+    with checkpoints.passing(), ExitStack() as cached:
         with stopwatch.stage("validate"):
-            ratings = entries.without_unrated_values(ratings, settings)
+            ratings = entries.usable_ratings(ratings, settings)
             profile = entries.profile(ratings, settings)
             settings, labels = profile.settings, entries.training_labels(ratings, profile)
             _require_cache(ratings, profile, inputs)
@@ -86,6 +87,7 @@ def fit_ratings(
             tables = build_tables(spark, packed, fit)
     fit.evidence.facts["data"].update(
         empty_ratings=profile.n_empty,
+        skipped_without_id=inputs.n_skipped,
         duplicates_merged=packed.n_merged,
         suspected_ids=profile.id_advice,
     )
@@ -155,9 +157,22 @@ def _problem(
     return Problem(packed.blocks, census, orientation, catalogue_groups=groups)
 
 
+def _dies_with_executors(spark: SparkSession, layout: Layout) -> bool:
+    """Tell whether the model's tables have neither files nor a lineage that leads to the input."""
+    is_cut = runtime.is_connect(spark) or (
+        layout.n_shards > 0 and runtime.has_remote_workers(spark)
+    )
+    return is_cut and not runtime.can_checkpoint(spark)
+
+
 def _leased(state: State, layout: Layout) -> tuple[State, caching.Lease]:
     frames = (state.tables.rows, state.tables.long_columns) if layout.n_blocks > 1 else ()
     kept = [frame for frame in frames if frame is not None]
+    if kept and _dies_with_executors(kept[0].sparkSession, layout) and not IS_COMMAND_LINE.get():
+        logger.warning(
+            "This model lives only on the executors, and is lost with them. Call model.save(path) "
+            "now, and go on with ALSModel.load(path). Or give Spark a checkpoint directory."
+        )
     if is_table(state.sources.probabilities):
         kept.append(caching.keep(state.sources.probabilities))
         state = replace(state, sources=replace(state.sources, probabilities=kept[-1]))

@@ -13,7 +13,8 @@ from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings, seconds_in
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.timeline import Timeline
-from cmc_spark.engine import caching, runtime
+from cmc_spark.engine import caching
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.engine.columns import hidden, id_text, is_missing
 from cmc_spark.errors import InputError
 from cmc_spark.stages.fit.arrivals import after_periods, following, timed_entries
@@ -73,7 +74,7 @@ def fit_for_horizon(
     settings.plan.require(Operation.ARRIVALS)
     stopwatch, horizon = Stopwatch(), seconds_in(settings.horizon or "")
     with stopwatch.stage("periods"):
-        ratings = entries.without_unrated_values(ratings, settings)
+        ratings = entries.usable_ratings(ratings, settings)
         settings = entries.with_found_columns(ratings, settings)
         times = times_of(ratings, settings)
         if times.last is None:
@@ -116,7 +117,7 @@ def _parted(
     )
     if repeats.isEmpty():
         return earlier, latest
-    repeats = runtime.checkpoint(repeats.distinct())
+    repeats = checkpoint(repeats.distinct())
     return earlier.union(latest.join(repeats, is_same, "left_semi")), latest.join(
         repeats, is_same, "left_anti"
     )

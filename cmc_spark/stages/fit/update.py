@@ -69,7 +69,7 @@ def range_figures(given: DataFrame, ends: tuple[float, float] | None) -> dict:
 
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> State:
     state.plan(settings).require(Operation.NEW_USERS)
-    ratings = entries.without_unrated_values(ratings, settings)
+    ratings = entries.usable_ratings(ratings, settings)
     profile = entries.profile(ratings, settings)
     given, tables = given_entries(ratings, profile), on_driver_if_small(state, settings)
     changes: Counter = Counter()

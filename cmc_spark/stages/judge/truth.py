@@ -9,7 +9,7 @@ from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import find, is_missing
 from cmc_spark.errors import InputError
-from cmc_spark.stages.prepare.entries import rating_checks, without_unrated_values
+from cmc_spark.stages.prepare.entries import count_skipped, rating_checks, usable_ratings
 from cmc_spark.stages.score.pairs import with_found_ids
 from cmc_spark.stages.state import State
 
@@ -21,13 +21,14 @@ class NothingNewError(InputError):
 def unobserved(
     state: State, truth: DataFrame, settings: Settings, what: str
 ) -> tuple[DataFrame, Settings, dict]:
+    count_skipped(truth, settings, what)
     settings, truth = (
         with_found_ids(truth, settings, what),
-        without_unrated_values(truth, settings, what),
+        usable_ratings(truth, settings, what),
     )
     settings = replace(settings, rating_col=find(truth, settings.rating_col, "rating_col", what))
     shown = settings.user_col, settings.item_col, settings.rating_col
-    checks = [*id_checks(truth, *shown[:2]), *rating_checks(truth, settings)]
+    checks = [*id_checks(truth, *shown[:2], of_ratings=True), *rating_checks(truth, settings)]
     empty = is_missing(truth, settings.rating_col)
     counts = run_checks(truth, what, checks, shown, empty=F.count_if(empty))
     return state.tables.without_observed(truth.where(~empty), settings), settings, counts

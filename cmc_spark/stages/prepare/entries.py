@@ -1,5 +1,6 @@
 """Validating the ratings, and splitting them by a hash."""
 
+import logging
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
@@ -21,10 +22,11 @@ from cmc_spark.engine.columns import (
     number,
     position_among,
 )
-from cmc_spark.errors import EmptyInputError, InputError
+from cmc_spark.errors import EmptyInputError, InputError, counted
 from cmc_spark.stages.prepare.suspect_ids import id_advice, is_suspect
 from cmc_spark.stages.prepare.times import time_of
 
+logger = logging.getLogger("cmc_spark")
 MAX_LABELS = 64
 
 
@@ -39,21 +41,42 @@ class Profile:
     id_advice: list[str]
 
 
-def with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
+def _column_options(settings: Settings) -> list[str]:
     options = ["user_col", "item_col", "rating_col"]
     options += ["timestamp_col"] * (settings.duplicates == "latest")
-    options += ["weight_col"] * (settings.weight_col is not None)
-    found: dict = {option: find(frame, getattr(settings, option), option) for option in options}
+    return options + ["weight_col"] * (settings.weight_col is not None)
+
+
+def with_found_columns(frame: DataFrame, settings: Settings) -> Settings:
+    found: dict = {
+        one: find(frame, getattr(settings, one), one) for one in _column_options(settings)
+    }
     return replace(settings, **found)
 
 
-def without_unrated_values(
-    frame: DataFrame, settings: Settings, what: str = "The input"
-) -> DataFrame:
-    """Return the frame with its ratings empty where they are among --missing-values.
+def _lacks_id(frame: DataFrame, settings: Settings, what: str) -> Column:
+    user, item = (
+        find(frame, getattr(settings, one), one, what) for one in ("user_col", "item_col")
+    )
+    return is_missing(frame, user) | is_missing(frame, item)
+
+
+def count_skipped(frame: DataFrame, settings: Settings, what: str = "The input") -> int:
+    """Log and return the number of rows that `usable_ratings` leaves out."""
+    if settings.missing_ids != "skip":
+        return 0
+    if skipped := frame.where(_lacks_id(frame, settings, what)).count():
+        logger.info("%s has %s without an id; they are skipped", what, counted(skipped, "row"))
+    return skipped
+
+
+def usable_ratings(frame: DataFrame, settings: Settings, what: str = "The input") -> DataFrame:
+    """Return the frame as --missing-values and --missing-ids leave it.
 
     Implicit feedback may come without values, and then has 1 for each row.
     """
+    if settings.missing_ids == "skip":
+        frame = frame.where(~_lacks_id(frame, settings, what))
     if not settings.plan.has_ratings and settings.rating_col.lower() not in map(
         str.lower, frame.columns
     ):
@@ -129,10 +152,10 @@ def _declared_checks(frame: DataFrame, settings: Settings) -> list[Check]:
 
 def profile(ratings: DataFrame, settings: Settings) -> Profile:
     settings = with_found_columns(ratings, settings)
-    user, item, rating = shown = settings.user_col, settings.item_col, settings.rating_col
+    user, item, rating = settings.user_col, settings.item_col, settings.rating_col
     empty = is_missing(ratings, rating)
     checks = [
-        *id_checks(ratings, user, item),
+        *id_checks(ratings, user, item, of_ratings=True),
         *rating_checks(ratings, settings),
         *_declared_checks(ratings, settings),
     ]
@@ -140,7 +163,7 @@ def profile(ratings: DataFrame, settings: Settings) -> Profile:
         ratings,
         "The input",
         checks,
-        shown,
+        [getattr(settings, option) for option in _column_options(settings)],
         empty=F.count_if(empty),
         text=F.count_if(~empty & number(ratings, rating).isNull()),
         users=F.approx_count_distinct(id_text(ratings, user)),

@@ -25,6 +25,7 @@ from cmc_spark.core.matrix.records import Array, Entries
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine import caching, runtime
 from cmc_spark.engine.arrow import Batches, to_table
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.engine.sharded_columns import ShardedColumns
 from cmc_spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.engine.transport import CHUNKS, RESIDENT, Addresses, encode, inboxes
@@ -144,12 +145,14 @@ def _packed_chunks(entries: DataFrame, to_blocks: Addresses, function: Callable)
 
 
 def count_merged(
-    by_block: list[Duplicates | None], settings: Settings, orientation: Orientation
+    by_block: list[Duplicates | None], profile: Profile, orientation: Orientation
 ) -> int:
     found = [one for one in by_block if one]
-    if found and settings.duplicate_rule == "error":
+    if found and profile.settings.duplicate_rule == "error":
         example = orientation.from_matrix(*found[0].example)
-        raise duplicates_error(sum(one.cells for one in found), example, settings)
+        error = duplicates_error(sum(one.cells for one in found), example, profile.settings)
+        # Damaged ids are then the likelier cause.
+        raise InputError(" ".join([*profile.id_advice, str(error)]))
     return sum(one.extra_ratings for one in found)
 
 
@@ -207,7 +210,7 @@ def pack_entries(
             blocks = SparkBlocks(chunks, tasks, cache=chunks)
             cached.callback(blocks.release)
     n_merged = count_merged(
-        blocks.gather(lambda block: block.duplicates), settings, layout.orientation
+        blocks.gather(lambda block: block.duplicates), profile, layout.orientation
     )
     return Packed(blocks, columns, layout, row_type, column_ids, shard_ids, n_merged)
 
@@ -217,6 +220,6 @@ def _sharded(
 ) -> tuple[ShardedColumns, DataFrame]:
     to_shards = Addresses.of(messages.sparkSession, layout.n_shards)
     built = to_shards.deliver(messages).mapInArrow(partial(build_shards, layout.n_shards), CHUNKS)
-    stored = runtime.checkpoint(built)
+    stored = checkpoint(built)
     shards, ids = (stored.where(F.col("sender") == sender) for sender in (RESIDENT, IDS))
     return ShardedColumns(shards, to_shards, to_blocks), ids

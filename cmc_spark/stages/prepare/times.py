@@ -13,14 +13,16 @@ from cmc_spark.core.settings import Settings
 from cmc_spark.engine.checks import Check, run_checks
 from cmc_spark.engine.columns import find, is_missing, named, number, quoted
 from cmc_spark.errors import InputError
+from cmc_spark.stages.prepare.spelled_times import DAY_AND_MONTH, ZONE_NAME, spelled_seconds
 
 # Seconds since 1970 lie between these from 1973 to 2286. Other numbers are taken as a counter.
 LEAST_EPOCH, LAST_EPOCH = 1e8, 1e10
 FARTHEST_AHEAD = 366 * 86_400
 UNITS = (1.0, 1e3, 1e6, 1e9)
-_DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)"
+# A date, and perhaps its hour, minute, second and millisecond, without punctuation.
+_COMPACT = r"^(19[7-9]\d|20\d\d)(\d\d)(\d\d)(\d\d){0,3}(\d{3}(?<=\d{17}))?$"
 # Without a year, a lenient parser would make one up.
-_HAS_YEAR = rf"\d{{4}}|{_DAY_AND_MONTH}|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d"
+_HAS_YEAR = rf"\d{{4}}|{DAY_AND_MONTH}|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d"
 
 
 def _in_seconds(value: Column) -> Column:
@@ -31,19 +33,20 @@ def _in_seconds(value: Column) -> Column:
     return F.coalesce(*seconds)
 
 
+def _compact(frame: DataFrame, name: str) -> tuple[Column, Column]:
+    """Return whether a number looks like the date 2023010112, and that time or null."""
+    digits = F.expr(f"try_cast(try_cast({quoted(name)} AS DECIMAL(38, 6)) AS BIGINT)").cast(
+        "string"
+    )
+    is_so = digits.rlike(_COMPACT)
+    parts = r"(.{4})(..)(..)(..)(..)(..)(...)"
+    written = F.regexp_replace(F.rpad(digits, 17, "0"), parts, "$1-$2-$3 $4:$5:$6.$7")
+    return is_so, F.when(is_so, F.try_to_timestamp(written).cast("double"))
+
+
 def _parsed(text: Column, is_day_first: bool) -> Column:
     def parse(texts: pd.Series) -> pd.Series:
-        seconds, is_numeric = (
-            pd.Series(float("nan"), texts.index),
-            texts.str.match(_DAY_AND_MONTH, na=False),
-        )
-        # pandas would take the day first in 2024/03/04 too.
-        for rows, day_first in ((is_numeric, is_day_first), (~is_numeric, False)):
-            times = pd.to_datetime(
-                texts[rows], format="mixed", dayfirst=day_first, utc=True, errors="coerce"
-            )
-            seconds[rows] = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-        return seconds
+        return spelled_seconds(is_day_first, texts)
 
     pandas_udf: Any = F.pandas_udf
     return F.nanvl(
@@ -56,6 +59,9 @@ def _is_day_first(found: Row, name: str) -> bool:
         cause = (
             f"both {found.day_first!r} and {found.month_first!r}, of which one has the day first"
         )
+    elif not found.month_first and found.short_years > found.short_days:
+        # A column of times has more days than years.
+        cause = f"dates such as {found.short!r}, in which the first number could be the year"
     elif not (found.day_first or found.month_first) and found.unclear:
         cause = f"dates such as {found.unclear!r}, in which either number could be the month"
     else:
@@ -72,22 +78,27 @@ def time_of(frame: DataFrame, name: str) -> Column:
     as_time = F.expr(f"try_cast({quoted(name)} AS TIMESTAMP)").cast("double")
     if not isinstance(kind, T.NumericType | T.StringType):
         return as_time
-    value = number(frame, name)
-    is_date = (
-        value.isNull() & ~is_missing(frame, name)
-        if isinstance(kind, T.StringType)
-        else F.lit(False)
+    value, (is_compact, compact) = number(frame, name), _compact(frame, name)
+    is_date = F.lit(False)
+    if isinstance(kind, T.StringType):
+        is_date = value.isNull() & ~is_missing(frame, name)
+        # Spark takes BST for Bangladesh, and PST for whatever California keeps on that day.
+        as_time = F.when(~text.rlike(ZONE_NAME), as_time)
+    first, second, last = (
+        F.regexp_extract(F.when(is_date & text.rlike(DAY_AND_MONTH), text), DAY_AND_MONTH, n)
+        for n in (1, 2, 3)
     )
-    first, second = (
-        F.regexp_extract(
-            F.when(is_date & text.rlike(_DAY_AND_MONTH), text), _DAY_AND_MONTH, n
-        ).cast("int")
-        for n in (1, 2)
-    )
-    unit = value / _in_seconds(value)
+    is_short, unit = F.length(last) == 2, value / _in_seconds(value)
+    first, second = first.cast("int"), second.cast("int")
+    is_counter = value.isNotNull() & (value != 0) & unit.isNull()
     found = frame.agg(
         F.coalesce(F.max(unit) > 2 * F.min(unit), F.lit(False)).alias("mixes_units"),
-        F.min(F.when(value.isNotNull() & (value != 0) & unit.isNull(), text)).alias("counter"),
+        F.min(F.when(is_counter, text)).alias("counter"),
+        F.bool_or(is_compact).alias("has_compact"),
+        F.bool_or(compact.isNull() & (is_compact | is_counter)).alias("has_other_numbers"),
+        F.min(F.when(is_short, text)).alias("short"),
+        F.approx_count_distinct(F.when(is_short, first)).alias("short_days"),
+        F.approx_count_distinct(F.when(is_short, last)).alias("short_years"),
         F.min(F.when(is_date, text)).alias("date"),
         F.min(F.when(is_date & as_time.isNull(), text)).alias("spelled"),
         F.min(F.when(first > 12, text)).alias("day_first"),
@@ -95,9 +106,11 @@ def time_of(frame: DataFrame, name: str) -> Column:
         # With dots, the day comes first wherever people write so.
         F.min(F.when((first != second) & ~text.rlike(r"^\d+\."), text)).alias("unclear"),
     ).head(1)[0]
-    if not found.date and not found.mixes_units:
+    # Numbers are such dates only if all that look so are, and none is a counter.
+    compacts = [compact] if found.has_compact and not found.has_other_numbers else []
+    if not (found.date or found.mixes_units or compacts):
         return named(name).cast("long") if isinstance(kind, T.IntegralType) else value
-    if found.date and found.counter:
+    if found.date and found.counter and not compacts:
         raise InputError(
             f"Column {name!r} has both dates, such as {found.date!r:.60}, and numbers that are no "
             f"time since 1970, such as {found.counter}. Write all times in one form."
@@ -107,7 +120,7 @@ def time_of(frame: DataFrame, name: str) -> Column:
         if found.spelled
         else []
     )
-    return F.coalesce(_in_seconds(value), value, as_time, *spelled)
+    return F.coalesce(*compacts, _in_seconds(value), value, as_time, *spelled)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from cmc_spark.core.ranking.ranking import best, positions
 from cmc_spark.core.ranking.relevance import Contest, Criterion
 from cmc_spark.core.ranking.screening import Matches
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine import runtime
+from cmc_spark.engine.checkpoints import checkpoint
 from cmc_spark.engine.columns import hidden, named
 from cmc_spark.stages.recommend.head import Head, head_of
 from cmc_spark.stages.score.grid import ColumnSlice, Subgrid, id_type
@@ -113,7 +113,7 @@ class _Lister:
 def _unsettled(grid: Subgrid, lister: _Lister, head: Head) -> Subgrid:
     """Find the few rows whose lists may reach beyond the head."""
     schema, find = pa.schema({"id": id_type(grid.rows)}), partial(lister.unsettled, head)
-    ids = runtime.checkpoint(grid.among(head.columns).map(find, schema, is_pruned=True))
+    ids = checkpoint(grid.among(head.columns).map(find, schema, is_pruned=True))
     rows = grid.rows.join(ids, "id", "left_semi")
     return replace(grid, rows=rows, n_rows=ids.count(), even_tasks=0)
 

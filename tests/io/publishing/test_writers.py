@@ -13,4 +13,4 @@ def test_emptied_folders_are_written_into_but_files_are_not_joined(spark, tmp_pa
     with pytest.raises(AnalysisException, match="already exists"):
         write_table(spark.range(3), locate(spark, tmp_path), output_format)
     (attempt / "part-0").unlink()
-    assert write_table(spark.range(3), locate(spark, tmp_path), output_format).count() == 3
+    assert write_table(spark.range(3), locate(spark, tmp_path), output_format)[1] == 3

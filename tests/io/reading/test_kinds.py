@@ -15,7 +15,7 @@ from cmc_spark.cli.config import load_config
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import read_ratings
 from cmc_spark.engine.columns import id_text, number
-from cmc_spark.stages.prepare.entries import without_unrated_values
+from cmc_spark.stages.prepare.entries import usable_ratings
 
 ROWS = pd.DataFrame({"user": ["1", "é"], "item": ["007", "x"], "rating": [3.5, 4.0]})
 LINES = ROWS.to_json(orient="records", lines=True, force_ascii=False)
@@ -28,7 +28,7 @@ def entries(spark):
         with ExitStack() as cached:
             context = Context(spark, config, None, None, cached)
             table, settings = read_ratings(context, str(path), config.settings)
-            frame = without_unrated_values(table.frame, settings)
+            frame = usable_ratings(table.frame, settings)
             ids = (id_text(frame, name) for name in (settings.user_col, settings.item_col))
             cells = frame.select(*ids, number(frame, settings.rating_col))
             return in_order(cells.toDF("user", "item", "rating").dropna())

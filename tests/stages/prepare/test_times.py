@@ -1,6 +1,10 @@
+from datetime import datetime
+
 import pytest
 
+from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
+from cmc_spark.stages.prepare.entries import profile
 from cmc_spark.stages.prepare.times import time_of
 
 
@@ -37,9 +41,48 @@ def test_mixed_forms_are_put_in_order(spark, times):
     [
         (["1/2/2023", "3/4/2023"], "either number"),
         (["13/2/2023", "2/13/2023"], "day first"),
-        (["20230102", "2023-01-03"], "both dates"),
+        (["17", "2023-01-03"], "both dates"),
+        (["23/04/17", "23/05/02"], "could be the year"),
     ],
 )
 def test_ambiguous_times_are_refused(spark, times, cause):
     with pytest.raises(InputError, match=cause):
         in_time_order(spark, times)
+
+
+def test_each_form_gives_its_own_moment(spark):
+    forms = [
+        "Mon Jul 17 2023 03:16:03 GMT-0700 (Pacific Daylight Time)",
+        "Mon Jul 17 2023 12:16:03 GMT+0200",
+        "Jul 17, 2023 06:16:03 AM EDT",
+        "Mon Jul 17 12:16:03 CEST 2023",
+        "2023-07-17 11:16:03 BST",
+        "2023-07-17 03:16:03 -0700 PDT",
+        "2023-07-17 10:16:03 UTC",
+        "17 Jul 2023 15:46:03 UTC+05:30",
+        "17-JUL-23 10.16.03.000000000 AM",
+        "17-JUL-23 12.16.03.000000 PM +02:00",
+        "[17/Jul/2023:03:16:03 -0700]",
+        "17.07.2023 10:16:03",
+        "1689588963",
+    ]
+    frame = spark.createDataFrame([(one,) for one in [*forms, "Jul 17, 2023 06:16 XYT"]], ["at"])
+    found = dict(frame.select("at", time_of(frame, "at")).collect())
+    assert found == dict.fromkeys(forms, 1_689_588_963) | {"Jul 17, 2023 06:16 XYT": None}
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_dates_without_punctuation_keep_their_year(spark, kind):
+    times = [20230101, 2023010112, 202301011200, 20230101120000, 20230101120000000, 1672574400]
+    frame = spark.createDataFrame([(kind(one),) for one in times], ["at"])
+    noon = datetime(2023, 1, 1, 12).timestamp()
+    found = [row[0] for row in frame.select(time_of(frame, "at")).collect()]
+    assert found == [noon - 12 * 3_600, *[noon] * 4, 1672574400]
+
+
+def test_a_refused_time_is_shown(spark):
+    frame = spark.createDataFrame(
+        [(1, 2, 3.0, "last week")], ["user", "item", "rating", "timestamp"]
+    )
+    with pytest.raises(InputError, match="timestamp='last week'"):
+        profile(frame, Settings(duplicates="latest"))

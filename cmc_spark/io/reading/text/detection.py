@@ -12,6 +12,7 @@ from cmc_spark.io.reading.text import headers, objects
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import FieldError, Splitter, without_trailing_blanks
 from cmc_spark.io.reading.text.first_lines import FirstLines
+from cmc_spark.io.reading.text.positions import MAX_UNNAMED_COLUMNS
 from cmc_spark.io.reading.text.sampling import (
     Rows,
     decimal_mark,
@@ -44,7 +45,7 @@ def _checked_names(names: list[str], options: ReadOptions, what: str) -> list[st
     for label, count in Counter(labels).items():
         if count > 1 or not label:
             problem = f"{count} columns named {label!r}" if label else "a column without a label"
-            hint = f" {MATRIX_HINT}" if len(names) > headers.MAX_UNNAMED_COLUMNS else ""
+            hint = f" {MATRIX_HINT}" if len(names) > MAX_UNNAMED_COLUMNS else ""
             raise InputError(f"{what} has {problem}. Give each column its own name.{hint}")
     return names
 

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import re
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from cmc_spark.errors import InputError
@@ -12,6 +13,8 @@ from cmc_spark.io.files import FileInfo
 SAMPLE_BYTES = 2**18
 SAMPLE_LINES = 2_000
 MAX_LINE_BYTES = 4 * 2**20
+# A task survives a line of this length.
+PROBE_STRIDE = 32 * 2**20
 LINE_BREAK = re.compile(r"\r\n|\n|\r")
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -68,6 +71,41 @@ def read_start(file: FileInfo, declared_encoding: str | None) -> tuple[str, str]
     return encoding, data.decode(encoding, "replace").lstrip("\ufeff")
 
 
+def _too_long(file: FileInfo) -> InputError:
+    return InputError(
+        f"{file.location.shown} has a line longer than {MAX_LINE_BYTES:,} bytes, the limit. "
+        "Check that it is delimited text, or give it as Parquet with a row per rating."
+    )
+
+
+def _is_unbroken(data: bytes) -> bool:
+    return b"\n" not in data and b"\r" not in data
+
+
+def _probe(file: FileInfo, start: int) -> None:
+    if start:
+        stretches = (file.location.read(size, start) for size in (4_096, MAX_LINE_BYTES + 1))
+        is_long = all(map(_is_unbroken, stretches)) and file.size - start > MAX_LINE_BYTES
+    else:
+        # A compressed file can be read only from its start.
+        data = first_bytes(file, 2 * PROBE_STRIDE)
+        starts = range(0, len(data) - MAX_LINE_BYTES, MAX_LINE_BYTES)
+        is_long = any(_is_unbroken(data[at : at + MAX_LINE_BYTES + 1]) for at in starts)
+    if is_long:
+        raise _too_long(file)
+
+
+def refuse_huge_lines(files: list[FileInfo]) -> None:
+    """Look for lines that would exhaust a task's memory before its parser could refuse them."""
+    largest = max(files, key=lambda one: one.size)
+    if compression(largest.location.read(16)):
+        _probe(largest, 0)
+        return
+    places = [(one, at) for one in files for at in range(PROBE_STRIDE, one.size, PROBE_STRIDE)]
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(lambda place: _probe(*place), places))
+
+
 def read_first_lines(file: FileInfo, declared_encoding: str | None) -> FirstLines:
     for size in (SAMPLE_BYTES, 3 * MAX_LINE_BYTES):
         data = first_bytes(file, size)
@@ -77,10 +115,7 @@ def read_first_lines(file: FileInfo, declared_encoding: str | None) -> FirstLine
         if not is_cut or len(lines) > 10:
             break
     if max(map(len, lines)) > MAX_LINE_BYTES:
-        raise InputError(
-            f"{file.location.shown} has a line longer than {MAX_LINE_BYTES:,} bytes, the limit. "
-            "Check that it is delimited text, or give it as Parquet with a row per rating."
-        )
+        raise _too_long(file)
     if "\0" in lines[0] or "\0" in "".join(lines[1:5]):
         raise InputError(
             f"{file.location.shown} has a NUL byte, so it is damaged or is not text, Parquet or "

@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 from cmc_spark.errors import InputError
-from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, USUAL, Wanted, plain
+from cmc_spark.io.reading.names import SKIPPED, USUAL, Wanted, plain
 from cmc_spark.io.reading.options import ReadOptions
 from cmc_spark.io.reading.text.fields import without_trailing_blanks
+from cmc_spark.io.reading.text.positions import ascends, by_position, counts_from_zero
 from cmc_spark.io.reading.text.sampling import (
     MAX_TITLE_LINES,
     NUMERIC,
@@ -15,11 +15,6 @@ from cmc_spark.io.reading.text.sampling import (
     is_number,
     usual_width,
 )
-
-# More unnamed columns than this are likelier a matrix than a list of ratings.
-MAX_UNNAMED_COLUMNS = 8
-# Fewer whole numbers than this may ascend by chance.
-MIN_RUN = 10
 
 
 @dataclass(frozen=True)
@@ -42,15 +37,6 @@ def _named_by(rows: Rows, at: int) -> Top:
     return Top([""] * lacks_corner + header, at)
 
 
-def _ascends(texts: list[str]) -> bool:
-    is_whole = len(texts) >= MIN_RUN and all(one.isdecimal() for one in texts)
-    return is_whole and all(int(low) < int(high) for low, high in pairwise(texts))
-
-
-def _counts_from_zero(texts: list[str]) -> bool:
-    return len(texts) > 1 and texts == [str(n) for n in range(len(texts))]
-
-
 def _ambiguous(first: list[str], wanted: Wanted, what: str) -> InputError:
     return InputError(
         f"{what} begins with {first[:4]}, which could be a header or data. Give it a header with "
@@ -62,7 +48,7 @@ def _is_header(rows: Rows, wanted: Wanted, what: str) -> bool:
     """Tell whether the first row names the columns, though not all by names that are known."""
     first, rest = rows[0], [row for row in rows[1:] if len(row) == len(rows[0])]
     pairs = list(zip(first, zip(*rest, strict=True), strict=False))
-    if _counts_from_zero(first[first[:1] == [""] :]):
+    if counts_from_zero(first[first[:1] == [""] :]):
         # pandas numbers the columns that have no name, but user 0 may also have rated item 1.
         is_like_data = all(any(one.isdecimal() for one in column) for _, column in pairs)
         if first[0] and pairs and first[0] in pairs[0][1] and is_like_data:
@@ -92,33 +78,6 @@ def _long_header(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) ->
     return None
 
 
-def _by_position(rows: Rows, wanted: Wanted, what: str) -> list[str]:
-    """Return the wanted names in their usual order, unless the rows tell against that."""
-    width, usual = usual_width(rows)[0], list(wanted.names.values())
-    if width > MAX_UNNAMED_COLUMNS:
-        raise InputError(
-            f"{what} has {width:,} columns and no header. Name them with --columns. {MATRIX_HINT}"
-        )
-    columns = [list(one) for one in zip(*(row for row in rows if len(row) == width), strict=True)]
-    if width > len(usual) and len(columns[0]) >= MIN_RUN:
-        # Held-out cells may well list each user once, in order.
-        is_index = _ascends if wanted.is_for_fitting else _counts_from_zero
-        if is_index(columns[0]):
-            raise InputError(
-                f"{what} has no header, and its first column looks like a running index. Name its "
-                f"columns, with - for one to skip: --columns - {' '.join(usual)}"
-            )
-    for number, (role, values) in enumerate(zip(wanted.names, columns, strict=False), start=1):
-        texts = [one for one in values if not is_number(one)]
-        if role in wanted.numbers and len(texts) > len(values) / 2:
-            raise InputError(
-                f"{what} has no header, and column {number} has text such as {texts[0]!r:.60} "
-                f"where the {wanted.names[role]} would be. Name its {width} columns with "
-                "--columns, using - for one to skip. For labels, use --score categorical."
-            )
-    return [*usual, *[""] * width][:width]
-
-
 def long_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top:
     at = _long_header(rows, wanted, options, what)
     top = Top([]) if at is None else _named_by(rows, at)
@@ -138,11 +97,11 @@ def long_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top
             )
         return replace(top, names=list(options.columns))
     if at is None:
-        return Top(_by_position(data, wanted, what))
+        return Top(by_position(data, wanted, what))
     has_index = top.names[:1] == [""]
-    is_numbered = _counts_from_zero(top.names[has_index:]) and not wanted.count_in(top.names)
+    is_numbered = counts_from_zero(top.names[has_index:]) and not wanted.count_in(top.names)
     if is_numbered and data:
-        unnamed = _by_position([row[has_index:] for row in data], wanted, what)
+        unnamed = by_position([row[has_index:] for row in data], wanted, what)
         return replace(top, names=[""] * has_index + unnamed)
     return top
 
@@ -176,7 +135,7 @@ def matrix_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> T
     width, skipped = usual_width(rows)[0], options.skip_columns
     first = without_trailing_blanks(rows[0])[skipped:]
     has_text = not any(map(is_number, first[1:])) and any(map(is_number, rows[-1][skipped:]))
-    is_header = first[1:] and (has_text or _ascends(first[1:]) or _counts_from_zero(first))
+    is_header = first[1:] and (has_text or ascends(first[1:]) or counts_from_zero(first))
     if options.header == "no" or (options.header == "auto" and not is_header):
         return Top([""] * skipped + [str(n + 1) for n in range(width - skipped)])
     top = _named_by(rows, 0)

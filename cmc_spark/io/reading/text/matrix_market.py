@@ -19,8 +19,11 @@ from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import SPACES, Splitter
 from cmc_spark.io.reading.text.first_lines import FirstLines, first_bytes
+from cmc_spark.stages.prepare.layout import MAX_IDS
 
 MAX_ARRAY_BYTES = 64 * 2**20
+# Every declared id gets a row in the model, so a side may have only so many beyond the entries.
+MAX_UNRATED_IDS = 10_000_000
 
 
 def _dense(spark: SparkSession, file: FileInfo) -> DataFrame:
@@ -59,6 +62,16 @@ def read_matrix_market(
             f"{path} has {first_lines.lines[comments]!r:.100} for its sizes. Correct it."
         )
     shape = int(sizes[0]), int(sizes[1])
+    # The array form takes at least two bytes for each entry.
+    n_entries = min(shape[0] * shape[1], MAX_ARRAY_BYTES // 2) if is_dense else int(sizes[2])
+    if max(shape) > min(n_entries + MAX_UNRATED_IDS, MAX_IDS) or (
+        is_dense and shape[0] * shape[1] > n_entries
+    ):
+        raise InputError(
+            f"{path} declares {shape[0]:,} x {shape[1]:,}. A side may have {MAX_UNRATED_IDS:,} "
+            f"more ids than there are entries, and {MAX_IDS:,} in all; an array may have "
+            f"{MAX_ARRAY_BYTES // 2:,} entries. Correct its size line, or give the entries as CSV."
+        )
     if is_dense:
         return _dense(spark, files[0]), shape
 

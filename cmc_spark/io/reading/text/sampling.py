@@ -8,7 +8,7 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.text.fields import QUOTES, SPACES, Splitter
 
-DELIMITERS = ("\t", "::", ";", "|", ",")
+DELIMITERS = ("\x01", "\t", "::", ";", "|", ",")
 MAX_TITLE_LINES = 50
 TRUTH_WORDS = ("false", "true")  # read as 0 and 1
 NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,\u00a0\u202f]*([eE][+-]?\d+)?")
