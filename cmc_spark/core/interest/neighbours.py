@@ -6,6 +6,7 @@ item has place 0. A user's `history` has a bit for each place whose item it has 
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,8 +21,8 @@ DROPOUT_RIDGE = 0.5
 # Weights are multiples of this, so that their sums are exact in any order and ties stay ties.
 WEIGHT_STEP = 2.0**-16
 _WORD = 32
-# So many users' loans stay in the cache.
-_RUN = 128
+# So many pairs' loans, or terms of a sum, stay in the cache.
+_RUN, _TERMS = 256, 300_000
 
 
 def words(n_places: int) -> int:
@@ -43,35 +44,51 @@ def as_matrix(history: Array, n_places: int) -> sparse.csr_array:
     at, bit = np.divmod(np.flatnonzero(np.unpackbits(packed, bitorder="little")), _WORD)
     starts = np.append(0, np.cumsum(np.bincount(user[at], minlength=len(history))))
     ones, shape = np.ones(len(at), np.float32), (len(history), n_places + 1)
-    return sparse.csr_array((ones, word[at] * _WORD + bit, starts), shape)
+    place = (word[at] * _WORD + bit).astype(np.int32)
+    return sparse.csr_array((ones, place, starts.astype(np.int32)), shape)
+
+
+def summed_rows(chosen: sparse.csr_array, rows: sparse.csr_array) -> Array:
+    """Return `chosen @ rows` as a dense matrix, where `chosen` holds ones.
+
+    The chosen rows are laid end to end, and `toarray` adds them up. A sparse product takes several
+    times as long to find a pattern that nothing needs.
+    """
+    sums = np.empty((chosen.shape[0], rows.shape[1]), np.float32)
+    work = np.append(0, np.cumsum(np.diff(rows.indptr).take(chosen.indices))).take(chosen.indptr)
+    starts = np.flatnonzero(np.diff(work[:-1] // _TERMS, prepend=-1))
+    for start, stop in pairwise([*starts, len(sums)]):
+        ends = chosen.indptr[start : stop + 1]
+        laid = rows[chosen.indices[ends[0] : ends[-1]]]
+        joined = laid.data, laid.indices, laid.indptr[ends - ends[0]]
+        sparse.csr_array(joined, sums[start:stop].shape).toarray(out=sums[start:stop])
+    return sums
 
 
 def shared_users(rated: sparse.csr_array) -> Array:
     """Count the users that each two places share. The counts add up over blocks of users."""
     counts, width = np.diff(rated.indptr), rated.shape[1]
-    # BLAS does a pair about a hundred times as fast as a sparse product, which skips the zeros.
+    # BLAS does a pair about a hundred times as fast as a sum of rows, which skips the zeros.
     is_busy = 10 * counts > width
     thin, busy = rated[np.flatnonzero(~is_busy)], np.flatnonzero(is_busy)
-    shared = (thin.T @ thin).toarray()
+    shared = summed_rows(thin.T.tocsr(), thin)
     for start in range(0, len(busy), CHUNK):
         dense = rated[busy[start : start + CHUNK]].toarray()
         shared += dense.T @ dense
     return shared
 
 
-def lent_by(rated: sparse.csr_array, weights: sparse.csr_array) -> Array:
-    """Return `rated @ weights`, dense and at least 0.
+def _largest(weights: Array, size: int) -> Array:
+    """Return the ascending places of each row's largest weights, to three digits.
 
-    Each user's lenders' rows are laid end to end, and `toarray` adds them up. A sparse product
-    takes several times as long to find a pattern that nothing needs.
+    NumPy partitions values many times faster than by them, so the places ride in their last bits.
     """
-    lent = np.empty((rated.shape[0], weights.shape[1]), np.float32)
-    for start in range(0, len(lent), _RUN):
-        ends, run = rated.indptr[start : start + _RUN + 1], lent[start : start + _RUN]
-        rows = weights[rated.indices[ends[0] : ends[-1]]]
-        joined = rows.data, rows.indices, rows.indptr[ends - ends[0]]
-        np.maximum(sparse.csr_array(joined, run.shape).toarray(out=run), 0, out=run)
-    return lent
+    mask = np.uint32(2 ** len(weights).bit_length() - 1)
+    packed = np.abs(weights, dtype=np.float32).view(np.uint32) << np.uint32(1)
+    packed &= ~mask
+    packed |= np.arange(len(weights), dtype=np.uint32)
+    packed.partition(-size, axis=1)
+    return np.sort(packed[:, -size:] & mask, axis=1).astype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -90,11 +107,10 @@ class Neighbours:
         own = np.diag(inverse).copy()
         weights = (inverse + inverse.T) / -own[:, None]
         np.fill_diagonal(weights, 0)
-        size = min(LENDERS, len(weights))
-        lenders = np.sort(np.argpartition(-np.abs(weights), size - 1, axis=1)[:, :size], axis=1)
+        lenders = _largest(weights, min(LENDERS, len(weights)))
         kept = np.take_along_axis(weights, lenders, axis=1)
         return cls(
-            lenders.astype(np.int32),
+            lenders,
             (kept / WEIGHT_STEP).round().astype(np.float32) * np.float32(WEIGHT_STEP),
         )
 
@@ -141,8 +157,9 @@ class Neighbours:
             return np.zeros((rated.shape[0], len(place)), np.float32)
         place = place.astype(int)
         if rated.shape[0] < LENDERS:
-            return lent_by(rated, self.matrix).take(place, axis=1)
-        return lent_by(rated, self.matrix[:, place])
+            return summed_rows(rated, self.matrix).take(place, axis=1).clip(0)
+        lent = summed_rows(rated, self.matrix[:, place])
+        return np.maximum(lent, 0, out=lent)
 
     def largest_lender(self, history: Array, place: Array) -> Array:
         """Return the place that lends each pair's item most, or 0 where none lends it anything."""
