@@ -10,6 +10,7 @@ from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame, SparkSession
 
+from cmc_spark.core.decisions.reference import FALSE_SHARE, checked_share
 from cmc_spark.core.listing.intervals import JUDGED_LENGTH, caught_shares
 from cmc_spark.core.listing.request import TopKRequest
 from cmc_spark.core.settings import CHANGEABLE_SETTINGS, SETTING_OF, Settings
@@ -19,6 +20,9 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
+from cmc_spark.stages.decide.outliers import p_values
+from cmc_spark.stages.decide.picks import select_cells
+from cmc_spark.stages.decide.totals import Keys, totals
 from cmc_spark.stages.fit.arrivals import with_ratings, with_record_of
 from cmc_spark.stages.fit.update import with_users
 from cmc_spark.stages.judge.audit import with_audit
@@ -34,6 +38,12 @@ from cmc_spark.stages.score.pairs import score_pairs
 from cmc_spark.stages.state import State
 
 logger = logging.getLogger("cmc_spark")
+
+
+def _checked_table(ratings: Any) -> DataFrame:
+    if not is_table(ratings):
+        raise InputError(f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}.")
+    return ratings
 
 
 class _AsInMllib:
@@ -193,6 +203,73 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         True
         """
         return missing.score_missing(*self._scoring(), users, items)
+
+    def totals(self, by: Keys) -> DataFrame:
+        """Add up each group's missing cells, with an interval for the total.
+
+        Parameters
+        ----------
+        by : list of str or Column
+            The id columns, or SQL expressions of them such as "trunc(Date, 'month') AS month".
+
+        Returns
+        -------
+        DataFrame
+            The keys, the number of missing `cells`, `prediction`, `lower` and `upper`. A group
+            without a missing cell has no row.
+
+        Examples
+        --------
+        >>> model.totals(["user", "item DIV 10 AS shelf"]).columns
+        ['user', 'shelf', 'cells', 'prediction', 'lower', 'upper']
+        """
+        return totals(*self._scoring(), by)
+
+    def selectCells(self, falseShare: float = FALSE_SHARE) -> DataFrame:
+        """Pick the missing cells that reach `atLeast`, with few false picks.
+
+        Parameters
+        ----------
+        falseShare : float
+            About this share of the picks, at most, falls short.
+
+        Returns
+        -------
+        DataFrame
+            The picked rows of `predictMissing`. There may be none.
+
+        Examples
+        --------
+        >>> picks = model.copy().setAtLeast(2).selectCells(0.1).join(later, ["user", "item"])
+        >>> picks.where("rating < 2").count() < 0.15 * picks.count()
+        True
+        """
+        return select_cells(*self._scoring(), checked_share(falseShare))
+
+    def pValues(self, ratings: DataFrame, falseShare: float = FALSE_SHARE) -> DataFrame:
+        """Say how odd each rating is, whether it is new or the fit saw it.
+
+        Parameters
+        ----------
+        ratings : DataFrame
+            A row per rating. Those that the fit saw must have the values that it saw.
+        falseShare : float
+            About this share of the outliers, at most, are sound ratings.
+
+        Returns
+        -------
+        DataFrame
+            The rows with `p_value`, the share of sound ratings that are as far from their
+            predictions, and `outlier`. Both are null where the rating is empty.
+
+        Examples
+        --------
+        >>> typos = later.limit(5).selectExpr("user", "item", "100 + rating AS rating")
+        >>> model.pValues(typos).where("outlier").count()
+        5
+        """
+        state, settings = self._scoring()
+        return p_values(state, _checked_table(ratings), settings, checked_share(falseShare))
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
@@ -492,11 +569,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return self._with_state(with_record_of(self._state, previous._state, self._settings()))
 
     def _given(self, ratings: DataFrame, duplicates: str | None) -> tuple[DataFrame, Settings]:
-        if not is_table(ratings):
-            raise InputError(
-                f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}."
-            )
-        count_skipped(ratings, settings := self._settings())
+        count_skipped(_checked_table(ratings), settings := self._settings())
         return ratings, replace(settings, duplicates=duplicates or settings.duplicates)
 
     def _with_state(self, state: State) -> Self:

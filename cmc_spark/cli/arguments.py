@@ -51,6 +51,9 @@ _EXAMPLES = {
     "update": "--append --model model --input today.csv --output tonight",
     "backtest": "--input ratings.csv --horizon 7d --output backtest.html",
     "predict": "--model model --pairs cells.csv --output out",
+    "totals": """--model model --by Store "trunc(Date, 'month') AS month" --output out""",
+    "select": "--model model --at-least 4 --false-share 0.1 --output out",
+    "outliers": "--model model --input ratings.csv --output out",
     "evaluate": "--model out --truth later.csv --top-k 10 --rank-by liked",
 }
 ALIASES = {"implicit_prefs": ("--implicit",)}
@@ -127,6 +130,24 @@ COMMANDS = {
         "cells:similar",
         ("model", "output"),
         ("items", "top_k", *_WRITING, "item_col", *_FILES),
+    ),
+    "totals": Command(
+        "write the total of each group's missing cells, with its interval",
+        "decisions:totals",
+        ("model", "by", "output"),
+        (*_WRITING, *_SCORING),
+    ),
+    "select": Command(
+        "write the missing cells that reach --at-least, with few false picks",
+        "decisions:select",
+        ("model", "output"),
+        ("false_share", *_WRITING, "audit_sample", *_SCORING),
+    ),
+    "outliers": Command(
+        "write new or fitted ratings with their p-values, and mark the outliers",
+        "decisions:outliers",
+        ("model", "input", "output"),
+        ("false_share", *_WRITING, *_SCORING, *_FILES),
     ),
     "demo": Command(
         "try it on a generated matrix, judged on its hidden entries",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cmc_spark.core.decisions.reference import FALSE_SHARE, SHARE_RULE
 from cmc_spark.core.declarations import (
     POSITIVE,
     between,
@@ -59,6 +60,12 @@ class JobOptions:
     if_any: bool = option(False, bool, "succeed where there is no model or new rating to judge yet")
     split: str | None = option(None, str, "directory that `split` wrote", **_PATH)
     predictions: str | None = option(None, str, "table of user, item, prediction[, scale]", **_PATH)
+    by: tuple[str, ...] | None = option(
+        None, str, "id columns, or SQL expressions of them, that make the groups", many=True
+    )
+    false_share: float = option(
+        FALSE_SHARE, float, "allowed share of false picks, or of false outliers", **SHARE_RULE
+    )
     size: int = option(2_000, int, "number of cells to draw", **between(1, 1_000_000))
     grid: tuple[float, ...] | None = option(
         None,

@@ -34,12 +34,14 @@ _OUTPUT_CHOICES = (
     "explain",
     "size",
     "grid",
+    "by",
+    "false_share",
     *GATES,
 )
 
 
 def input_paths(context: Context) -> dict[str, str]:
-    reads_model = context.config.command in ("predict", "sample", "similar", "update")
+    reads_model = context.config.command not in ("run", "fit", "calibrate")
     options = (*_FIT_TABLES, "pairs", "candidates", "exclude", "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 
@@ -149,6 +151,9 @@ def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
         raise InputError(f"`{context.config.command}` writes a directory; {path} is a table.")
     root, inputs = context.locate(path), _input_locations(context)
     folder = run_folder(root, job.run_id) if job.run_id else root
+    is_beside_models = "model" in input_paths(context) and root == context.locate(job.model)
+    if job.run_id and is_beside_models and context.config.command != "update":
+        raise InputError("LATEST would then point at a run without a model. Give another --output.")
     for name, given in input_paths(context).items():
         is_folder_of_files = name not in ("model", "split") and not is_table_path(given)
         if is_folder_of_files and context.locate(given).holds(folder.parent):

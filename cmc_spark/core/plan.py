@@ -33,6 +33,7 @@ class Kind(Enum):
     # The settings do not show these. They follow from what a fit is given, or a saved model holds.
     BASE = "a base model"
     GIVEN = "predictions made elsewhere"
+    AUDITED = "an audit sample"
     FORMAT_1 = "a model of format version 1"
     FORMAT_2 = "a model of format version 2"
 
@@ -44,6 +45,10 @@ class Operation(Enum):
     MISSING_CELLS = "Missing cells cannot be listed"
     LISTS = "There are no top-k lists"
     LISTS_BY_INTEREST = "Lists cannot be ranked by liked or interest"
+    TOTALS = "There are no totals"
+    SELECTION = "Cells cannot be selected"
+    P_VALUES = "There are no p-values"
+    FITTED_P_VALUES = "Ratings that the fit learned from have no p-values"
     FACTORS = "There are no user or item factors"
     NEW_USERS = "Users cannot be added"
     ARRIVALS = "A model cannot follow later ratings"
@@ -65,6 +70,17 @@ _TOO_OLD = "it was saved before that existed. A refit gives it."
 _SPLIT_ONLY = "only the split method has that. Leave it out, or fit a model."
 _NEEDS_SPARK = "that needs Spark. Use ConformalMatrixCompletion for it."
 _WHOLE_SIDE = "every task needs all of it. Do without that, or leave out rarely rated ids."
+_NO_LEVERAGE = (
+    "it cannot tell how far each moved its own prediction. Give only new ratings, or fit the "
+    "default model."
+)
+_NO_DECISIONS = {
+    Kind.IMPLICIT: "there is no rating to judge. Fit on the values as ratings.",
+    Kind.LABELS: "labels are no numbers. Use --score absolute.",
+    Kind.MODEL_BASED: "nothing is calibrated. Use --method conformal.",
+    Kind.FORMAT_1: _TOO_OLD,
+}
+_FOR_ARRIVALS = "that is calibrated for the next ratings. Fit without --horizon."
 
 REFUSALS: dict[Operation, dict[Kind, str]] = {
     Operation.INTERVALS: {Kind.IMPLICIT: _NO_RATINGS},
@@ -74,6 +90,17 @@ REFUSALS: dict[Operation, dict[Kind, str]] = {
         Kind.GIVEN: _NO_CELLS,
     },
     Operation.LISTS_BY_INTEREST: {Kind.FORMAT_1: _TOO_OLD, Kind.FORMAT_2: _TOO_OLD},
+    Operation.TOTALS: {
+        **_NO_DECISIONS,
+        Kind.GIVEN: _NO_CELLS,
+        Kind.TRACKED: _FOR_ARRIVALS,
+        Kind.AUDITED: "its cells are too scattered to add up. Use the model without it.",
+    },
+    Operation.SELECTION: _NO_DECISIONS | {Kind.GIVEN: _NO_CELLS, Kind.TRACKED: _FOR_ARRIVALS},
+    Operation.P_VALUES: _NO_DECISIONS,
+    Operation.FITTED_P_VALUES: dict.fromkeys(
+        (Kind.COUNTS, Kind.BASE, Kind.GIVEN, Kind.LEVERAGE, Kind.CONSTANT_SCALE), _NO_LEVERAGE
+    ),
     Operation.FACTORS: dict.fromkeys((Kind.LABELS, Kind.BASE, Kind.GIVEN), _NOT_LOW_RANK),
     Operation.NEW_USERS: {
         Kind.FORMAT_1: _TOO_OLD,
@@ -90,7 +117,7 @@ REFUSALS: dict[Operation, dict[Kind, str]] = {
     Operation.AUDIT: {
         Kind.IMPLICIT: _NO_RATINGS,
         Kind.MODEL_BASED: _NO_CALIBRATION,
-        Kind.TRACKED: "that is calibrated for the next ratings. Fit without --horizon.",
+        Kind.TRACKED: _FOR_ARRIVALS,
     },
     Operation.OTHER_MODEL: {
         Kind.IMPLICIT: _NO_RATINGS,

@@ -47,7 +47,8 @@ class FittedParts:
         return {one.name: getattr(self, one.name) for one in fields(FittedParts) if one.init}
 
     def plan(self, settings: Settings) -> Plan:
-        return settings.plan.also(*self.age, *[Kind.TRACKED] * bool(self.timeline))
+        held = {Kind.TRACKED: self.timeline, Kind.AUDITED: self.evidence.audit}
+        return settings.plan.also(*self.age, *(kind for kind, part in held.items() if part))
 
     def under(self, settings: Settings) -> Self:
         """Return the parts that score under these settings. Only the plain ones are saved."""

@@ -1,5 +1,7 @@
 """The few lines with which a command ends."""
 
+import numpy as np
+
 from cmc_spark.core.diagnostics.summary import plan_in
 from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import counted
@@ -117,6 +119,9 @@ def describe(summary: dict, place: str) -> str:
                 f"{data['calibration']:,} ratings, with an effective sample size of {size:,.0f}",
             )
         )
+    if runs := data.get("runs"):
+        length = f"typically {np.median(runs['lengths']):.0f} dates long"
+        lines.append(("Split", f"in runs along {runs['along']}, as the gaps are; {length}"))
     if audit and audit.get("correction"):
         lines.append(
             ("Correction", f"fitted on {audit['cells'] - audit['calibration_cells']:,} of them")

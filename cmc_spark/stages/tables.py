@@ -32,6 +32,8 @@ from cmc_spark.engine.transport import RESIDENT, inboxes
 from cmc_spark.stages.prepare.indexing import IDS
 from cmc_spark.stages.prepare.packing import Packed
 
+IS_HELD = hidden("is_held")
+
 
 @dataclass(frozen=True)
 class Tables:
@@ -98,8 +100,8 @@ class Tables:
         joined = entries.join(F.broadcast(ids) if self.long_columns is None else ids, "column")
         return joined if share >= 1 else joined.where(is_sampled(sampled_side, share))
 
-    def without_observed(self, cells: DataFrame, settings: Settings) -> DataFrame:
-        """Return the cells that the fit saw no rating of."""
+    def _beside_observed(self, cells: DataFrame, settings: Settings, how: str) -> DataFrame:
+        """Join the cells to the fit's ratings, which bring IS_HELD."""
         row, column = (id_text(cells, name) for name in self.id_names(settings))
         text, dictionary = F.col("id").cast("string"), self.column_frame(with_parameters=False)
         indexes = dictionary.select(
@@ -111,14 +113,23 @@ class Tables:
         asked = located.groupBy(row.alias(hidden("row"))).agg(
             F.collect_list(hidden("at")).alias("asked")
         )
-        met = self.rows.select(text.alias(hidden("row")), "rated").join(asked, hidden("row"))
-        rated = met.select(
-            hidden("row"), F.explode(F.array_intersect("rated", "asked")).alias(hidden("seen"))
-        )
-        matches = (row == F.col(hidden("row"))) & (F.col(hidden("at")) == F.col(hidden("seen")))
+        held = F.col("held.column") if "held" in self.rows.columns else F.array().cast("array<int>")
+        own = self.rows.select(text.alias(hidden("row")), "rated", held.alias("held"))
+        met, seen = own.join(asked, hidden("row")), F.col(hidden("seen"))
+        rated = met.withColumn(hidden("seen"), F.explode(F.array_intersect("rated", "asked")))
+        rated = rated.select(hidden("row"), seen, F.array_contains("held", seen).alias(IS_HELD))
+        matches = (row == F.col(hidden("row"))) & (F.col(hidden("at")) == seen)
         # Spark underestimates an exploded table, and would broadcast every rating.
-        unobserved = located.join(rated.hint("merge"), matches, "left_anti")
-        return unobserved.drop(hidden("column"), hidden("at"))
+        joined = located.join(rated.hint("merge"), matches, how)
+        return joined.drop(*map(hidden, ("column", "at", "row", "seen")))
+
+    def without_observed(self, cells: DataFrame, settings: Settings) -> DataFrame:
+        """Return the cells that the fit saw no rating of."""
+        return self._beside_observed(cells, settings, "left_anti")
+
+    def with_parts(self, cells: DataFrame, settings: Settings) -> DataFrame:
+        """Add IS_HELD: true if a cell's rating calibrates, false if it trains, or else null."""
+        return self._beside_observed(cells, settings, "left")
 
 
 def is_sampled(ids: str, share: float) -> Column:

@@ -148,7 +148,5 @@ def predict(context: Context) -> None:
         model.log_warnings()
         return model, None
 
-    job, path = context.job, context.job.output
-    if job.run_id and not is_table_path(path) and context.locate(path) == context.locate(job.model):
-        raise InputError("LATEST would then point at a run without a model. Give another --output.")
+    path = context.job.output
     _write_intervals(context, None if is_table_path(path) else path, prepare)

@@ -45,11 +45,16 @@ def _correction(predictor: Predictor, audit: AuditCells, settings: Settings) -> 
     )
 
 
+def calibrating_cells(audit: AuditCells, correction: Correction | None) -> AuditCells:
+    """Return the cells that the correction has not seen, with their corrected forecasts."""
+    cells = correction.applied_to(audit[audit.draw >= CORRECTING_SHARE]) if correction else audit
+    return replace(cells, odds=np.ones(len(cells.value)))
+
+
 def audited(predictor: Predictor, audit: AuditCells, settings: Settings) -> Predictor:
     """Return the predictor, corrected by one part of the sample and calibrated on the rest."""
-    if correction := _correction(predictor, audit, settings):
-        audit = correction.applied_to(audit[audit.draw >= CORRECTING_SHARE])
-    fitted = predictor.calibrated_on(replace(audit, odds=np.ones(len(audit.value))))
+    correction = _correction(predictor, audit, settings)
+    fitted = predictor.calibrated_on(calibrating_cells(audit, correction))
     return replace(
         predictor, audit_curves=fitted.curves, chance=fitted.chance, correction=correction
     )

@@ -14,6 +14,10 @@ class Scale(Part, ABC):
     @abstractmethod
     def of(self, cells: Cells, estimate: Array) -> Array: ...
 
+    def leverage(self, cells: Cells) -> Array:
+        """Return by what share of its error a training rating has moved its own prediction."""
+        return np.array(0.0)
+
 
 @dataclass(frozen=True)
 class Constant(Scale, kind="constant"):
@@ -46,11 +50,22 @@ class Predictive(Scale, kind="predictive"):
     noise: float
     variance: float
 
-    def of(self, cells: Cells, estimate: Array) -> Array:
+    def _variances(self, cells: Cells) -> tuple[Array, Array]:
+        """Return the prediction's posterior variance, and the noise's."""
         variance = cells.dot("uncertainty")
         variance += cells.row("variance") + self.variance
         variance += cells.column("variance")
         # These are differences from an unseen id's, so rounding can take their sum below zero.
         np.maximum(variance, 0, out=variance)
-        variance += self.noise * np.exp(cells.row("log_noise")) * np.exp(cells.column("log_noise"))
+        return variance, self.noise * np.exp(cells.row("log_noise")) * np.exp(
+            cells.column("log_noise")
+        )
+
+    def of(self, cells: Cells, estimate: Array) -> Array:
+        variance, noise = self._variances(cells)
+        variance += noise
         return np.sqrt(variance, out=variance)
+
+    def leverage(self, cells: Cells) -> Array:
+        variance, noise = self._variances(cells)
+        return variance / noise

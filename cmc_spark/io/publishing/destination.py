@@ -22,7 +22,7 @@ WORK = ".cmc-work"
 _MODEL_PARTS = (
     "metadata users items curve sample probe audit audit-curve neighbours probabilities base"
 )
-_RESULT_PARTS = "model intervals lists training calibration cells data"
+_RESULT_PARTS = "model intervals lists training calibration cells data totals ratings"
 OUR_NAMES = {SUMMARY, REPORT, *_MODEL_PARTS.split(), *_RESULT_PARTS.split()}
 
 

@@ -14,7 +14,7 @@ from cmc_spark.core.conformal.groups import CatalogueGroups
 from cmc_spark.core.diagnostics.warnings import unrated_advice
 from cmc_spark.core.matrix.census import Census, is_large, take_census
 from cmc_spark.core.matrix.split import MAX_TRAIN_FRACTION
-from cmc_spark.core.plan import Operation
+from cmc_spark.core.plan import Kind, Operation
 from cmc_spark.core.settings import Settings
 from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.core.training.problem import Problem
@@ -29,6 +29,7 @@ from cmc_spark.stages.prepare import entries, given
 from cmc_spark.stages.prepare.catalogues import Catalogues, read_catalogues
 from cmc_spark.stages.prepare.layout import Layout, is_local
 from cmc_spark.stages.prepare.packing import Packed, pack_entries
+from cmc_spark.stages.prepare.runs import with_runs
 from cmc_spark.stages.score.missing import with_largest_known_odds
 from cmc_spark.stages.state import State
 from cmc_spark.stages.tables import build_tables
@@ -59,6 +60,7 @@ def fit_ratings(
         with stopwatch.stage("validate"):
             ratings = entries.usable_ratings(ratings, settings)
             profile = entries.profile(ratings, settings)
+            ratings, profile, runs = _split_by_runs(ratings, profile, inputs)
             settings, labels = profile.settings, entries.training_labels(ratings, profile)
             _require_cache(ratings, profile, inputs)
             catalogues = read_catalogues(inputs.catalogues, settings)
@@ -89,6 +91,7 @@ def fit_ratings(
         empty_ratings=profile.n_empty,
         skipped_without_id=inputs.n_skipped,
         duplicates_merged=packed.n_merged,
+        runs=runs,
         suspected_ids=profile.id_advice,
     )
     if inputs.unused is not None:
@@ -106,6 +109,20 @@ def fit_ratings(
         with stopwatch.stage("audit"):
             state = with_audit(state, inputs.audit_sample, fit.settings)
     return state, fit.settings, lease
+
+
+def _split_by_runs(
+    ratings: DataFrame, profile: entries.Profile, inputs: FitInputs
+) -> tuple[DataFrame, entries.Profile, dict | None]:
+    settings = profile.settings
+    # Predictions made elsewhere rest on the split by cell, and a horizon's on no split.
+    is_fixed = inputs.predictions is not None or settings.plan.is_any(Kind.TRACKED)
+    if is_fixed or not settings.plan.is_calibrated:
+        return ratings, profile, None
+    ratings, runs = with_runs(ratings, profile)
+    # A run tells little more than one rating does, so none can be spared.
+    settings = replace(settings, train_fraction=settings.training_share) if runs else settings
+    return ratings, replace(profile, settings=settings), runs
 
 
 def _likely_share(profile: entries.Profile, sources: given.Sources) -> float | None:

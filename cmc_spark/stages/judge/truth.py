@@ -18,9 +18,10 @@ class NothingNewError(InputError):
     """The fit has seen every one of the ratings."""
 
 
-def unobserved(
-    state: State, truth: DataFrame, settings: Settings, what: str
+def checked_ratings(
+    truth: DataFrame, settings: Settings, what: str
 ) -> tuple[DataFrame, Settings, dict]:
+    """Return the ratings, the settings with their columns' names, and their rows' counts."""
     count_skipped(truth, settings, what)
     settings, truth = (
         with_found_ids(truth, settings, what),
@@ -30,8 +31,15 @@ def unobserved(
     shown = settings.user_col, settings.item_col, settings.rating_col
     checks = [*id_checks(truth, *shown[:2], of_ratings=True), *rating_checks(truth, settings)]
     empty = is_missing(truth, settings.rating_col)
-    counts = run_checks(truth, what, checks, shown, empty=F.count_if(empty))
-    return state.tables.without_observed(truth.where(~empty), settings), settings, counts
+    return truth, settings, run_checks(truth, what, checks, shown, empty=F.count_if(empty))
+
+
+def unobserved(
+    state: State, truth: DataFrame, settings: Settings, what: str
+) -> tuple[DataFrame, Settings, dict]:
+    truth, settings, counts = checked_ratings(truth, settings, what)
+    rated = truth.where(~is_missing(truth, settings.rating_col))
+    return state.tables.without_observed(rated, settings), settings, counts
 
 
 def left_out(counts: dict, used: int, what: str) -> dict:

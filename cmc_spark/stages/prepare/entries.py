@@ -24,10 +24,12 @@ from cmc_spark.engine.columns import (
 )
 from cmc_spark.errors import EmptyInputError, InputError, counted
 from cmc_spark.stages.prepare.suspect_ids import id_advice, is_suspect
-from cmc_spark.stages.prepare.times import time_of
+from cmc_spark.stages.prepare.times import looks_like_date, time_of
 
 logger = logging.getLogger("cmc_spark")
 MAX_LABELS = 64
+# Where ratings have this column, it is the hash of their run, which they are split by.
+RUN = hidden("run")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Profile:
     approximate_items: int
     has_text_labels: bool
     id_advice: list[str]
+    dated: list[str]  # the id columns whose values all look like dates
 
 
 def _column_options(settings: Settings) -> list[str]:
@@ -96,7 +99,8 @@ def usable_ratings(frame: DataFrame, settings: Settings, what: str = "The input"
 def hashed_draw(frame: DataFrame, settings: Settings) -> Column:
     """Return a draw on [0, 1) that depends only on the seed and the ids' canonical text."""
     ids = id_text(frame, settings.user_col), id_text(frame, settings.item_col)
-    bits = F.shiftrightunsigned(F.xxhash64(F.lit(settings.seed).cast("long"), *ids), 11)
+    key = F.xxhash64(F.lit(settings.seed).cast("long"), *ids)
+    bits = F.shiftrightunsigned(F.col(RUN) if RUN in frame.columns else key, 11)
     return bits.cast("double") / float(2**53)
 
 
@@ -168,6 +172,7 @@ def profile(ratings: DataFrame, settings: Settings) -> Profile:
         text=F.count_if(~empty & number(ratings, rating).isNull()),
         users=F.approx_count_distinct(id_text(ratings, user)),
         items=F.approx_count_distinct(id_text(ratings, item)),
+        dated=F.array(*(F.bool_and(looks_like_date(ratings, name)) for name in (user, item))),
         suspect=F.array(*(F.bool_or(is_suspect(ratings, name)) for name in (user, item))),
     )
     n_rows, n_ratings = found["rows"], found["rows"] - found["empty"]
@@ -184,6 +189,7 @@ def profile(ratings: DataFrame, settings: Settings) -> Profile:
         found["items"],
         found["text"] > 0,
         advice,
+        [name for name, is_so in zip((user, item), found["dated"], strict=True) if is_so],
     )
 
 

@@ -33,6 +33,15 @@ def _in_seconds(value: Column) -> Column:
     return F.coalesce(*seconds)
 
 
+def looks_like_date(frame: DataFrame, name: str) -> Column:
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.StringType):
+        return column.rlike(rf"^\d{{4}}[-/]\d\d?\b|{DAY_AND_MONTH}|^(19|20)\d{{6}}$")
+    if isinstance(kind, T.IntegralType):
+        return column.between(1900_01_01, 2099_12_31)
+    return F.lit(isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType))
+
+
 def _compact(frame: DataFrame, name: str) -> tuple[Column, Column]:
     """Return whether a number looks like the date 2023010112, and that time or null."""
     digits = F.expr(f"try_cast(try_cast({quoted(name)} AS DECIMAL(38, 6)) AS BIGINT)").cast(

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.outputs import output_arrays, output_fields, refuse_too_many
 from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow, to_numpy
 from cmc_spark.core.matrix.block import generator
@@ -19,11 +20,11 @@ from cmc_spark.core.plan import Operation
 from cmc_spark.core.propensity.models import Known, odds_against
 from cmc_spark.core.settings import Settings
 from cmc_spark.engine.arrow import Batches
-from cmc_spark.engine.columns import hidden
+from cmc_spark.engine.columns import hidden, named
 from cmc_spark.errors import InputError
 from cmc_spark.stages.prepare.given import Sources
 from cmc_spark.stages.score.grid import ColumnSlice, Ids, Subgrid, id_type, select_grid
-from cmc_spark.stages.score.pairs import score_pairs
+from cmc_spark.stages.score.pairs import map_forecasts, score_pairs
 from cmc_spark.stages.state import State
 
 MAX_SAMPLE = 1_000_000
@@ -86,6 +87,30 @@ def score_missing(state: State, settings: Settings, users: Ids, items: Ids) -> D
         return output_arrays(outputs, labels, is_missing)
 
     return _stream(state, grid, score, output_fields(settings, labels))
+
+
+def map_missing(
+    state: State,
+    settings: Settings,
+    function: Callable[[Forecast], list[pa.Array]],
+    fields: list[pa.Field],
+) -> DataFrame:
+    """Return every missing cell's ids, and what the function makes of its forecast."""
+    grid, predictor = checked_grid(state, settings, None, None), state.predictor
+    if state.sources.names:
+        cells = list_missing(state, settings, grid)
+        joined, result = map_forecasts(state, cells, settings, function, fields)
+        ids, name = [*map(named, cells.columns)], hidden("result")
+        return joined.select(*ids, result.alias(name)).select(*ids, f"{name}.*")
+
+    def score(cells: Grid, is_missing: Array) -> list[pa.Array]:
+        arrays = vars(predictor.forecast(cells, with_interest=False))
+        listed = {
+            k: np.broadcast_to(one, is_missing.shape)[is_missing] for k, one in arrays.items()
+        }
+        return function(Forecast.of(listed))
+
+    return _stream(state, grid, score, fields)
 
 
 def sample_missing(state: State, settings: Settings, size: int, seed: int) -> DataFrame:

@@ -30,6 +30,7 @@ class PairForecast(RatedForecast):
     known_user: Array
     known_item: Array
     lender: Array  # the place of the rated item that lends most, where the interest is asked for
+    leverage: Array
 
 
 def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
@@ -119,6 +120,7 @@ def map_forecasts(
                 known_user=user,
                 known_item=item,
                 lender=_lenders(predictor if with_interest else None, cells, orientation),
+                leverage=predictor.scale.leverage(cells),
             )
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 

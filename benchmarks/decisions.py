@@ -1,0 +1,166 @@
+"""Totals, sure picks, p-values and gaps in runs, with defaults, on cells whose truth is known."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Iterator
+
+import make_case
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from cases import case_folder, start_spark
+from pyspark.sql import DataFrame, SparkSession
+
+from cmc_spark import ConformalMatrixCompletion
+from cmc_spark.engine.arrow import to_frame, to_table
+
+Rows = Iterator[tuple[str, dict]]
+Tables = tuple[pd.DataFrame, pd.DataFrame]
+GROUPINGS = {
+    "row and week": ["user", "trunc(item, 'week') AS period"],
+    "row and month": ["user", "trunc(item, 'month') AS period"],
+    "column": ["item AS period"],
+}
+GAP_DAYS, TYPO_SHARE = 30, 0.005
+
+
+def dated(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(item=(np.datetime64("2018-01-01") + table["item"].to_numpy()).astype(str))
+
+
+def tables(name: str, seed: int) -> Tables:
+    """Return the observed and the hidden cells. A series' items are its dates."""
+    rng = np.random.default_rng(seed)
+    if name == "rossmann":
+        sales = pd.read_csv(make_case.data_file("rossmann/train.csv.gz"))
+        sales = sales.set_axis(["user", "item", "rating"], axis=1)
+        # Stores that shut for months would make the split follow runs, unlike the hidden days.
+        days = sales.groupby("user")["item"].transform("size")
+        sales = sales[days > 0.9 * days.median()]
+        is_hidden = rng.random(len(sales)) < 0.2
+        return sales[~is_hidden], sales[is_hidden]
+    if name == "weather_gaps":
+        matrix = make_case.temperatures()
+        station, day = np.indices(matrix.shape)
+        since = day[..., None] - rng.integers(365 - GAP_DAYS, size=(len(matrix), 1, 2))
+        is_hidden = ((since >= 0) & (since < GAP_DAYS)).any(axis=2).ravel()
+        cells = dated(
+            pd.DataFrame({"user": station.ravel(), "item": day.ravel(), "rating": matrix.ravel()})
+        )
+        return cells[~is_hidden], cells[is_hidden]
+    parts = (
+        pd.read_parquet(case_folder(name, seed) / f"{one}.parquet") for one in ("observed", "truth")
+    )
+    return tuple(map(dated, parts) if name.startswith("weather") else parts)
+
+
+def local(frame: DataFrame) -> pd.DataFrame:
+    return to_table(frame).to_pandas()
+
+
+class Trial:
+    def __init__(self, spark: SparkSession, name: str, seed: int) -> None:
+        self.spark, self.name, self.seed = spark, name, seed
+        self.observed, self.hidden = tables(name, seed)
+        self.model = ConformalMatrixCompletion(seed=seed).fit(self.frame(self.observed))
+
+    def frame(self, table: pd.DataFrame) -> DataFrame:
+        return to_frame(self.spark, pa.Table.from_pandas(table, preserve_index=False))
+
+    def cells(self) -> Rows:
+        figures, runs = (
+            self.model.evaluate(self.frame(self.hidden)),
+            self.model.summary["data"]["runs"],
+        )
+        found = {
+            name: figures[name] for name in ("coverage", "mean_length", "interval_score", "rmse")
+        }
+        yield self.name, found | {"follows_runs": float(runs is not None)}
+
+    def totals(self) -> Rows:
+        """Judge the groups whose missing cells all have a truth: a shut store's days have none."""
+        scored = self.model.transform(self.frame(self.hidden)).localCheckpoint()
+        for label, by in GROUPINGS.items():
+            keyed = local(scored.selectExpr(*by, "rating", "upper - lower AS summed", "1 AS cells"))
+            known = keyed.groupby(list(keyed.columns[: len(by)]), as_index=False).sum()
+            found = local(self.model.totals(by)).merge(known)
+            yield (
+                f"{self.name}, by {label}",
+                {
+                    "coverage": found["rating"].between(found["lower"], found["upper"]).mean(),
+                    "of_summed_length": (found["upper"] - found["lower"]).sum()
+                    / found["summed"].sum(),
+                    "groups": len(found),
+                },
+            )
+
+    def picks(self) -> Rows:
+        bar = float(self.observed["rating"].quantile(0.8, interpolation="lower"))
+        picks = local(self.model.copy().setAtLeast(bar).selectCells()).merge(self.hidden)
+        is_good = picks["rating"] >= bar
+        yield (
+            f"{self.name}, at least {bar:.0f}",
+            {
+                "picks": len(picks),
+                "false": (~is_good).sum() / max(len(picks), 1),
+                "found": is_good.sum() / (self.hidden["rating"] >= bar).sum(),
+            },
+        )
+
+    def with_typos(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Slip the decimal point of a few ratings."""
+        is_typo = np.random.default_rng(self.seed + 1).random(len(table)) < TYPO_SHARE
+        return table.assign(rating=table["rating"] * np.where(is_typo, 10, 1), typo=is_typo)
+
+    def p_values(self) -> Rows:
+        new = self.hidden.sample(min(len(self.hidden), 100_000), random_state=self.seed)
+        for label, clean in (("new", new), ("fitted", self.observed)):
+            model, spoiled = self.model, self.frame(self.with_typos(clean))
+            if label == "fitted":
+                model = ConformalMatrixCompletion(seed=self.seed).fit(spoiled)
+            of_clean, judged = (
+                local(self.model.pValues(self.frame(clean))),
+                local(model.pValues(spoiled)),
+            )
+            yield (
+                f"{self.name}, {label}",
+                {
+                    "clean_below_0.1": (of_clean["p_value"] <= 0.1).mean(),
+                    "clean_outliers": of_clean["outlier"].mean(),
+                    "typos_found": judged.query("typo")["outlier"].mean(),
+                    "false_outliers": (judged["outlier"] & ~judged["typo"]).sum()
+                    / max(judged["outlier"].sum(), 1),
+                },
+            )
+
+
+SUITES = {
+    "weather_uniform": (Trial.cells, Trial.totals, Trial.picks, Trial.p_values),
+    "weather_skewed": (Trial.cells, Trial.totals, Trial.picks, Trial.p_values),
+    "weather_gaps": (Trial.cells, Trial.totals),
+    "rossmann": (Trial.cells, Trial.totals, Trial.p_values),
+    "jester_skewed": (Trial.picks, Trial.p_values),
+    "tastes": (Trial.picks, Trial.p_values),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments, spark, rows = parser.parse_args(), start_spark(), {}
+    logging.getLogger("cmc_spark").setLevel(logging.ERROR)
+    for seed in range(arguments.seeds):
+        for name in arguments.cases:
+            trial = Trial(spark, name, seed)
+            for suite in SUITES[name]:
+                for case, figures in suite(trial):
+                    rows.setdefault(suite.__name__, []).append({"case": case} | figures)
+                    print(f"seed {seed}: {case} {figures}", file=sys.stderr, flush=True)
+    for found in rows.values():
+        print(pd.DataFrame(found).groupby("case", sort=False).mean().round(4).to_string(), "\n")
+
+
+if __name__ == "__main__":
+    main()

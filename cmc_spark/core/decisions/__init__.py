@@ -1,0 +1,1 @@
+"""Answers about many cells at once, all from the one calibration."""

@@ -1,0 +1,1 @@
+"""Totals, sure picks and odd ratings, on a cluster."""
