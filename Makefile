@@ -90,6 +90,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/quality.py
 	$(BIN)/python benchmarks/lists.py
 	$(BIN)/python benchmarks/nights.py
+	$(BIN)/python benchmarks/decisions.py
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/speed.py --more

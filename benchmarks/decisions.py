@@ -34,10 +34,13 @@ def tables(name: str, seed: int) -> Tables:
     rng = np.random.default_rng(seed)
     if name == "rossmann":
         sales = pd.read_csv(make_case.data_file("rossmann/train.csv.gz"))
-        sales = sales.set_axis(["user", "item", "rating"], axis=1)
-        # Stores that shut for months would make the split follow runs, unlike the hidden days.
-        days = sales.groupby("user")["item"].transform("size")
-        sales = sales[days > 0.9 * days.median()]
+        # A shut store has no truth, so this keeps a complete part of the matrix.
+        matrix = sales.pivot(index="Store", columns="Date", values="Sales")
+        matrix = matrix.loc[:, matrix.notna().mean() > 0.8]
+        matrix = matrix[matrix.notna().mean(axis=1) > 0.99]
+        sales = (
+            matrix.dropna(axis=1).stack().reset_index().set_axis(["user", "item", "rating"], axis=1)
+        )
         is_hidden = rng.random(len(sales)) < 0.2
         return sales[~is_hidden], sales[is_hidden]
     if name == "weather_gaps":
@@ -79,7 +82,6 @@ class Trial:
         yield self.name, found | {"follows_runs": float(runs is not None)}
 
     def totals(self) -> Rows:
-        """Judge the groups whose missing cells all have a truth: a shut store's days have none."""
         scored = self.model.transform(self.frame(self.hidden)).localCheckpoint()
         for label, by in GROUPINGS.items():
             keyed = local(scored.selectExpr(*by, "rating", "upper - lower AS summed", "1 AS cells"))
@@ -127,6 +129,7 @@ class Trial:
                 f"{self.name}, {label}",
                 {
                     "clean_below_0.1": (of_clean["p_value"] <= 0.1).mean(),
+                    "clean_below_0.01": (of_clean["p_value"] <= 0.01).mean(),
                     "clean_outliers": of_clean["outlier"].mean(),
                     "typos_found": judged.query("typo")["outlier"].mean(),
                     "false_outliers": (judged["outlier"] & ~judged["typo"]).sum()

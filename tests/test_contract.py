@@ -132,6 +132,33 @@ def similar_items(case, cli):
     assert not case.plan.learns_interest or is_same_genre.mean() > 0.9
 
 
+def totals(case, cli):
+    found = table_of(case.model.totals(["user", "item DIV 5 AS shelf"]))
+    by_shelf = case.hidden.assign(shelf=case.hidden["item"] // 5).groupby(["user", "shelf"])
+    known = by_shelf["rating"].agg(rating="sum", cells="size").reset_index()
+    assert len(found) == len(known) == len(found := found.merge(known))
+    assert 0.84 < coverage(found) < 0.96
+
+
+def picks(case, cli):
+    model = case.model.copy().setAtLeast(4) if case.plan.has_numbers else case.model
+    cells = table_of(model.selectCells(0.3))
+    assert len(cells := cells.merge(case.hidden)) > 1_000 or "base" in case.params
+    assert (cells["rating"] < 4).sum() <= 0.34 * len(cells)
+
+
+def assert_uniform(judged):
+    assert 0.07 < (judged["p_value"] <= 0.1).mean() < 0.13 and judged["outlier"].mean() < 0.002
+
+
+def new_p_values(case, cli):
+    assert_uniform(table_of(case.model.pValues(case.truth)))
+
+
+def fitted_p_values(case, cli):
+    assert_uniform(table_of(case.model.pValues(case.ratings)))
+
+
 def evaluate(case, cli):
     figures = case.model.evaluate(case.truth)
     json.dumps(figures, allow_nan=False)
@@ -285,6 +312,10 @@ NEEDS = {
     lists_by_a_bound: (Operation.INTERVALS, Operation.LISTS),
     lists_under_rules: (Operation.LISTS,),
     similar_items: (),
+    totals: (Operation.TOTALS,),
+    picks: (Operation.SELECTION,),
+    new_p_values: (Operation.P_VALUES,),
+    fitted_p_values: (Operation.P_VALUES, Operation.FITTED_P_VALUES),
     evaluate: (),
     factors: (Operation.FACTORS,),
     new_users: (Operation.NEW_USERS,),

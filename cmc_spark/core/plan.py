@@ -99,7 +99,8 @@ REFUSALS: dict[Operation, dict[Kind, str]] = {
     Operation.SELECTION: _NO_DECISIONS | {Kind.GIVEN: _NO_CELLS, Kind.TRACKED: _FOR_ARRIVALS},
     Operation.P_VALUES: _NO_DECISIONS,
     Operation.FITTED_P_VALUES: dict.fromkeys(
-        (Kind.COUNTS, Kind.BASE, Kind.GIVEN, Kind.LEVERAGE, Kind.CONSTANT_SCALE), _NO_LEVERAGE
+        (Kind.COUNTS, Kind.BASE, Kind.GIVEN, Kind.NUCLEAR, Kind.LEVERAGE, Kind.CONSTANT_SCALE),
+        _NO_LEVERAGE,
     ),
     Operation.FACTORS: dict.fromkeys((Kind.LABELS, Kind.BASE, Kind.GIVEN), _NOT_LOW_RANK),
     Operation.NEW_USERS: {

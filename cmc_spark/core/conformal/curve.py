@@ -41,6 +41,13 @@ class Curve:
         """Return the weight of the entries that some finite threshold covers."""
         return float(self._reached(is_clipped)[np.isfinite(self.scores)].max(initial=0))
 
+    def share_up_to(self, scores: Array, test_odds: Array) -> Array:
+        """Return the share of the weight, with each test cell's own, at or below its score."""
+        below = np.append(0, self.cumulative)[np.searchsorted(self.scores, scores, side="right")]
+        return (
+            (below + test_odds) / (self.total + test_odds) if self.total else np.ones(len(scores))
+        )
+
     def threshold(self, level: float, test_odds: Array, is_clipped: bool = False) -> Array:
         """Return the level's quantile when the test cell puts its odds on an infinite score.
 

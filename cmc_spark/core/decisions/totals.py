@@ -58,11 +58,14 @@ class RatedSums(Sums):
         error = ((entries.value - sums.prediction) / sums.scale).clip(-cut, cut)
         return cls(**vars(sums), value=entries.value, error=error, squared_error=error**2)
 
-    def correlation(self) -> float:
-        """Return the errors' correlation among the pairs of entries that share a group."""
-        products = self.weight @ (self.error**2 - self.squared_error)
-        squares = self.weight @ ((self.cells - 1) * self.squared_error)
-        return float(np.clip(products / squares, 0, 1)) if squares else 1.0
+    def correlation(self) -> tuple[float, float]:
+        """Return the errors' correlation among pairs that share a group, and its standard error."""
+        products = self.weight * (self.error**2 - self.squared_error)
+        squares = self.weight * (self.cells - 1) * self.squared_error
+        if not (total := squares.sum()):
+            return 1.0, 0.0
+        correlation = float(products.sum() / total)
+        return correlation, float(np.linalg.norm(products - correlation * squares) / total)
 
 
 def error_cut(predictor: Predictor, sample: RatedForecast, settings: Settings) -> float:
@@ -78,7 +81,9 @@ class TotalCalibration:
 
     @classmethod
     def of(cls, groups: RatedSums, bounds: str) -> "TotalCalibration":
-        correlation = groups.correlation()
+        correlation, error = groups.correlation()
+        # Too low a correlation loses more coverage than as high a one gains.
+        correlation = min(max(correlation, 0) + error / 2, 1)
         signed = (groups.value - groups.prediction) / groups.spread(correlation)
         scores = {"both": np.abs(signed), "upper": signed, "lower": -signed}[bounds]
         return cls(correlation, Curve.from_scores(scores, groups.weight), bounds)

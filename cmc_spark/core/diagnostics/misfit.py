@@ -42,6 +42,8 @@ def _by_prediction(predictor: Predictor, evidence: Evidence, total: float) -> li
 
 
 def propensity_check(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
+    if evidence.facts["data"].get("runs"):
+        return {}  # its slices and its errors take the entries as held out one by one
     held_share, bins = 1 - settings.training_share, evidence.facts["bins"]
 
     def slices(names: list[str], sums: dict) -> list[dict]:

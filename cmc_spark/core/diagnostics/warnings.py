@@ -174,7 +174,9 @@ def _selection_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str
     """Warn of one bound where people choose. Two bounds make up for each other's bias."""
     if settings.bounds == "both" or settings.propensity in ("uniform", "known"):
         return
-    misfit = worst_misfit({"predicted_rating": summary["propensity_check"]["predicted_rating"]})
+    misfit = worst_misfit(
+        {"predicted_rating": summary["propensity_check"].get("predicted_rating", [])}
+    )
     if chooses_much(summary) or (misfit and misfit.proven > 1):
         yield (
             "self-selected",

@@ -4,8 +4,9 @@ import numpy as np
 
 from cmc_spark.core.matrix.records import Array
 
-# Gaps come in runs if a missing cell's gap is so many times as long as chance would make it.
-EXCESS = 2.0
+# Gaps come in runs if the first share of the missing cells lies in gaps so long that chance would
+# put only the second share there.
+LEAST_SHARE, CHANCE_SHARE = 0.25, 0.01
 N_LENGTHS = 8
 # A series is cut into at least so many runs, so that nearly each one keeps some to train on.
 LEAST_RUNS = 5
@@ -20,10 +21,11 @@ def run_lengths(series: Array, place: Array, n_places: int) -> list[int]:
     series, place = np.divmod(np.unique(series.astype(np.int64) * n_places + place), n_places)
     is_inside = np.diff(series) == 0
     gap, owner = np.diff(place)[is_inside] - 1, series[1:][is_inside]
-    # Where cells go missing one by one, a series' gaps are geometric, with squares of m + 2m².
-    n_gaps, missing = np.bincount(owner), np.bincount(owner, gap)
-    by_chance = (missing + 2 * missing**2 / np.maximum(n_gaps, 1)).sum()
-    if np.square(gap).sum() <= EXCESS * by_chance:
+    # Where cells go missing one by one, each at this rate, a series' gaps are geometric.
+    missing = np.bincount(owner, gap)[owner]
+    rate = missing / (missing + np.bincount(owner)[owner])
+    in_as_long = rate ** np.maximum(gap - 1, 0) * (gap * (1 - rate) + rate)
+    if gap[in_as_long < CHANCE_SHARE].sum() <= LEAST_SHARE * gap.sum():
         return []
     gap = np.sort(gap)
     shares = (np.arange(N_LENGTHS) + 0.5) / N_LENGTHS

@@ -9,8 +9,9 @@ from cmc_spark.core.conformal.audit import AuditCells
 from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
 from cmc_spark.core.conformal.groups import CountGroups
 from cmc_spark.core.conformal.predictor import forecast_pairs
+from cmc_spark.core.conformal.scales import Predictive
 from cmc_spark.core.matrix.block import CELL_BASE, Block, contains, generator
-from cmc_spark.core.matrix.cells import Parameters, concatenate, select
+from cmc_spark.core.matrix.cells import Cells, Gathered, Parameters, concatenate, select
 from cmc_spark.core.matrix.census import Census
 from cmc_spark.core.matrix.collection import Blocks, add_up
 from cmc_spark.core.matrix.columns import uniform_draws
@@ -18,6 +19,7 @@ from cmc_spark.core.matrix.orientation import Orientation
 from cmc_spark.core.matrix.records import Array, Pairs
 from cmc_spark.core.propensity.weights import stands_for_missing
 from cmc_spark.core.training.baselines import squared_errors
+from cmc_spark.core.training.left_out import COMPARED_SIZE, compared_quantile, left_out
 from cmc_spark.core.training.training import TrainingFit
 
 CALIBRATION_SAMPLE = 100_000
@@ -57,6 +59,7 @@ class ScoredBlock:
     classes: Array  # count, odds, squared odds and missing cells, by both ids' quartiles
     columns: Parameters  # of no column: only their names and shapes
     errors: Array | None  # from `squared_errors`
+    training_scores: Array  # of a sample, by `left_out`
 
     def emptied(self) -> "ScoredBlock":
         none = np.zeros(0, int)
@@ -119,6 +122,19 @@ def _observed_by_class(block: Block, row_bin: Array, column_bin: Array) -> Array
     return trained + held
 
 
+def _training_scores(
+    fitted: TrainingFit, census: Census, block: Block, rows: Parameters, columns: Parameters
+) -> Array:
+    predictor, fit = fitted.predictor, fitted.newcomers.bayes if fitted.newcomers else None
+    if fit is None or not isinstance(predictor.scale, Predictive):
+        return np.zeros(0)
+    entries = block.training_entries(slice(None, None, census.n_training // COMPARED_SIZE + 1))
+    cells = Cells(Gathered(rows, entries.row), Gathered(columns, entries.column), entries)
+    forecast = predictor.forecast(cells, with_interest=False)
+    scores = predictor.scores(forecast, entries.value)
+    return left_out(fit, scores, predictor.scale.leverage(cells), forecast)
+
+
 def score_block(
     fitted: TrainingFit,
     census: Census,
@@ -169,7 +185,10 @@ def score_block(
         errors = squared_errors(fitted.plain_biases, census, block, columns, held, point)
     classes = np.stack([*moments, cells - observed]).reshape(4, 4, 4)
     example = select(fitted.kept(columns), np.zeros(0, int))
-    return ScoredBlock(rows, rated, points, scored[sampled], probe, classes, example, errors)
+    trained = _training_scores(fitted, census, block, rows, columns)
+    return ScoredBlock(
+        rows, rated, points, scored[sampled], probe, classes, example, errors, trained
+    )
 
 
 def score_blocks(
@@ -202,7 +221,7 @@ def gather_evidence(
     sizes = {"row": census.n_rows, "column": census.n_columns}
     keys = ("held_out", "odds", "squared_odds", "missing")
     by_user = classes.transpose(0, *orientation.from_matrix(1, 2))
-    facts = {
+    facts: dict = {
         "classes": dict(zip(keys, by_user.tolist(), strict=True)),
         "data": {
             "users": sizes[sides[0]],
@@ -221,5 +240,10 @@ def gather_evidence(
             for name, side in zip(("user_activity", "item_popularity"), sides, strict=True)
         },
     }
-    samples, probes = [one.sample for one in blocks], [one.probe for one in blocks if one.probe]
-    return Evidence(Sample.joined(samples), Probe.joined(probes) if probes else None, facts)
+    sample, probes = (
+        Sample.joined([one.sample for one in blocks]),
+        [one.probe for one in blocks if one.probe],
+    )
+    trained = np.concatenate([one.training_scores for one in blocks])
+    facts["left_out_quantile"] = compared_quantile(trained)
+    return Evidence(sample, Probe.joined(probes) if probes else None, facts)

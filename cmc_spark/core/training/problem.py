@@ -26,6 +26,7 @@ class Problem:
     given: tuple[str, ...] = ()  # which of "prediction" and "scale" come from another model
     largest_known_odds: float = np.inf
     packed_share: float | None = None  # where the blocks are split at more than the least share
+    is_split_by_runs: bool = False
     starter: Starter | None = None  # MLlib, where there is a Spark
 
     interest: InterestFit = field(default_factory=InterestFit)

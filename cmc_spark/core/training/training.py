@@ -1,7 +1,10 @@
 """Everything that is learned from the training entries: completion, scale and propensity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from cmc_spark.core.completion.models import GivenPrediction
 from cmc_spark.core.completion.parameters import RowParameters
@@ -16,7 +19,7 @@ from cmc_spark.core.interest.models import Interest
 from cmc_spark.core.interest.places import fit_neighbours
 from cmc_spark.core.matrix.block import Block
 from cmc_spark.core.matrix.cells import Parameters
-from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.matrix.census import Census, take_census
 from cmc_spark.core.matrix.columns import Columns
 from cmc_spark.core.matrix.split import affordable_share, counted_at
 from cmc_spark.core.plan import Kind
@@ -74,6 +77,30 @@ def training_share(problem: Problem, settings: Settings) -> float:
     return affordable_share(worth, TRAIN_FRACTION)
 
 
+def _with_held(block: Block) -> Block:
+    """Return the block with its calibration entries counted among the training ones."""
+    held = block.calibration
+    return replace(
+        block,
+        rows=block.rows
+        | {"count": block.rows["count"] + np.bincount(held.row, minlength=block.n_rows)},
+        column_counts=block.column_counts + np.bincount(held.column, minlength=block.n_columns),
+    )
+
+
+def _of_all_cells(fit: Callable[[Census, float], PropensityFit], problem: Problem) -> PropensityFit:
+    """Fit on all observed cells. Held-out runs are so few that training counts would mislead."""
+    census = take_census(
+        problem.blocks.map(_with_held), problem.census.n_blocks, problem.census.columns
+    )
+    found = fit(census, 1.0)
+    return PropensityFit(
+        found.model,
+        lambda columns: found.columns(columns | {"count": columns["count"] + columns["_held"]}),
+        lambda block: found.rows(_with_held(block)),
+    )
+
+
 def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
     if settings.plan.is_any(Kind.IMPLICIT, Kind.TRACKED):
         return PropensityFit(Uniform(1.0))
@@ -82,6 +109,8 @@ def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
     if settings.propensity == "one-bit":
         return fit_one_bit(problem.blocks, problem.census, settings)
     fit = fit_logistic if settings.propensity == "logistic" else fit_uniform
+    if problem.is_split_by_runs:
+        return _of_all_cells(fit, problem)
     return fit(problem.census, settings.training_share)
 
 

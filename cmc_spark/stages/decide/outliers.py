@@ -6,12 +6,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.forecast import RatedForecast
-from cmc_spark.core.decisions.outliers import Tails, discovery_limit, left_out
+from cmc_spark.core.decisions.discoveries import discovery_limit
+from cmc_spark.core.decisions.outliers import Tails
 from cmc_spark.core.decisions.reference import like_missing, like_observed, odds_of
 from cmc_spark.core.matrix.arrow import to_numpy
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings
+from cmc_spark.core.training.left_out import compared_quantile, left_out
 from cmc_spark.engine.arrow import to_table
 from cmc_spark.engine.columns import hidden, named, number
 from cmc_spark.errors import InputError
@@ -26,20 +28,25 @@ _PARTS = [pa.field(name, pa.float64()) for name in ("new", "held", "trained")]
 
 def _with_p_values(state: State, ratings: DataFrame, settings: Settings) -> DataFrame:
     """Add P_VALUE and IS_HELD."""
-    predictor = state.predictor
+    predictor, fit = state.predictor, state.newcomers.bayes if state.newcomers else None
 
     def scores(cells: RatedForecast) -> Array:
         return predictor.score.of(cells.estimate, cells.scale, cells.value)
 
-    missing, observed = (
-        Tails.of(scores(one), one.odds, one.group)
-        for one in (like(predictor, state.evidence) for like in (like_missing, like_observed))
+    references = [like(predictor, state.evidence) for like in (like_missing, like_observed)]
+    missing, observed = (Tails.of(scores(one), one.odds, one.group) for one in references)
+    # One factor makes up for what `left_out` misses. Format versions 2 and 3 lack its quantile.
+    wanted, found = (
+        compared_quantile(scores(references[1])),
+        state.evidence.facts.get("left_out_quantile"),
     )
+    factor = wanted / found if wanted and found else 1.0
 
     def by_part(cells: PairForecast) -> list[pa.Array]:
         own, ones = scores(cells), np.ones(len(cells.value))
+        unseen = factor * left_out(fit, own, cells.leverage, cells) if fit else own
         # A rating of an id without training ratings was held out, though it may have no weight.
-        unseen = left_out(own, cells.leverage * ~cells.cold)
+        unseen = np.where(cells.cold, own, unseen)
         return [
             pa.array(
                 missing.p_values(own, odds_of(predictor, cells), cells.group, settings.sensitivity)
@@ -50,8 +57,8 @@ def _with_p_values(state: State, ratings: DataFrame, settings: Settings) -> Data
     value, is_held = number(ratings, settings.rating_col), F.col(IS_HELD)
     parted = state.tables.with_parts(ratings, settings)
     joined, result = map_forecasts(state, parted, settings, by_part, _PARTS, value)
-    scored, found = joined.withColumn(hidden("result"), result), F.col(hidden("result"))
-    chosen = F.when(is_held, found["held"]).when(~is_held, found["trained"]).otherwise(found["new"])
+    scored, by = joined.withColumn(hidden("result"), result), F.col(hidden("result"))
+    chosen = F.when(is_held, by["held"]).when(~is_held, by["trained"]).otherwise(by["new"])
     p_value = F.when(value.isNotNull(), chosen).alias(P_VALUE)
     return scored.select(*map(named, ratings.columns), p_value, IS_HELD)
 

@@ -82,6 +82,7 @@ def fit_ratings(
             largest_known_odds=odds,
             packed_share=share,
             starter=starter,
+            is_split_by_runs=runs is not None,
         )
         curves = partial(calibration_curves, spark)
         fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
