@@ -41,20 +41,22 @@ def commands() -> None:
     )
 
 
-def fit_and_transform(kind: type, observed: DataFrame, truth: DataFrame) -> None:
-    kind(rank=10, regParam=0.1).fit(observed).transform(truth).write.format("noop").mode(
-        "overwrite"
-    ).save()
+def fit_and_transform(kind: type, observed: DataFrame, truth: DataFrame) -> int:
+    """Return the number of factors that were fitted."""
+    model = kind(rank=10, regParam=0.1).fit(observed)
+    model.transform(truth).write.format("noop").mode("overwrite").save()
+    return model.summary["fit"]["chosen"]["rank"] if kind is cmc_spark.ALS else model.rank
 
 
 def warm_session() -> None:
     case = read_case(start_spark(), "movielens")
-    seconds = [
-        [timed(partial(fit_and_transform, kind, *case))[0] for kind in (cmc_spark.ALS, ALS)]
+    found = [
+        [timed(partial(fit_and_transform, kind, *case)) for kind in (cmc_spark.ALS, ALS)]
         for _ in range(ROUNDS + 1)
     ]
-    ours, theirs = np.median(seconds[1:], axis=0)
-    print(f"fit and transform: {ours:.1f} s, MLlib {theirs:.1f} s, {ours / theirs:.2f} x")
+    (ours, rank), (theirs, _) = np.median(found[1:], axis=0)
+    times = f"{ours:.1f} s at rank {rank:.0f}, MLlib {theirs:.1f} s"
+    print(f"fit and transform: {times}, {ours / theirs:.2f} x")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
 from cmc_spark.engine.arrow import Batches
 
 PEER = {"rank": 16, "regParam": 0.05, "maxIter": 10, "seed": 0}
-CASES = ("ratings_10m", "long_tail_5m", "choices_10m")
+CASES = ("ratings_10m", "long_tail_5m", "factored_5m", "choices_10m")
 SCORED_USERS = 5_075  # with 10,000 items, just over 50 million missing cells
 
 
@@ -131,6 +131,7 @@ def compare(spark: SparkSession, case: str, rounds: int, more: bool) -> None:
     peer, model = fitted["mllib"], fitted["ours"]
     figures = model.evaluate(truth.limit(200_000))
     print(
+        f"fit {case}, ours: rank {model.rank} beside MLlib's {peer.rank};",
         {name: round(figures[name], 4) for name in ("coverage", "rmse")},
         model.summary["stage_seconds"],
         flush=True,

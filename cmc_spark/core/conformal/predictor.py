@@ -210,8 +210,12 @@ def tighten(bounds: Interval, settings: Settings) -> Interval:
 
 
 def forecast_pairs(
-    predictor: Predictor, rows: Parameters, columns: Parameters, pairs: Pairs
+    predictor: Predictor,
+    rows: Parameters,
+    columns: Parameters,
+    pairs: Pairs,
+    with_interest: bool = True,
 ) -> Forecast:
     parts = (pairs[start : start + CHUNK] for start in range(0, max(len(pairs.row), 1), CHUNK))
     chunks = (Cells(Gathered(rows, one.row), Gathered(columns, one.column), one) for one in parts)
-    return Forecast.joined([predictor.forecast(cells).filled() for cells in chunks])
+    return Forecast.joined([predictor.forecast(cells, with_interest).filled() for cells in chunks])

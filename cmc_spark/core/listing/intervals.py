@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
+from cmc_spark.core.conformal.curve import guarded_level
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.outputs import output_arrays
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.listing.bands import Bands
 from cmc_spark.core.listing.figures import guarantee, ordinary_figures, selected_figures
 from cmc_spark.core.listing.request import POPULARITY, TopKRequest
 from cmc_spark.core.listing.selection import Search, contenders, selected_entries
@@ -30,9 +32,14 @@ class ListIntervals:
 
     predictor: Predictor
     settings: Settings
+    bands: dict[float, Bands] = field(default_factory=dict)  # by confidence level
 
     def arrays(self, forecast: Forecast) -> list[pa.Array]:
-        return output_arrays(self.predictor.outputs(forecast, self.settings), [])
+        outputs = self.predictor.outputs(forecast, self.settings)
+        for n, level in enumerate(self.settings.level_suffixes):
+            if level in self.bands:
+                outputs.regions[n] = self.bands[level].region(forecast, level, self.settings)
+        return output_arrays(outputs, [])
 
 
 def _why_ordinary(parts: FittedParts, settings: Settings) -> str | None:
@@ -58,7 +65,13 @@ def _calibrated(parts: FittedParts, search: Search) -> tuple[ListIntervals, dict
     entries = found.within(length).entries
     # The rarest of all cells, which one-shot allows for, would outweigh these few entries.
     predictor, exact = parts.predictor.calibrated_on(entries), replace(settings, quantile="exact")
-    return ListIntervals(predictor, exact), selected_figures(predictor, entries, length, exact)
+    bands = {}
+    for level in () if settings.plan.is_any(Kind.GROUPED) else settings.confidence:
+        guarded = guarded_level(level, settings.sensitivity)
+        if len(entries.odds) and (one := Bands.of(predictor, entries, guarded, found.rare_odds)):
+            bands[level] = one
+    figures = selected_figures(predictor, entries, length, exact)
+    return ListIntervals(predictor, exact, bands), figures
 
 
 def list_intervals(parts: FittedParts, search: Search) -> tuple[ListIntervals, dict]:

@@ -37,6 +37,7 @@ class Contenders(NamedTuple):
     entries: RatedForecast
     ahead: Array  # the number of missing cells that each entry's list has before it
     searched_values: Array  # of all entries of the queries that were searched
+    rare_odds: float = np.inf  # that BOUNDED_SHARE of the shown cells stay within, if that is known
 
     def within(self, length: int) -> "Contenders":
         is_within = self.ahead < length
@@ -65,6 +66,12 @@ class Search(Protocol):
         """Return the odds of the cells that a sample of the queries are shown."""
 
 
+def _rare(listed_odds: Array) -> float:
+    return (
+        float(np.quantile(listed_odds, BOUNDED_SHARE, method="higher")) if len(listed_odds) else 0
+    )
+
+
 def shortest_ample_list(ahead: Array, odds: Array, k: int, listed_odds: Array) -> int | None:
     """Return the least length from k whose calibration entries are worth MIN_SELECTED_SIZE.
 
@@ -76,9 +83,8 @@ def shortest_ample_list(ahead: Array, odds: Array, k: int, listed_odds: Array) -
     order = np.argsort(ahead, kind="stable")
     lengths, weights = np.maximum(ahead[order] + 1, k), odds[order]
     totals = np.cumsum(weights)
-    rare = np.quantile(listed_odds, BOUNDED_SHARE, method="higher") if len(listed_odds) else 0
     is_ample = totals**2 >= MIN_SELECTED_SIZE * np.cumsum(weights**2) * (1 - ROUNDING)
-    is_ample &= totals >= BOUNDED_CONFIDENCE * (totals + rare)
+    is_ample &= totals >= BOUNDED_CONFIDENCE * (totals + _rare(listed_odds))
     found = lengths[is_ample & (weights > 0) & (np.diff(lengths, append=-1) != 0)]
     return int(found[0]) if len(found) else None
 
@@ -112,7 +118,7 @@ def _selected(parts: FittedParts, search: Search) -> tuple[Contenders, int | Non
         found = contenders(parts, search, limit)
         length = shortest_ample_list(found.ahead, found.entries.odds, k, listed_odds)
         if length or limit >= n_candidates or not can_be_ample:
-            return found, length
+            return found._replace(rare_odds=_rare(listed_odds)), length
         limit *= DEEPENING
 
 

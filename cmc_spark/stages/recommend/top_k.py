@@ -95,7 +95,8 @@ class _Lister:
         lenders = partial(
             lending_places, self.predictor, *by_side(*sides), *by_side(cells.row, cells.column)
         )
-        outputs = self.outputs.arrays(forecast_pairs(self.predictor, *sides, cells), lenders)
+        forecast = forecast_pairs(self.predictor, *sides, cells, with_interest=False)
+        outputs = self.outputs.arrays(forecast, lenders)
         ids = self.orientation.from_matrix(
             batch["id"].take(cells.row), columns.ids.take(cells.column)
         )

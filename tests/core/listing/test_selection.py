@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import brute_quantile
@@ -9,6 +10,7 @@ from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.conformal.scales import Constant
 from cmc_spark.core.conformal.scores import Absolute
 from cmc_spark.core.diagnostics.metrics import effective_size
+from cmc_spark.core.listing.bands import Bands
 from cmc_spark.core.listing.selection import shortest_ample_list
 from cmc_spark.core.propensity.models import Uniform
 from cmc_spark.core.settings import Settings
@@ -43,3 +45,21 @@ def test_the_entries_outweigh_nearly_every_cell_that_is_shown():
         == shortest_ample_list(ahead, odds, 200, shown)
         == 900
     )
+
+
+def test_each_band_has_its_own_quantile_and_bands_are_fewer_where_they_would_be_thin():
+    rng, settings = np.random.default_rng(0), Settings(confidence=(0.8,))
+    estimate, odds = rng.random(2_000), rng.lognormal(0, 0.5, 2_000)
+    errors = estimate * rng.normal(size=2_000)
+    entries = RatedForecast(estimate, np.ones(2_000), odds, np.zeros(2_000, int), estimate + errors)
+    pooled = Predictor(LowRank(0.0), Constant(), Uniform(1.0), Absolute())
+    bands = Bands.of(pooled, entries, 0.8, 1.0)
+    band = (estimate[:, None] > bands.edges).sum(axis=1)
+    expected = [
+        brute_quantile(np.abs(errors[band == n]), odds[band == n], own, 0.8)
+        for n, own in zip(band[:9], odds, strict=False)
+    ]
+    np.testing.assert_allclose(bands.region(entries[:9], 0.8, settings).size / 2, expected)
+    assert np.bincount(band, odds) / odds.sum() == pytest.approx([0.25] * 4, abs=0.005)
+    assert len(Bands.of(pooled, entries, 0.8, odds.sum() / 10).edges) == 1
+    assert Bands.of(pooled, entries[:200], 0.8, 1.0) is None
