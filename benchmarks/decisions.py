@@ -22,6 +22,8 @@ GROUPINGS = {
     "row and month": ["user", "trunc(item, 'month') AS period"],
     "column": ["item AS period"],
 }
+# The quantiles of the ratings that picks must reach, where not only the 0.8 one.
+BARS = {"jester_skewed": (0.5, 0.8)}
 GAP_DAYS, TYPO_SHARE = 30, 0.005
 
 
@@ -98,17 +100,18 @@ class Trial:
             )
 
     def picks(self) -> Rows:
-        bar = float(self.observed["rating"].quantile(0.8, interpolation="lower"))
-        picks = local(self.model.copy().setAtLeast(bar).selectCells()).merge(self.hidden)
-        is_good = picks["rating"] >= bar
-        yield (
-            f"{self.name}, at least {bar:.0f}",
-            {
-                "picks": len(picks),
-                "false": (~is_good).sum() / max(len(picks), 1),
-                "found": is_good.sum() / (self.hidden["rating"] >= bar).sum(),
-            },
-        )
+        for share in BARS.get(self.name, (0.8,)):
+            bar = float(self.observed["rating"].quantile(share, interpolation="lower"))
+            picks = local(self.model.copy().setAtLeast(bar).selectCells()).merge(self.hidden)
+            is_good = picks["rating"] >= bar
+            yield (
+                f"{self.name}, at least the {share} quantile",
+                {
+                    "picks": len(picks),
+                    "false": (~is_good).sum() / max(len(picks), 1),
+                    "found": is_good.sum() / (self.hidden["rating"] >= bar).sum(),
+                },
+            )
 
     def with_typos(self, table: pd.DataFrame) -> pd.DataFrame:
         """Slip the decimal point of a few ratings."""

@@ -87,7 +87,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
             )
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
-        """Split the ratings as a fit does, so that another model can train on the first part.
+        """Split the ratings cell by cell, so that another model can train on the first part.
 
         Parameters
         ----------

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
 from pyspark.sql import DataFrame, Observation
 from pyspark.sql import functions as F
@@ -16,7 +17,12 @@ def _rows_sent(frame: DataFrame, write: Callable[[DataFrame], None]) -> int:
     """Write the frame, and return the number of rows that its tasks produced."""
     observation, reported = Observation(), {}
     write(frame.observe(observation, F.count(F.lit(1)).alias("rows")))
-    waiting = threading.Thread(target=lambda: reported.update(observation.get), daemon=True)
+
+    def listen() -> None:
+        with suppress(Exception):  # an attempt that failed reports that
+            reported.update(observation.get)
+
+    waiting = threading.Thread(target=listen, daemon=True)
     waiting.start()
     waiting.join(REPORT_SECONDS)
     return reported["rows"] if "rows" in reported else frame.count()
@@ -28,8 +34,9 @@ def write_whole(
     """Write the frame and return its number of rows, if `count` then finds as many."""
     sent = _rows_sent(frame, write)
     try:
-        if (found := count()) == sent:
-            return sent
+        # Where `write` took two attempts, the report is of the first.
+        if (found := count()) == sent or (not sent and found == frame.count()):
+            return found
         outcome = f"{found:,} arrived"
     except Exception as error:
         outcome = f"they cannot be read back ({first_line(error):.200})"

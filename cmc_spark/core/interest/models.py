@@ -6,7 +6,14 @@ from cmc_spark.core.interest.neighbours import Neighbours, as_matrix
 from cmc_spark.core.interest.trend import Trend
 from cmc_spark.core.matrix.cells import Cells, Grid, Parameters
 from cmc_spark.core.matrix.orientation import Orientation
-from cmc_spark.core.matrix.records import Array
+from cmc_spark.core.matrix.records import Array, Pairs
+
+
+@dataclass(frozen=True)
+class LentPairs(Pairs):
+    """Cells whose loans from their neighbours are already added up."""
+
+    lent: Array
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,8 @@ class Interest:
         return self.count_weight * (row_count if self.items_are_rows else column_count)
 
     def _lent(self, neighbours: Neighbours, cells: Cells) -> Array:
+        if isinstance(cells.given, LentPairs):
+            return cells.given.lent.astype(float)
         users, items = Orientation(not self.items_are_rows).from_matrix(cells.rows, cells.columns)
         if not isinstance(cells, Grid):
             return neighbours.lent(users["history"], items["place"])

@@ -39,12 +39,14 @@ def history_of(user: Array, place: Array, n_users: int, n_places: int) -> Array:
 
 def as_matrix(history: Array, n_places: int) -> sparse.csr_array:
     """Return histories as ones in a matrix of users by places."""
-    user, word = np.nonzero(history)
+    user, word = np.divmod(np.flatnonzero(history != 0), history.shape[1])
     packed = history[user, word].astype("<i4").view(np.uint8)
-    at, bit = np.divmod(np.flatnonzero(np.unpackbits(packed, bitorder="little")), _WORD)
-    starts = np.append(0, np.cumsum(np.bincount(user[at], minlength=len(history))))
+    found = np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
+    place = (word * _WORD).astype(np.int32).take(at := found // _WORD) + (found & _WORD - 1).astype(
+        np.int32
+    )
+    starts = np.searchsorted(at, np.searchsorted(user, np.arange(len(history) + 1)))
     ones, shape = np.ones(len(at), np.float32), (len(history), n_places + 1)
-    place = (word[at] * _WORD + bit).astype(np.int32)
     return sparse.csr_array((ones, place, starts.astype(np.int32)), shape)
 
 

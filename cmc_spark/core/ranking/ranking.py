@@ -103,11 +103,13 @@ def _entering(contest: Contest, stretch: _Stretch, k: int, last: Ranked) -> Iter
     """Yield the stretch's cells that come before the last one of their query's list."""
     is_active, met = stretch.reach >= last.relevance, stretch.candidates
     active = np.flatnonzero(is_active)
+    lent = contest.lent(active, met)
 
     def exact(query: Array, candidate: Array) -> Array:
-        return contest.exact(active[query], met[candidate])
+        known = None if lent is None else lent[query, candidate]
+        return contest.exact(active[query], met[candidate], known)
 
-    screen, seen = contest.screen(active, met), stretch.seen_by(is_active)
+    screen, seen = contest.screen(active, met, lent), stretch.seen_by(is_active)
     for found in screen.above(last.relevance[active], k, seen, exact):
         cells = Ranked(active[found.query], met[found.candidate], found.relevance)
         rival = last[cells.query]

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from cmc_spark.core.conformal.chance import RatingScale
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.predictor import Predictor, forecast_pairs
-from cmc_spark.core.interest.models import Interest
+from cmc_spark.core.interest.models import Interest, LentPairs
 from cmc_spark.core.interest.neighbours import Neighbours, as_matrix
 from cmc_spark.core.matrix.cells import Gathered, Grid, Parameters, products_at, select
 from cmc_spark.core.matrix.orientation import Orientation
@@ -129,31 +129,35 @@ class Contest:
             return [np.zeros(len(one["count"]), bool) for one in sides]
         return [one["place"] > 0 if "place" in one else one["count"] > 0 for one in sides]
 
-    def _lent(self, queries: Array, candidates: Array) -> Array | None:
+    def lent(self, queries: Array, candidates: Array) -> Array | None:
+        """Return what the neighbours lend each of these cells, if they lend any anything."""
         neighbours = self.criterion.neighbours
         if neighbours is None or not self.may_be_lent[1][candidates].any():
             return None
-        interest, is_for_users = (
-            cast(Interest, self.criterion.predictor.interest),
-            "history" in self.queries,
-        )
-        users, items = (queries, candidates) if is_for_users else (candidates, queries)
-        of_items = Gathered(self.candidates if is_for_users else self.queries, items)
-        weight = (1 - interest.factor_share) * (
-            interest.trend.of(of_items.__getitem__) if interest.trend else 1
-        )
-        lent = neighbours.lent_to_all(self._histories[users], of_items["place"])
-        lent *= np.float32(weight)
-        return lent if is_for_users else lent.T
+        if "history" in self.queries:
+            return neighbours.lent_to_all(
+                self._histories[queries], self.candidates["place"][candidates]
+            )
+        return neighbours.lent_to_all(self._histories[candidates], self.queries["place"][queries]).T
 
-    def exact(self, query: Array, candidate: Array) -> Array:
+    def _lent_weight(self, queries: Array, candidates: Array) -> Array:
+        interest = cast(Interest, self.criterion.predictor.interest)
+        weight = np.array(1 - interest.factor_share)
+        if interest.trend and "history" in self.queries:
+            return weight * interest.trend.of(Gathered(self.candidates, candidates).__getitem__)
+        if interest.trend:
+            return weight * interest.trend.of(Gathered(self.queries, queries).__getitem__)[:, None]
+        return weight
+
+    def exact(self, query: Array, candidate: Array, lent: Array | None = None) -> Array:
         """Return the relevance of pairs. Equal parameters give equal bits, wherever they stand."""
         criterion, turn = self.criterion, self.criterion.orientation.to_matrix
         if criterion.rank_by == "prediction":
             return products_at(
                 self.of_queries.vectors, self.of_candidates.vectors, query, candidate
             )
-        sides, pairs = turn(self.queries, self.candidates), Pairs(*turn(query, candidate))
+        sides, cells = turn(self.queries, self.candidates), turn(query, candidate)
+        pairs = Pairs(*cells) if lent is None else LentPairs(*cells, lent)
         return criterion.of(forecast_pairs(criterion.forecaster, *sides, pairs))
 
     def against(self, queries: Array, candidates: Array) -> Callable[[slice], Array]:
@@ -173,7 +177,7 @@ class Contest:
 
         return relevances
 
-    def screen(self, queries: Array, candidates: Array) -> Screen:
+    def screen(self, queries: Array, candidates: Array, lent: Array | None) -> Screen:
         """Screen candidates that are distinct, and in their order if they are all."""
         if self.criterion.has_ceiling:
             theirs, is_all = self.of_candidates, len(candidates) == len(self.of_candidates.bias)
@@ -181,7 +185,8 @@ class Contest:
                 self.of_queries.vectors[queries],
                 theirs.scaled if is_all else Scaled.of(theirs.vectors[candidates]),
                 self.criterion.is_by_interest,
-                self._lent(queries, candidates),
+                lent,
+                1.0 if lent is None else self._lent_weight(queries, candidates),
             )
         relevances = self.against(queries, candidates)
         return Screen(lambda run: (found := relevances(run)) + margin(found), len(candidates))

@@ -68,10 +68,13 @@ class Screen:
         candidates: Scaled,
         is_rectified: bool = False,
         added: Array | None = None,
+        weight: Array | float = 1.0,
     ) -> "Screen":
-        """Screen dot products, plus what is added, scaled into [-1, 1] to bound the error."""
+        """Screen dot products, plus `added` x `weight`, scaled into [-1, 1] to bound the error."""
         right, largest, tiny = candidates.columns, candidates.largest, np.finfo(float).tiny
-        unit = np.abs(queries) @ largest + tiny + (0 if added is None else added.max(axis=1))
+        most = 0 if added is None else added.max(axis=1) * np.max(weight)
+        unit = np.abs(queries) @ largest + tiny + most
+        weights = np.broadcast_to(np.asarray(weight, np.float32), (len(queries), right.shape[1]))
         left = (queries * largest / unit[:, None]).astype(np.float32)
         # A rounding per term, and a few for the factors, what is added, and the floor.
         error = (len(largest) + 6) * float(np.finfo(np.float32).eps)
@@ -82,9 +85,9 @@ class Screen:
                 # The last two terms are the biases, below which such a product does not fall.
                 np.maximum(products, left[run, -2:] @ right[-2:], out=products)
             if added is not None:
-                products += added[run] / unit[run, None].astype(np.float32).clip(
-                    np.finfo(np.float32).tiny
-                )
+                lifts = added[run] * weights[run]
+                lifts /= unit[run, None].astype(np.float32).clip(np.finfo(np.float32).tiny)
+                products += lifts
             return products
 
         return cls(rough, right.shape[1], unit, error, 3 if is_rectified else 1)
