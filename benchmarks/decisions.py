@@ -84,7 +84,9 @@ class Trial:
         yield self.name, found | {"follows_runs": float(runs is not None)}
 
     def totals(self) -> Rows:
-        scored = self.model.transform(self.frame(self.hidden)).localCheckpoint()
+        # A station without a single reading is not in the matrix.
+        hidden = self.hidden[self.hidden["user"].isin(self.observed["user"])]
+        scored = self.model.transform(self.frame(hidden)).localCheckpoint()
         for label, by in GROUPINGS.items():
             keyed = local(scored.selectExpr(*by, "rating", "upper - lower AS summed", "1 AS cells"))
             known = keyed.groupby(list(keyed.columns[: len(by)]), as_index=False).sum()
