@@ -43,9 +43,12 @@ def test_what_cannot_be_answered_says_why(model, ask, cause):
 def test_an_audit_sample_calibrates_the_picks_and_the_p_values(model, hidden, tables):
     bar = float(tables[0]["rating"].median())
     lowered = hidden.withColumn("rating", hidden["rating"] - tables[0]["rating"].std())
-    audited = model.withAudit(lowered.where("(user + item) % 3 = 0")).setAtLeast(bar)
-    picks = table_of(audited.selectCells(0.2)).merge(table_of(lowered))
-    assert len(picks) > 100 and 0.1 < (picks["rating"] < bar).mean() < 0.25
+    truth, shares = table_of(lowered), []
+    for third in range(3):
+        audited = model.withAudit(lowered.where(f"(user + item) % 3 = {third}")).setAtLeast(bar)
+        picks = table_of(audited.selectCells(0.2)).merge(truth)
+        shares.append((picks["rating"] < bar).mean())
+    assert len(picks) > 100 and 0.1 < np.mean(shares) < 0.25
     assert 0.07 < (table_of(audited.pValues(lowered))["p_value"] <= 0.1).mean() < 0.13
     with pytest.raises(InputError, match="too scattered"):
         audited.totals("user")
