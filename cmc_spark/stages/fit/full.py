@@ -20,7 +20,7 @@ from cmc_spark.engine.arrow import Batches, to_frame, to_table
 from cmc_spark.engine.checks import id_checks, run_checks
 from cmc_spark.engine.columns import id_value
 from cmc_spark.errors import InputError, counted, either
-from cmc_spark.stages.prepare.entries import profile, select_entries, usable_ratings
+from cmc_spark.stages.prepare.entries import count_skipped, profile, select_entries, usable_ratings
 from cmc_spark.stages.score.pairs import with_found_ids
 
 logger = logging.getLogger("cmc_spark")
@@ -81,6 +81,7 @@ def full_conformal(
 ) -> DataFrame:
     settings.plan.require(Operation.FULL_CONFORMAL)
     values, spark = _grid(grid, settings), ratings.sparkSession
+    count_skipped(ratings, settings)
     ratings = usable_ratings(ratings, settings)
     found, asked = profile(ratings, settings), with_found_ids(cells, settings, "The list of cells")
     names = [asked.user_col, asked.item_col]

@@ -62,6 +62,7 @@ def replay(
     fit: Callable[[DataFrame], "Model"], ratings: DataFrame, settings: Settings, most: int
 ) -> tuple["Model", dict]:
     """Return the model after the last period, and the figures of each period and of all."""
+    entries.count_skipped(ratings, settings)
     ratings = entries.usable_ratings(ratings, settings)
     profile = entries.profile(ratings, settings)
     times, is_rated = times_of(ratings, profile.settings), ~is_missing(ratings, settings.rating_col)
