@@ -47,11 +47,15 @@ def read_table(spark: SparkSession, path: str) -> DataFrame:
     return frame
 
 
+def _properties(spark: SparkSession, name: str) -> dict[str, str]:
+    return {row[0]: row[1] for row in spark.sql(f"SHOW TBLPROPERTIES {name}").head(10_000)}
+
+
 def _name_skipped_lines(spark: SparkSession, path: str) -> None:
-    properties = []
+    properties = {}
     with suppress(AnalysisException):  # a view may have none
-        properties = spark.sql(f"SHOW TBLPROPERTIES {identifier(path)}").head(10_000)
-    for name, value in properties:
+        properties = _properties(spark, identifier(path))
+    for name, value in properties.items():
         if re.fullmatch(r"skip\.(header|footer)\.line\.count", name) and value.strip() != "0":
             logger.warning(
                 "%s has %s=%s, which Spark ignores, so those lines are read as rows. Give the "
@@ -138,9 +142,8 @@ class TableOutput:
             return
         if not overwrite:
             raise InputError(f"{self.path} already exists. Replace it with --overwrite.")
-        properties = self.spark.sql(f"SHOW TBLPROPERTIES {self._name()}").head(10_000)
         is_input = self.path.lower() in map(str.lower, inputs)
-        if is_input or _PROPERTY not in (row[0] for row in properties):
+        if is_input or _PROPERTY not in _properties(self.spark, self._name()):
             cause = "is an input" if is_input else "was not written by cmc-spark"
             raise InputError(f"{self.path} {cause}, so it is not replaced. Choose another.")
 

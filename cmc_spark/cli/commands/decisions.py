@@ -31,7 +31,8 @@ def _write(
             figures["outliers"] = written.where("outlier").count()
             text += f", with {counted(figures['outliers'], 'outlier')},"
         asked = {"by": job.by} if job.by else {"false_share": job.false_share}
-        of_model = {key: model.summary[key] for key in ("settings", "guarantee", "warnings")}
+        summary = model.summary
+        of_model = {key: summary[key] for key in ("settings", "guarantee", "warnings")}
         output.publish(asked | of_model | {"output": figures})
         context.console.show(f"Wrote {text} to {(output.destination.folder / name).shown}")
 

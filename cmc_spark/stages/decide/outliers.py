@@ -56,7 +56,9 @@ def _with_p_values(state: State, ratings: DataFrame, settings: Settings) -> Data
 
     value, is_held = number(ratings, settings.rating_col), F.col(IS_HELD)
     parted = state.tables.with_parts(ratings, settings)
-    joined, result = map_forecasts(state, parted, settings, by_part, _PARTS, value)
+    joined, result = map_forecasts(
+        state, parted, settings, by_part, _PARTS, value, with_leverage=True
+    )
     scored, by = joined.withColumn(hidden("result"), result), F.col(hidden("result"))
     chosen = F.when(is_held, by["held"]).when(~is_held, by["trained"]).otherwise(by["new"])
     p_value = F.when(value.isNotNull(), chosen).alias(P_VALUE)

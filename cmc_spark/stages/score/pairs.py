@@ -30,7 +30,7 @@ class PairForecast(RatedForecast):
     known_user: Array
     known_item: Array
     lender: Array  # the place of the rated item that lends most, where the interest is asked for
-    leverage: Array
+    leverage: Array  # where it is asked for
 
 
 def with_found_ids(cells: DataFrame, settings: Settings, what: str) -> Settings:
@@ -81,6 +81,7 @@ def map_forecasts(
     fields: list[pa.Field],
     value: Column | None = None,
     with_interest: bool = False,
+    with_leverage: bool = False,
 ) -> tuple[DataFrame, Column]:
     """Return the joined cells, and a struct of what `function` makes of their forecasts."""
     tables, predictor, names = state.tables, state.predictor, state.sources.names
@@ -120,7 +121,7 @@ def map_forecasts(
                 known_user=user,
                 known_item=item,
                 lender=_lenders(predictor if with_interest else None, cells, orientation),
-                leverage=predictor.scale.leverage(cells),
+                leverage=predictor.scale.leverage(cells) if with_leverage else np.array(0.0),
             )
             yield pa.table(function(forecast), schema=pa.schema(fields)).to_pandas()
 
