@@ -10,6 +10,7 @@ from pyspark.sql import SparkSession
 
 from cmc_spark import ConformalMatrixCompletion
 from cmc_spark.cli.main import main
+from cmc_spark.core.stopwatch import Stopwatch
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -27,7 +28,7 @@ def pytest_collection_modifyitems(config, items):
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.jvm)
             # One worker has the contract and then the mathematics, and the other the rest.
-            group = "contract" if item.path.name == "test_contract.py" else "jvm"
+            group = "contract" if item.path.name in ("test_contract.py", "test_saved.py") else "jvm"
             item.add_marker(pytest.mark.xdist_group(group))
         if config.getoption("--connect") and item.get_closest_marker("classic"):
             item.add_marker(pytest.mark.skip(reason="needs the JVM, which Connect does not expose"))
@@ -119,3 +120,13 @@ def cli(spark, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    """The stages of work that have started, however briefly they ran."""
+    started, stage = [], Stopwatch.stage
+    monkeypatch.setattr(
+        Stopwatch, "stage", lambda self, name: started.append(name) or stage(self, name)
+    )
+    return started

@@ -1,4 +1,4 @@
-"""Every kind of fit meets every operation, and gives a sound result or the table's refusal."""
+"""Every kind of fit meets every operation, and gives a sound result or a refusal."""
 
 import json
 import re
@@ -37,8 +37,48 @@ KINDS = {
 }
 
 
+ARRIVALS, NEW_USERS, FACTORS = (
+    "cannot follow later",
+    "Users cannot be added",
+    "no user or item factors",
+)
+NO_LISTS = dict.fromkeys(
+    ("lists", "lists_by_a_bound", "lists_under_rules", "run_command"), "no top-k"
+)
+NO_DECISIONS = {
+    "totals": "no totals",
+    "picks": "cannot be selected",
+    **dict.fromkeys(("new_p_values", "fitted_p_values"), "no p-values"),
+}
+NOT_LOW_RANK = {
+    "factors": FACTORS,
+    "arrivals": ARRIVALS,
+    "in_memory": "does not work",
+    **dict.fromkeys(("new_users", "update_command"), NEW_USERS),
+}
+NO_LEVERAGE = {"fitted_p_values": "learned from have no p-values"}
+# What each kind refuses, and in which words. This is written out, and not read from the product.
+REFUSED = {
+    "default": {},
+    "plain ALS": {"arrivals": ARRIVALS},
+    "implicit": NO_DECISIONS | {"lists_by_a_bound": "no intervals", "audit": "audit sample"},
+    "non-negative": {"arrivals": ARRIVALS},
+    "labels": NO_LISTS | NO_DECISIONS | NOT_LOW_RANK,
+    "counts": NO_LEVERAGE | {"arrivals": ARRIVALS},
+    "another base": NO_LEVERAGE | NOT_LOW_RANK | {"without_spark": "cannot be loaded"},
+    "horizon": {
+        "totals": "no totals",
+        "picks": "cannot be selected",
+        "audit": "audit sample",
+        "in_memory": "does not work",
+    },
+    "ALS": {},
+}
+
+
 @dataclass
 class Case:
+    kind: str
     params: dict
     estimator: ConformalMatrixCompletion
     model: ALSModel
@@ -49,8 +89,8 @@ class Case:
     folder: Path
 
     @property
-    def plan(self):
-        return self.model._state.plan(self.model.settings)
+    def has_bounds(self):
+        return self.kind != "implicit"
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -73,7 +113,7 @@ def case(request, spark, tmp_path_factory):
     model = estimator.fit(ratings).setNestedRecommendations(False)
     assert request.param != "default" or model.summary["fit"]["interest"]["kept"]
     model.save(str(folder / "model"))
-    return Case(params, estimator, model, observed, hidden, ratings, truth, folder)
+    return Case(request.param, params, estimator, model, observed, hidden, ratings, truth, folder)
 
 
 def table_of(frame):
@@ -86,24 +126,41 @@ def coverage(cells):
     return cells["rating"].between(cells["lower"], cells["upper"]).mean()
 
 
-def assert_sound(case, cells):
-    """A list calibrates on 100 ratings, whose coverage can stray by 6 points."""
+def assert_sound(case, cells, slack=0.07):
+    """Check the coverage. A list calibrates on 100 ratings, whose coverage strays by 6 points."""
     cells = cells.merge(case.hidden[[*IDS, "rating"]])
     assert len(cells) and np.isfinite(cells["prediction"]).all()
-    assert ("lower" in cells or "labels" in cells) == case.plan.offers(Operation.INTERVALS)
-    assert not case.plan.offers(Operation.INTERVALS) or coverage(cells) > 0.83
+    assert ("lower" in cells or "labels" in cells) == case.has_bounds
+    if not case.has_bounds:
+        return
+    # A set of whole numbers cannot end at exactly the level.
+    is_discrete = case.kind in ("labels", "counts")
+    assert 0.9 - slack < coverage(cells) < 0.9 + slack + 0.03 * is_discrete
+    if "labels" in cells:
+        assert cells["labels"].map(len).mean() < 4
+        return
+    length = cells["upper"] - cells["lower"]
+    assert np.isfinite(length).mean() > 0.99
+    assert cells["prediction"].between(cells["lower"], cells["upper"]).all()
+    if case.kind not in ("counts", "another base"):
+        low, high = case.observed["rating"].quantile([0.05, 0.95])
+        assert length[np.isfinite(length)].mean() < high - low
+        error, plain = (
+            cells["rating"] - one for one in (cells["prediction"], case.observed["rating"].mean())
+        )
+        assert np.square(error).mean() < np.square(plain).mean()
 
 
 def transform(case, cli):
     cells = table_of(case.model.transform(case.truth))
     assert len(cells) == len(case.hidden)
-    assert_sound(case, cells)
+    assert_sound(case, cells, slack=0.025)
 
 
 def missing_cells(case, cli):
     cells = table_of(case.model.predictMissing())
     assert len(cells) == len(cells.merge(case.hidden)) == len(case.hidden)
-    assert_sound(case, cells)
+    assert_sound(case, cells, slack=0.025)
 
 
 def lists(case, cli):
@@ -129,7 +186,7 @@ def similar_items(case, cli):
     found = table_of(case.model.similarItems(range(30), 2))
     assert len(found) == 60 and found["similarity"].between(-1, 1).all()
     is_same_genre = found["item"] % 3 == found["similar_item"] % 3
-    assert not case.plan.learns_interest or is_same_genre.mean() > 0.9
+    assert case.kind == "plain ALS" or is_same_genre.mean() > 0.9
 
 
 def totals(case, cli):
@@ -141,7 +198,9 @@ def totals(case, cli):
 
 
 def picks(case, cli):
-    model = case.model.copy().setAtLeast(4) if case.plan.has_numbers else case.model
+    model = (
+        case.model.copy().setAtLeast(4) if case.kind not in ("implicit", "labels") else case.model
+    )
     cells = table_of(model.selectCells(0.3))
     assert len(cells := cells.merge(case.hidden)) > 1_000 or "base" in case.params
     assert (cells["rating"] < 4).sum() <= 0.34 * len(cells)
@@ -163,7 +222,7 @@ def evaluate(case, cli):
     figures = case.model.evaluate(case.truth)
     json.dumps(figures, allow_nan=False)
     assert figures["cells"] == len(case.hidden)
-    if case.plan.offers(Operation.INTERVALS):
+    if case.has_bounds:
         cells = table_of(case.model.transform(case.truth))
         assert figures["coverage"] == pytest.approx(coverage(cells))
     else:
@@ -196,7 +255,7 @@ def arrivals(case, cli):
 def audit(case, cli):
     audited = case.model.withAudit(case.truth.where("(user + item) % 5 = 0"))
     assert audited.summary["guarantee"] == "audit"
-    assert coverage(table_of(audited.transform(case.truth))) > 0.88
+    assert_sound(case, table_of(audited.transform(case.truth)), slack=0.02)
 
 
 def save_and_load(case, cli):
@@ -304,40 +363,38 @@ def update_command(case, cli):
     assert "3 users added" in succeeded(cli, "update", *paths, "--output", case.folder / "updated")
 
 
-# What each check needs of the plan, in the order in which that is asked.
-NEEDS = {
-    transform: (),
-    missing_cells: (Operation.MISSING_CELLS,),
-    lists: (Operation.LISTS,),
-    lists_by_a_bound: (Operation.INTERVALS, Operation.LISTS),
-    lists_under_rules: (Operation.LISTS,),
-    similar_items: (),
-    totals: (Operation.TOTALS,),
-    picks: (Operation.SELECTION,),
-    new_p_values: (Operation.P_VALUES,),
-    fitted_p_values: (Operation.P_VALUES, Operation.FITTED_P_VALUES),
-    evaluate: (),
-    factors: (Operation.FACTORS,),
-    new_users: (Operation.NEW_USERS,),
-    arrivals: (Operation.ARRIVALS,),
-    audit: (Operation.AUDIT,),
-    save_and_load: (),
-    without_spark: (Operation.SERVING,),
-    grid_search: (),
-    in_memory: (Operation.IN_MEMORY,),
-    scoring_commands: (),
-    run_command: (Operation.LISTS,),
-    update_command: (Operation.NEW_USERS,),
-}
+CHECKS = [
+    transform,
+    missing_cells,
+    lists,
+    lists_by_a_bound,
+    lists_under_rules,
+    similar_items,
+    totals,
+    picks,
+    new_p_values,
+    fitted_p_values,
+    evaluate,
+    factors,
+    new_users,
+    arrivals,
+    audit,
+    save_and_load,
+    without_spark,
+    grid_search,
+    in_memory,
+    scoring_commands,
+    run_command,
+    update_command,
+]
 
 
-@pytest.mark.parametrize("check", NEEDS, ids=lambda check: check.__name__)
-def test_a_kind_gives_a_sound_result_or_the_tables_refusal(case, check, cli):
-    refused = [operation for operation in NEEDS[check] if not case.plan.offers(operation)]
-    if not refused:
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def test_a_kind_gives_a_sound_result_or_its_refusal(case, check, cli):
+    if (refusal := REFUSED[case.kind].get(check.__name__)) is None:
         check(case, cli)
         return
-    with pytest.raises(InputError, match=re.escape(refused[0].value)):
+    with pytest.raises(InputError, match=refusal):
         check(case, cli)
 
 

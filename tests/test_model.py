@@ -105,7 +105,7 @@ def test_a_pipeline_saves_and_loads(ratings, hidden, model, tmp_path):
 
 @pytest.mark.classic
 def test_overwriting_is_explicit_and_spares_other_directories(model, hidden, tmp_path):
-    path = str(shutil.copytree(SAVED / "format-1" / "model", tmp_path / "model [1]"))
+    path = str(shutil.copytree(SAVED / "format-1/run/model", tmp_path / "model [1]"))
     loaded = ConformalMatrixCompletionModel.load(path)
     before = in_order(loaded.transform(hidden))
     with pytest.raises(InputError, match="already exists"):
@@ -116,7 +116,7 @@ def test_overwriting_is_explicit_and_spares_other_directories(model, hidden, tmp
         model.write().overwrite().save(str(tmp_path))
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/run")), ids=lambda run: run.parent.name)
 def test_every_released_format_gives_the_intervals_that_it_gave(cli, folder, tmp_path):
     model = ConformalMatrixCompletionModel.load(str(folder / "model"))
     assert_same(model.predictMissing(), pd.read_parquet(folder / "intervals"))
@@ -127,7 +127,7 @@ def test_every_released_format_gives_the_intervals_that_it_gave(cli, folder, tmp
 
 
 def test_a_newer_format_is_refused(spark, tmp_path):
-    folder = shutil.copytree(SAVED / "format-1" / "model", tmp_path / "model")
+    folder = shutil.copytree(SAVED / "format-1/run/model", tmp_path / "model")
     file = folder / "metadata" / "part-00000"
     file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 99}))
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
@@ -167,7 +167,7 @@ def test_biases_alone_score_rank_save_and_take_users(params, ratings, hidden, tm
 
 
 def test_format_3_keeps_its_lists_and_its_new_users(spark):
-    folder = SAVED / "format-3"
+    folder = SAVED / "format-3/run"
     model = ConformalMatrixCompletionModel.load(str(folder / "model"))
     assert_same(model.recommendForAllUsers(3, "liked"), pd.read_parquet(folder / "liked.parquet"))
     visitor = spark.createDataFrame(

@@ -77,12 +77,12 @@ def test_runs_gates_and_retries(cli, files, tmp_path):
         (("--min-audit-coverage", 0.8), "needs an --audit-sample"),
     ],
 )
-def test_bad_input_exits_2_and_leaves_nothing(cli, files, tmp_path, flags, message):
+def test_bad_input_exits_2_and_leaves_nothing(cli, files, tmp_path, stages, flags, message):
     status, _, log = cli(
         "run", "--input", files / "observed.parquet", "--output", tmp_path / "o", *flags
     )
     assert status == 2 and message in log
-    assert "Traceback" not in log and "complete:" not in log and not list(tmp_path.iterdir())
+    assert "Traceback" not in log and "complete" not in stages and not list(tmp_path.iterdir())
 
 
 def test_predictions_made_elsewhere(cli, files, tables, tmp_path):

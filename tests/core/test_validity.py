@@ -1,28 +1,23 @@
-"""What every solver, scale, score and propensity must satisfy."""
+"""What the default, and every other solver, scale, score and propensity must satisfy."""
 
 import numpy as np
 import pytest
-from matrices import fit_masked, low_rank, skewed_probabilities
+from matrices import low_rank, skewed_probabilities
 
+from cmc_spark.core.local import fit_local
 from cmc_spark.core.matrix.split import hashed_draws
+from cmc_spark.core.settings import Settings
 
+PLAIN_ALS = {"solver": "native", "rank": 3, "reg_param": 0.05}
 VARIANTS = [
     {},
-    {"rank": None, "reg_param": None},
-    {"rank": None},
-    {"rank": 0},
-    {"rank": 0, "reg_param": None, "scale": "leverage"},
-    {"rank": 0, "biases": "off"},
-    {"rank": 0, "solver": "nuclear", "reg_param": None},
-    {"reg_param": None, "biases": "off"},
-    {"reg_param": None, "loss": "robust", "scale": "leverage"},
-    {"reg_param": None, "units": "per-item"},
+    {"rank": 3},
+    {"rank": 0, "scale": "leverage"},
+    {"biases": "off"},
+    {"loss": "robust"},
+    {"units": "per-item"},
     {"units": "per-user", "log_values": "on"},
     {"rating_range": "none"},
-    {"rank": 12, "reg_param": 0.001},
-    {"solver": "nuclear", "reg_param": None},
-    {"loss": "robust"},
-    {"biases": "off"},
     {"scale": "leverage"},
     {"scale": "constant"},
     {"propensity": "one-bit"},
@@ -30,9 +25,21 @@ VARIANTS = [
     {"quantile": "one-shot"},
     {"group_by": "item-popularity"},
     {"score": "poisson"},
-    {"score": "categorical"},
+    {"score": "categorical", "max_iter": 8},
+    PLAIN_ALS,
+    PLAIN_ALS | {"rank": None},
+    PLAIN_ALS | {"rank": 0, "biases": "off"},
+    PLAIN_ALS | {"rank": 12, "reg_param": 0.001},
+    PLAIN_ALS | {"loss": "robust"},
+    {"solver": "nuclear", "rank": 3},
+    {"solver": "nuclear", "rank": 0},
 ]
 pytestmark = pytest.mark.parametrize("options", VARIANTS, ids=str)
+
+
+def fit_masked(matrix, mask, known, **options):
+    settings = Settings(**options).for_fit()
+    return fit_local(*np.nonzero(mask), matrix[mask], matrix.shape, settings, known), settings
 
 
 def world(seed, options):

@@ -30,7 +30,9 @@ def test_a_catalog_that_cannot_rename_keeps_the_old_table_on_failure(spark, monk
     assert spark.table("unrenamed").count() == 7
 
 
-def test_a_target_that_cannot_be_written_costs_no_fit(cli, files):
+def test_a_target_that_cannot_be_written_costs_no_fit(cli, files, stages):
     paths = "--input", files / "observed.parquet", "--output", "table:absent.scores"
     status, _, log = cli("run", *paths)
-    assert status == 2 and "cannot write" in log and "validate" not in log
+    assert status == 2 and "cannot write" in log and "validate" not in stages
+    assert cli("run", *paths[:3], "table:default.written", "--top-k", 1)[0] == 0
+    assert {"validate", "complete"} <= set(stages)

@@ -33,7 +33,7 @@ def saved(model, tmp_path_factory):
     ("version", "table"), [(4, "users"), (4, "items"), (4, "curve"), (1, "users"), (3, "items")]
 )
 def test_a_damaged_table_is_named(saved, tmp_path, version, table, damage):
-    older = Path(__file__).parent.parent / "saved" / f"format-{version}" / "model"
+    older = Path(__file__).parent.parent / "saved" / f"format-{version}/run/model"
     shutil.copytree(saved if version == 4 else older, folder := tmp_path / "model")
     DAMAGE[damage](max((folder / table).glob("part-*"), key=lambda one: one.stat().st_size))
     for open_model in (ALSModel.load, load):

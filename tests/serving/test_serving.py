@@ -24,7 +24,7 @@ from cmc_spark.core.settings import Settings
 from cmc_spark.serving.frames import id_column
 
 SAVED = ROOT / "tests" / "saved"
-RUN = SAVED / "format-3"
+RUN = SAVED / "format-3/run"
 VISITOR = pd.DataFrame({"user": 999, "item": [1, 4, 9], "rating": [5.0, 2.0, 4.0]})
 
 
@@ -33,7 +33,7 @@ def loaded():
     return load(RUN)
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/run")), ids=lambda run: run.parent.name)
 def test_every_released_format_gives_the_intervals_that_it_gave(folder):
     model, saved = load(folder.as_uri()), pd.read_parquet(folder / "intervals")
     assert_same(model.predictMissing(), saved)
@@ -157,7 +157,7 @@ def test_a_model_that_is_too_large_is_refused_and_loads_with_fewer_users(loaded)
     with pytest.raises(InputError, match=r"needs about .* MB .* users=\[\]"):
         load(RUN, maxBytes=60_000)
     files = fs.SubTreeFileSystem(str(SAVED), fs.LocalFileSystem())
-    some, none = (load("format-3", ids, 60_000, files) for ids in ([3, "5"], []))
+    some, none = (load("format-3/run", ids, 60_000, files) for ids in ([3, "5"], []))
     assert_same(some.predictMissing(), loaded.predictMissing([3, 5]))
     ordinary = loaded.setTopKIntervals("ordinary")
     assert_same(

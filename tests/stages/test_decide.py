@@ -32,7 +32,7 @@ def test_a_total_of_one_cell_is_that_cells_interval(model):
         (lambda model: model.totals("user % 2 AS lower"), "Rename it with AS"),
         (lambda model: model.selectCells(), "atLeast"),
         (lambda model: model.selectCells(10), "falseShare must be above 0 and below 1"),
-        (lambda _: ALSModel.load(str(SAVED / "format-1" / "model")).totals("user"), "A refit"),
+        (lambda _: ALSModel.load(str(SAVED / "format-1/run/model")).totals("user"), "A refit"),
     ],
 )
 def test_what_cannot_be_answered_says_why(model, ask, cause):

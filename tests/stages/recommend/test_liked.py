@@ -93,7 +93,7 @@ def test_long_sides_learn_and_rank_as_whole_ones_do(liking, observed, monkeypatc
 
 def test_an_older_model_says_that_a_refit_gives_what_it_lacks(spark):
     model = ConformalMatrixCompletionModel.load(
-        str(Path(__file__).parents[2] / "saved/format-2/model")
+        str(Path(__file__).parents[2] / "saved/format-2/run/model")
     )
     with pytest.raises(InputError, match="A refit gives it"):
         model.recommendForAllUsers(3, "liked")

@@ -20,7 +20,7 @@ from pyspark.ml.regression import DecisionTreeRegressor
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
 
-FIRST_FORMAT = Path(__file__).parents[2] / "saved" / "format-1" / "model"
+FIRST_FORMAT = Path(__file__).parents[2] / "saved" / "format-1/run/model"
 
 
 @pytest.mark.parametrize(
