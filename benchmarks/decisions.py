@@ -21,10 +21,13 @@ GROUPINGS = {
     "row and week": ["user", "trunc(item, 'week') AS period"],
     "row and month": ["user", "trunc(item, 'month') AS period"],
     "column": ["item AS period"],
+    "row": ["user"],
+    "month": ["trunc(item, 'month') AS period"],
+    "all cells": ["1 AS period"],
 }
 # The quantiles of the ratings that picks must reach, where not only the 0.8 one.
 BARS = {"jester_skewed": (0.5, 0.8)}
-GAP_DAYS, TYPO_SHARE = 30, 0.005
+GAP_DAYS, TYPO_SHARES = 30, (0.005, 0.05)
 
 
 def dated(table: pd.DataFrame) -> pd.DataFrame:
@@ -43,6 +46,14 @@ def tables(name: str, seed: int) -> Tables:
         sales = (
             matrix.dropna(axis=1).stack().reset_index().set_axis(["user", "item", "rating"], axis=1)
         )
+        is_hidden = rng.random(len(sales)) < 0.2
+        return sales[~is_hidden], sales[is_hidden]
+    if name == "retail":
+        orders = pd.read_csv(make_case.data_file("retail/orders.csv.gz")).query("Quantity > 0")
+        week = pd.to_datetime(orders["InvoiceDate"]).dt.to_period("W").dt.start_time.astype(str)
+        # A week without a sale has no truth, so this keeps the items that sell in every week.
+        matrix = orders.groupby(["StockCode", week])["Quantity"].sum().unstack().dropna()
+        sales = matrix.stack().reset_index().set_axis(["user", "item", "rating"], axis=1)
         is_hidden = rng.random(len(sales)) < 0.2
         return sales[~is_hidden], sales[is_hidden]
     if name == "weather_gaps":
@@ -91,10 +102,14 @@ class Trial:
             keyed = local(scored.selectExpr(*by, "rating", "upper - lower AS summed", "1 AS cells"))
             known = keyed.groupby(list(keyed.columns[: len(by)]), as_index=False).sum()
             found = local(self.model.totals(by)).merge(known)
+            is_covered = found["rating"].between(found["lower"], found["upper"])
+            by_size = is_covered.groupby(found["cells"].rank(method="first", pct=True) // 0.2501)
             yield (
                 f"{self.name}, by {label}",
                 {
-                    "coverage": found["rating"].between(found["lower"], found["upper"]).mean(),
+                    "coverage": is_covered.mean(),
+                    **{f"size_{int(n) + 1}": one for n, one in by_size.mean().items()},
+                    "of_truth": found["prediction"].sum() / found["rating"].sum(),
                     "of_summed_length": (found["upper"] - found["lower"]).sum()
                     / found["summed"].sum(),
                     "groups": len(found),
@@ -115,16 +130,18 @@ class Trial:
                 },
             )
 
-    def with_typos(self, table: pd.DataFrame) -> pd.DataFrame:
+    def with_typos(self, table: pd.DataFrame, share: float) -> pd.DataFrame:
         """Slip the decimal point of a few ratings."""
-        is_typo = np.random.default_rng(self.seed + 1).random(len(table)) < TYPO_SHARE
+        is_typo = np.random.default_rng(self.seed + 1).random(len(table)) < share
         return table.assign(rating=table["rating"] * np.where(is_typo, 10, 1), typo=is_typo)
 
     def p_values(self) -> Rows:
         new = self.hidden.sample(min(len(self.hidden), 100_000), random_state=self.seed)
-        for label, clean in (("new", new), ("fitted", self.observed)):
-            model, spoiled = self.model, self.frame(self.with_typos(clean))
-            if label == "fitted":
+        trials = [("new", new, TYPO_SHARES[0])]
+        trials += [(f"fitted, {share} wrong", self.observed, share) for share in TYPO_SHARES]
+        for label, clean, share in trials:
+            model, spoiled = self.model, self.frame(self.with_typos(clean, share))
+            if label != "new":
                 model = ConformalMatrixCompletion(seed=self.seed).fit(spoiled)
             of_clean, judged = (
                 local(self.model.pValues(self.frame(clean))),
@@ -148,6 +165,8 @@ SUITES = {
     "weather_skewed": (Trial.cells, Trial.totals, Trial.picks, Trial.p_values),
     "weather_gaps": (Trial.cells, Trial.totals),
     "rossmann": (Trial.cells, Trial.totals, Trial.p_values),
+    "retail": (Trial.totals,),
+    "heavy_tail": (Trial.p_values,),
     "jester_skewed": (Trial.picks, Trial.p_values),
     "tastes": (Trial.picks, Trial.p_values),
 }
@@ -156,6 +175,7 @@ SUITES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--only", nargs="+", help="of cells, totals, picks and p_values")
     parser.add_argument("--seeds", type=int, default=3)
     arguments, spark, rows = parser.parse_args(), start_spark(), {}
     logging.getLogger("cmc_spark").setLevel(logging.ERROR)
@@ -163,6 +183,8 @@ def main() -> None:
         for name in arguments.cases:
             trial = Trial(spark, name, seed)
             for suite in SUITES[name]:
+                if arguments.only and suite.__name__ not in arguments.only:
+                    continue
                 for case, figures in suite(trial):
                     rows.setdefault(suite.__name__, []).append({"case": case} | figures)
                     print(f"seed {seed}: {case} {figures}", file=sys.stderr, flush=True)

@@ -130,12 +130,32 @@ def known_cells(rng: np.random.Generator, path: str, share: float) -> Case:
     return hold_out(select(matrix, ~np.isnan(matrix)), share, rng)
 
 
-def jester_skewed(rng: np.random.Generator) -> Case:
+def jester(rng: np.random.Generator, base: float, spread: float, pull: float = 0) -> Case:
     """The 1,473 users who rated every joke, so that each missing cell has a real truth."""
     matrix = labelled_matrix("jester/ratings.csv")
     matrix = matrix[~np.isnan(matrix).any(axis=1)]
-    logit = -1.5 + rng.standard_normal((len(matrix), 1)) + rng.standard_normal(100)
-    return observe(matrix, sigmoid(logit), rng)
+    rates = rng.standard_normal((len(matrix), 1)) + rng.standard_normal(100)
+    return observe(matrix, sigmoid(base + spread * rates + pull * matrix), rng)
+
+
+def jester_skewed(rng: np.random.Generator) -> Case:
+    return jester(rng, base=-1.5, spread=1)
+
+
+def weather_frozen(rng: np.random.Generator) -> Case:
+    """The colder it is, the likelier a sensor is to fail."""
+    matrix = temperatures()[::3]
+    return observe(matrix, sigmoid(1 + 2.5 * (matrix - matrix.mean()) / matrix.std()), rng)
+
+
+def loved(rng: np.random.Generator) -> Case:
+    """Five stars are given twenty times as readily as two, at uneven rates by user and item."""
+    shape = 4_000, 500
+    matrix = stars(rng, *shape, mean=2.4)(*np.indices(shape).reshape(2, -1)).reshape(shape)
+    rates = np.exp(0.7 * (rng.standard_normal((shape[0], 1)) + rng.standard_normal(shape[1])))
+    by_stars = np.array([0.014, 0.011, 0.027, 0.063, 0.225])[matrix.astype(int) - 1]
+    observed, missing = observe(matrix, (by_stars * rates).clip(max=0.95), rng)
+    return observed, hold_out(missing, 0.05, rng)[1]
 
 
 def leanings(rng: np.random.Generator, users: int, items: int) -> np.ndarray:
@@ -260,6 +280,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "weather_uniform": weather_uniform,
     "weather_skewed": weather_skewed,
     "weather_adversarial": weather_adversarial,
+    "weather_frozen": weather_frozen,
     "coat": coat,
     "movielens": partial(real_ratings, path="movielens-small/ratings.csv"),
     "lectures": partial(real_ratings, path="lectures/ratings.csv"),
@@ -269,6 +290,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "plays": partial(real_ratings, path="lastfm/plays.csv.gz"),
     "jester": partial(known_cells, path="jester/ratings.csv", share=0.1),
     "jester_skewed": jester_skewed,
+    "jester_chosen": partial(jester, base=-2, spread=0.7, pull=0.15),
     "wine": partial(known_cells, path="wine/measurements.csv", share=0.2),
     "gdp": partial(known_cells, path="gdp/billions.csv", share=0.2),
     "likes": likes,
@@ -278,6 +300,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "large_biases": large_biases,
     "tastes": tastes,
     "fans": fans,
+    "loved": loved,
     "choices": partial(choices, users=4_000, items=1_000, density=0.03),
     "choices_10m": partial(choices, users=70_000, items=10_000, density=0.012),
     "long_tail": partial(long_tail, users=120_000, items=60_000, draws=500_000),

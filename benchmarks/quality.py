@@ -183,9 +183,7 @@ SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
     "lopsided": with_defaults(*LOPSIDED),
     "tables": with_defaults(*TABLES, *WEATHER),
     "paper": with_defaults(*SIMULATED, "k5_adversarial"),
-    "large": partial(
-        fitted_cases, [("long_tail_5m", {"solver": one}) for one in ("mllib", "native")]
-    ),
+    "large": with_defaults("long_tail_5m"),
     "options": partial(
         fitted_cases,
         [

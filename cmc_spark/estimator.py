@@ -55,11 +55,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
     ...     "id % 80 AS user", "id DIV 80 AS item", "id % 4 + rand(0) AS rating"
     ... )
     >>> ratings, later = cells.randomSplit([0.6, 0.4], seed=0)
-    >>> estimator = ConformalMatrixCompletion(solver="native", confidence=0.9)
+    >>> estimator = ConformalMatrixCompletion(confidence=0.9)
     >>> model = estimator.fit(ratings)
     >>> model.transform(later).columns
     ['user', 'item', 'rating', 'prediction', 'lower', 'upper', 'cold']
     """
+
+    _RANK_BY: str | None = None
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
@@ -164,7 +166,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         for name in filter(self.isSet, INPUTS):
             raise InputError(f"Full conformal does not take {name}. Leave it out, or use fit.")
         _session_of(ratings)
-        return full_conformal(ratings, cells, grid, self._settings())
+        return full_conformal(ratings, cells, grid, self._settings().for_fit())
 
     def fit_checked(
         self,
@@ -199,13 +201,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         listed = {"user": self.getUsers(), "item": self.getItems()}
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
-        settings = self._fit_settings()
+        settings = self._fit_settings().for_fit()
         _suggest_horizon(ratings, settings)
         n_skipped = entries.count_skipped(ratings, settings)
         fit = partial(
             fit_for_horizon if settings.horizon else fit_ratings,
             ratings,
-            FitInputs(catalogues, *given, check_size, self._unused(), n_skipped),
+            FitInputs(catalogues, *given, check_size, self._unused(), n_skipped, self._RANK_BY),
             settings,
         )
         asked_for = {name: self.getOrDefault(name) for name in SETTING_OF if self.isSet(name)}
@@ -236,7 +238,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         --------
         >>> estimator.save(path)
         >>> ConformalMatrixCompletion.read().load(path).getSolver()
-        'native'
+        'bayes'
         """
         return Reader(
             cls,
@@ -259,9 +261,11 @@ class ALS(ConformalMatrixCompletion):
     Examples
     --------
     >>> from cmc_spark import ALS
-    >>> ALS(solver="native").fit(ratings).recommendForAllUsers(3).columns
+    >>> ALS().fit(ratings).recommendForAllUsers(3).columns
     ['user', 'recommendations']
     """
+
+    _RANK_BY = "prediction"  # as in MLlib
 
     def __init__(self, **params: Any) -> None:
         super().__init__(**{"nestedRecommendations": True} | params)
@@ -269,12 +273,17 @@ class ALS(ConformalMatrixCompletion):
 
     @property
     def _is_self_tuning(self) -> bool:
-        # The paper's methods have a meaning of their own for these parameters.
-        is_papers = self._settings().plan.is_any(Kind.NUCLEAR, Kind.MODEL_BASED)
-        return self.getTuning() == "auto" and not is_papers
+        # MLlib's solver and the paper's methods take these parameters as they are given.
+        settings = self._settings()
+        is_literal = settings.solver == "mllib" or settings.plan.is_any(
+            Kind.NUCLEAR, Kind.MODEL_BASED
+        )
+        return self.getTuning() == "auto" and not is_literal
 
     def _fit_settings(self) -> Settings:
         settings = self._settings()
+        if not settings.implicit_prefs:
+            settings = replace(settings, alpha=None)  # as in MLlib
         if settings.plan.has_numbers and not self.isSet("duplicates"):
             settings = replace(settings, duplicates="mean")
         if self._is_self_tuning:

@@ -1,7 +1,7 @@
 """`complete`: the same method for a matrix in memory, without Spark."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,7 @@ def _settings(options: dict[str, Any]) -> Settings:
         Settings().plan.also(Kind.BASE).require(Operation.IN_MEMORY)
     for name in options.keys() - names.keys():
         raise InputError(f"complete() has no setting {name!r}.{suggestion(name, names)}")
-    given: dict[str, Any] = {"solver": "native", "max_cells": MAX_CELLS}
+    given: dict[str, Any] = {"max_cells": MAX_CELLS}
     settings = Settings(**given | {names[name]: value for name, value in options.items()})
     settings.plan.require(Operation.IN_MEMORY)
     needs_spark = {
@@ -71,7 +71,10 @@ def _settings(options: dict[str, Any]) -> Settings:
     for option, is_set in needs_spark.items():
         if is_set:
             raise InputError(f"{option} needs Spark. Use ConformalMatrixCompletion for it.")
-    return settings
+    is_plain_als = settings.plan.is_any(Kind.PLAIN_ALS)
+    return replace(
+        settings, solver=settings.solver or ("native" if is_plain_als else None)
+    ).for_fit()
 
 
 def _lists_cells(table: pd.DataFrame) -> bool:

@@ -273,7 +273,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
-        request.check(settings, state.plan(settings))
+        request = request.checked(state, settings, state.plan(settings))
         best, figures = recommend(state, settings, request, ids, self.getNestedRecommendations())
         self._top_k = settings, figures
         for warning in figures["warnings"]:
@@ -283,7 +283,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def recommendForAllUsers(
         self,
         numItems: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,
@@ -295,10 +295,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         numItems : int
             The length of each list.
-        rankBy : str
+        rankBy : str, optional
             What makes an item best. "liked" is the chance that the user picks it and rates it well,
             and suits most recommenders. "interest" is the first of those alone. The others are its
-            "prediction", and its "lower" or "upper" bound.
+            "prediction", and its "lower" or "upper" bound. Unset, it is "liked" where the fit found
+            that people choose what they rate, and "prediction" otherwise and for `ALS`.
         candidates : DataFrame or list of ids, optional
             The items that may be recommended. With a user and an item column, each user gets
             only its own items, and a user without any gets no list.
@@ -328,7 +329,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         self,
         dataset: Ids,
         numItems: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,
@@ -360,7 +361,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def recommendForAllItems(
         self,
         numUsers: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,
@@ -391,7 +392,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         self,
         dataset: Ids,
         numUsers: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,
@@ -423,7 +424,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def judgeLists(
         self,
         numItems: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,
@@ -449,7 +450,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
         state, settings = self._scoring()
         request = TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude)
-        request.check(settings, state.plan(settings))
+        request = request.checked(state, settings, state.plan(settings))
         return caught_shares(state, partial(search_for, state, settings), request, settings)
 
     def similarItems(self, items: Ids, k: int) -> DataFrame:
@@ -604,7 +605,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         truthRatings: DataFrame,
         truthFrom: str = "missing",
         topK: int | None = None,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Ids = None,
         minRatings: int = 0,
         exclude: Ids = None,

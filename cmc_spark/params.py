@@ -22,7 +22,12 @@ _WITHOUT_EFFECT = {
 }
 BESIDE_SETTINGS = (*_WITHOUT_EFFECT, "coldStartStrategy", "nestedRecommendations")
 # The getters answer with these. A fit may go beyond them, unless the caller has set them.
-_SHOWN_WHEN_UNSET = {"maxIter": ALS_ITERATIONS, "trainFraction": TRAIN_FRACTION, "alpha": 1.0}
+_SHOWN_WHEN_UNSET = {
+    "maxIter": ALS_ITERATIONS,
+    "trainFraction": TRAIN_FRACTION,
+    "alpha": 1.0,
+    "solver": "bayes",
+}
 
 
 class NamedParams(Params):

@@ -128,7 +128,7 @@ def _items_or_pairs(context: Context, path: str | None, settings: Settings) -> D
 
 def list_choices(
     context: Context, settings: Settings
-) -> tuple[str, DataFrame | None, int, DataFrame | None]:
+) -> tuple[str | None, DataFrame | None, int, DataFrame | None]:
     """Return what the top-k methods take after the lists' length."""
     job = context.job
     candidates, exclude = (

@@ -46,7 +46,11 @@ class JobOptions:
 
     pairs: str | None = option(None, str, "cells to score", **_PATH)
     top_k: int | None = option(None, int, "score each user's best K items", **between(1, 2**31 - 1))
-    rank_by: str = choice("what --top-k ranks by; liked suits most recommenders", *RANK_BY)
+    rank_by: str | None = choice(
+        "what --top-k ranks by; unset: liked if people choose what they rate, else prediction",
+        *RANK_BY,
+        is_unset=True,
+    )
     candidates: str | None = option(
         None, str, "the items that --top-k may list, or each user's own", **_PATH
     )

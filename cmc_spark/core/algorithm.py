@@ -7,8 +7,9 @@ from functools import partial
 
 from cmc_spark.core.conformal.curve import Curve, grouped_curves
 from cmc_spark.core.conformal.predictor import Predictor
+from cmc_spark.core.diagnostics.warnings import unrated_advice
 from cmc_spark.core.interest.fit import fit_interest
-from cmc_spark.core.matrix.census import take_census
+from cmc_spark.core.matrix.census import Census, take_census
 from cmc_spark.core.matrix.collection import Blocks
 from cmc_spark.core.matrix.split import split_at
 from cmc_spark.core.settings import Settings
@@ -29,6 +30,7 @@ from cmc_spark.core.training.training import (
     is_share_open,
     training_share,
 )
+from cmc_spark.errors import InputError
 
 # From scored blocks, their number of calibration entries and the number of groups.
 CurveBuilder = Callable[[Blocks[ScoredBlock], int, int], dict[int, Curve]]
@@ -57,6 +59,7 @@ def conformalize(
     build_curves: CurveBuilder = curves_in_memory,
 ) -> Iterator[Calibrated]:
     """Fit and calibrate. The result's rows last until the context ends."""
+    _refuse_unrated(problem.census, settings)
     with ExitStack() as cached:
         # 1. Split: the blocks come split at some share, which may not be the one they can afford.
         with stopwatch.stage("split"):
@@ -90,6 +93,13 @@ def conformalize(
         predictor = replace(fitted.predictor, curves=curves)
         settings = replace(settings, max_iter=settings.iterations)
         yield Calibrated(predictor, scored, digests[0][0], fitted, evidence, settings)
+
+
+def _refuse_unrated(census: Census, settings: Settings) -> None:
+    """Refuse a value that probably means unrated. Who has named such values gets a warning."""
+    advice = unrated_advice(census.suspected_unrated, settings)
+    if advice and (settings.missing_values is None or not census.n_missing):
+        raise InputError(advice)
 
 
 def _split_again(problem: Problem, share: float, cached: ExitStack) -> Problem:

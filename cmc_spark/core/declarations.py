@@ -56,10 +56,10 @@ def option(default: Any, kind: type, doc: str, **details: Any) -> Any:
     return field(default=default, metadata={"option": Option(kind, doc, **details)})
 
 
-def choice(doc: str, *choices: str) -> Any:
-    """Return an option with named values, of which the first is the default."""
+def choice(doc: str, *choices: str, is_unset: bool = False) -> Any:
+    """Return an option with named values. The first is the default, unless it starts unset."""
     CHOICES.update(choices)
-    return option(choices[0], str, doc, choices=choices)
+    return option(None if is_unset else choices[0], str, doc, choices=choices)
 
 
 def between(low: float, high: float) -> Mapping[str, Any]:

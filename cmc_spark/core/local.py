@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cmc_spark.core.algorithm import conformalize
+from cmc_spark.core.completion.units import OwnUnits
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.groups import CountGroups
 from cmc_spark.core.conformal.predictor import Predictor
@@ -39,8 +40,11 @@ class LocalModel:
         groups = self.predictor.groups
         if isinstance(groups, CountGroups):
             groups = replace(groups, on_rows=groups.on_rows == self.orientation.is_rows("user"))
+        units = self.predictor.units
+        if isinstance(units, OwnUnits):
+            units = replace(units, on_rows=units.on_rows == self.orientation.is_rows("user"))
         grid = Grid(self.users, self.items, Given(probability=probability))
-        return replace(self.predictor, groups=groups).forecast(grid, with_interest=False)
+        return replace(self.predictor, groups=groups, units=units).forecast(grid, False)
 
 
 def fit_local(

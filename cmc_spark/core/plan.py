@@ -19,7 +19,7 @@ class Kind(Enum):
     LABELS = "--score categorical"
     COUNTS = "--score poisson"
     MODEL_BASED = "--method model-based"
-    PLAIN_ALS = "--reg-param"
+    PLAIN_ALS = "--reg-param or --solver mllib"
     NUCLEAR = "--solver nuclear"
     NONNEGATIVE = "--nonnegative"
     LEVERAGE = "--scale leverage"
@@ -212,12 +212,13 @@ def plan_of(settings: "Settings") -> Plan:
     is_model_based = settings.method == "model-based"
     scale = "leverage" if is_model_based else settings.scale
     scale = scale if settings.score == "absolute" and not settings.implicit_prefs else "constant"
+    is_penalised = settings.reg_param is not None or settings.solver == "mllib"
     asked = {
         Kind.IMPLICIT: settings.implicit_prefs,
         Kind.LABELS: settings.score == "categorical",
         Kind.COUNTS: settings.score == "poisson",
         Kind.MODEL_BASED: is_model_based,
-        Kind.PLAIN_ALS: settings.reg_param is not None and not settings.implicit_prefs,
+        Kind.PLAIN_ALS: is_penalised and not settings.implicit_prefs,
         Kind.NUCLEAR: settings.solver == "nuclear",
         Kind.NONNEGATIVE: settings.nonnegative,
         Kind.LEVERAGE: scale == "leverage",

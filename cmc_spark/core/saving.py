@@ -9,6 +9,7 @@ from cmc_spark.core.conformal.scores import Categorical
 from cmc_spark.core.diagnostics.summary import summarise
 from cmc_spark.core.matrix.cells import Parameters
 from cmc_spark.core.matrix.orientation import Orientation
+from cmc_spark.core.migration import migrated_metadata
 from cmc_spark.core.plan import Kind, Plan
 from cmc_spark.core.settings import SETTING_OF, Settings
 from cmc_spark.core.timeline import Timeline
@@ -17,7 +18,7 @@ from cmc_spark.core.training.calibration import Evidence
 from cmc_spark.core.training.newcomers import Newcomers
 from cmc_spark.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def checked_metadata(metadata: dict | None, path: str, class_path: str) -> dict:
             f"{path} has format version {metadata['formatVersion']}, which is newer than the "
             f"{FORMAT_VERSION} that this cmc-spark reads. Upgrade cmc-spark."
         )
-    return metadata
+    return migrated_metadata(metadata)
 
 
 def incomplete(path: str, cause: object) -> InputError:

@@ -1,7 +1,7 @@
 """Every setting of the method, with its default and its limits."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from cmc_spark.core.declarations import (
     POSITIVE,
@@ -75,7 +75,15 @@ class Settings:
     )
     nonnegative: bool = option(False, bool, "factors without negative numbers")
 
-    solver: str = choice("what fits plain ALS, or the convex method", "mllib", "native", "nuclear")
+    solver: str | None = choice(
+        "bayes: variational Bayes; mllib: MLlib's ALS; native: bayes, or our own ALS with "
+        "--reg-param; nuclear: the convex method; unset: bayes, or mllib with --reg-param",
+        "bayes",
+        "mllib",
+        "native",
+        "nuclear",
+        is_unset=True,
+    )
     rank: int | None = option(
         None, int, "number of factors, 0 for biases alone; unset: learned", **between(0, MAX_RANK)
     )
@@ -88,7 +96,7 @@ class Settings:
     reg_param: float | None = option(
         None,
         float,
-        "ALS's regularisation, on standardised ratings; unset: the Bayesian model",
+        "plain ALS's regularisation, on standardised ratings; unset: learned",
         **no_less_than(0),
     )
     max_iter: int | None = option(
@@ -224,6 +232,15 @@ class Settings:
                 "Correct the step or the range.",
             ),
             (
+                self.solver == "bayes" and plan.is_any(Kind.PLAIN_ALS),
+                "--solver bayes learns its own shrinkage. Leave out --reg-param, or the solver.",
+            ),
+            (
+                self.solver == "mllib" and self.implicit_prefs,
+                "--solver mllib fits ratings, and --implicit-prefs has a solver of its own. Leave "
+                "out --solver.",
+            ),
+            (
                 self.solver == "nuclear" and (self.loss == "robust" or self.biases == "on"),
                 "--solver nuclear has squared loss and no biases. Use --solver native for those.",
             ),
@@ -245,6 +262,16 @@ class Settings:
                 "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
             ),
         ]
+
+    def for_fit(self) -> "Settings":
+        """Return the settings with their solver named, unless a fit would pass one over."""
+        if self.alpha is not None and not self.implicit_prefs:
+            raise InputError(
+                "--alpha weighs implicit feedback, and is not the intervals' level. For that, give "
+                "--confidence 0.95 or another; for clicks or plays, add --implicit-prefs."
+            )
+        usual = "mllib" if self.plan.is_any(Kind.PLAIN_ALS) else "bayes"
+        return replace(self, solver=self.solver or ("native" if self.implicit_prefs else usual))
 
     @property
     def plan(self) -> Plan:

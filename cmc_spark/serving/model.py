@@ -139,7 +139,7 @@ class LoadedModel:
         self,
         dataset: Any,
         numItems: int,
-        rankBy: str = "prediction",
+        rankBy: str | None = None,
         candidates: Any = None,
         minRatings: int = 0,
         exclude: Any = None,
@@ -165,7 +165,7 @@ class LoadedModel:
             TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude, explain),
             self.settings,
         )
-        request.check(settings, self._plan)
+        request = request.checked(self._parts, settings, self._plan)
         self._require(Operation.LISTS)
         if not self._has_all_users:
             settings = replace(settings, top_k_intervals="ordinary")

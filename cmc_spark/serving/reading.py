@@ -14,6 +14,7 @@ from pyarrow import fs
 from cmc_spark.core.matrix.arrow import NOT_PARAMETERS, from_arrow
 from cmc_spark.core.matrix.cells import select
 from cmc_spark.core.memory.tables import MemoryTables
+from cmc_spark.core.migration import migrated_rows
 from cmc_spark.core.saving import (
     FittedParts,
     check_rows,
@@ -137,7 +138,7 @@ class SavedModel:
         )
         if users is not None and "held" in rows.schema.names:
             rows = rows.drop_columns("held")  # only all users' entries can calibrate a list
-        tables = MemoryTables.of(rows, columns, parts.orientation)
+        tables = MemoryTables.of(migrated_rows(rows), columns, parts.orientation)
         if len(tables.users):
             return tables
         # An empty table does not show its vectors' lengths, which a visitor needs.

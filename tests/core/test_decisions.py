@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cmc_spark.core.conformal.forecast import Forecast
-from cmc_spark.core.decisions.discoveries import discovery_limit
 from cmc_spark.core.decisions.outliers import Tails, is_gross, tail_power
 from cmc_spark.core.decisions.picks import Shortfalls
-from cmc_spark.core.decisions.totals import RatedSums, TotalCalibration
+from cmc_spark.core.decisions.totals import OwnErrors, RatedGroups, TotalCalibration
+from cmc_spark.core.discoveries import discovery_limit
 from cmc_spark.core.matrix.runs import run_lengths
 from cmc_spark.core.training.left_out import left_out
 
@@ -26,13 +26,16 @@ def accepted(p_values, rate):
     return p_values <= rate * most / size
 
 
-def summed(errors, scales, odds):
-    """The sums of groups whose cells are all predicted to be 0."""
+def summed(errors, scales, odds, shared=0.0):
+    """The sums of groups whose cells are all predicted to be 0, and lie in one row."""
     terms = [
-        [len(z), 0, s.sum(), s @ s, len(z) * w, s @ z, z.sum(), z @ z]
+        {"cells": len(z), "prediction": 0, "scale": s.sum(), "squared_scale": s @ s}
+        | {"odds": len(z) * w, "of_row": len(z) * shared, "of_column": 0, "value": s @ z}
+        | {"error": z.sum(), "squared_error": z @ z, "weighted_miss": 0, "weighted_scale": 0}
+        | {"is_one_row": 1, "is_one_column": 0}
         for z, s, w in zip(errors, scales, odds, strict=True)
     ]
-    return RatedSums(*np.transpose(terms))
+    return RatedGroups(**{name: np.array([one[name] for one in terms]) for name in terms[0]})
 
 
 @given(SEEDS)
@@ -40,7 +43,7 @@ def test_a_totals_correlation_and_scale_are_those_of_its_pairs(seed):
     rng = np.random.default_rng(seed)
     errors = [rng.normal(rng.normal(), 1, size) for size in rng.integers(2, 6, 8)]
     scales, odds = [rng.uniform(1, 3, len(one)) for one in errors], rng.uniform(1, 3, 8)
-    groups = summed(errors, scales, odds)
+    groups = summed(errors, scales, odds, shared=0.1)
     pairs = [
         (w * a * b, w * a * a)
         for z, w in zip(errors, odds, strict=True)
@@ -48,8 +51,8 @@ def test_a_totals_correlation_and_scale_are_those_of_its_pairs(seed):
     ]
     r = np.divide(*np.sum(pairs, axis=0))
     variances = [s @ np.where(np.eye(len(s)), 1, 0.3) @ s for s in scales]
-    assert groups.correlation()[0] == pytest.approx(r)
-    assert groups.spread(0.3) ** 2 == pytest.approx(variances)
+    assert groups.further_correlation()[0] == pytest.approx(r - 0.1)
+    assert groups.spread(0.2) ** 2 == pytest.approx(variances)
 
 
 @pytest.mark.parametrize("bounds", ["both", "lower", "upper"])
@@ -61,10 +64,35 @@ def test_totals_of_correlated_errors_are_covered_though_the_groups_are_larger(bo
         return summed(errors, rng.uniform(1, 3, errors.shape), np.ones(20_000))
 
     calibration, missing = TotalCalibration.of(groups(4), bounds), groups(20)
+    none = OwnErrors(*np.zeros((9, 20_000)))
     covered = [
-        calibration.interval(missing, 0.9, one, None).covers(missing.value).mean() for one in (1, 3)
+        calibration.interval(missing, none, 0.9, one, None).covers(missing.value).mean()
+        for one in (1, 3)
     ]
     assert covered == pytest.approx([0.9, 0.964], abs=0.012)
+
+
+@pytest.mark.parametrize("bounds", ["both", "lower", "upper"])
+def test_a_lone_groups_total_is_covered_by_its_own_weighted_errors(bounds):
+    rng = np.random.default_rng(0)
+    odds, scale = rng.uniform(1, 8, (2, 1_500))
+    # The predictions are biased, and most where cells are seldom observed.
+    miss = scale * rng.normal(0.1 * odds, 1)
+    is_held = rng.random((3_000, 1_500)) < 1 / (1 + odds)
+    m, s = odds * miss, odds * scale
+    own = OwnErrors(
+        *(is_held @ one for one in (odds**0, m, s, odds, m * m, m * s, s * s, odds**2, m**3))
+    )
+    missing = summed(
+        *([one[~held] for held in is_held] for one in (miss / scale, scale)), [1] * 3_000
+    )
+    calibration = TotalCalibration.of(missing[:1], bounds)
+    found = calibration.interval(missing, own, 0.9, 1, None)
+    far_end = found.upper >= missing.value if bounds != "lower" else found.lower <= missing.value
+    # The prediction lies far below, and the interval reaches down to it.
+    assert far_end.mean() == pytest.approx(
+        {"both": 0.95, "upper": 0.9, "lower": 1}[bounds], abs=0.02
+    )
 
 
 @given(SEEDS)
@@ -122,8 +150,10 @@ def test_typos_are_set_aside_but_a_heavy_tail_is_not():
     sound = np.abs(rng.standard_t(2, 20_000))
     stars = np.repeat([0.3, 0.7, 1.3, 1.7, 2.7], [700, 600, 300, 350, 50]) + rng.random(2_000) / 50
     assert not is_gross(sound).any() and not is_gross(stars).any()
-    spoiled = np.append(np.abs(rng.normal(size=20_000)), rng.uniform(15, 30, 200))
-    assert np.flatnonzero(is_gross(spoiled)).tolist() == list(range(20_000, 20_200))
+    for n_typos in (200, 2_000):
+        spoiled = np.append(np.abs(rng.normal(size=20_000)), rng.uniform(15, 30, n_typos))
+        is_marked = is_gross(spoiled)
+        assert is_marked[20_000:].all() and is_marked[:20_000].sum() <= n_typos // 1_000
 
 
 def test_a_left_out_score_is_that_of_a_refit_without_the_rating():

@@ -15,6 +15,7 @@ from cmc_spark.cli.inputs import (
     load_model,
     read_cells,
 )
+from cmc_spark.core.migration import migrated_summary
 from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.files import Location
 from cmc_spark.io.publishing.destination import DIAGNOSTICS, REPORT, read_json, read_summary
@@ -122,6 +123,7 @@ def report(context: Context) -> None:
         raise InputError("`report` needs --model: the directory of a model or a run.")
     folder = follow(context.locate(source))
     summary = read_summary(folder) or read_json(folder / DIAGNOSTICS)
+    summary = migrated_summary(summary or {})
     if summary and "fit" not in summary:
         raise InputError(f"{folder.shown} holds no model or intervals. Give a fit's or a run's.")
     if "output" not in summary and summary.get("status") != "failed":

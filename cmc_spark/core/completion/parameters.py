@@ -57,7 +57,7 @@ class BayesParameters:
 
     def cold(self, is_rows: bool) -> Posterior:
         prior = self.fit.row_prior if is_rows else self.fit.column_prior
-        return (prior.stranger or prior).posterior({"count": np.zeros(1)})
+        return prior.of_unknown()
 
     def of_cold(self, vectors: Callable[[Posterior, bool], Array]) -> float:
         return float(vectors(self.cold(True), True)[0] @ vectors(self.cold(False), False)[0])
@@ -96,10 +96,18 @@ class BayesParameters:
 
 def bayes_parameters(fit: Bayes) -> LowRankParameters:
     parameters = BayesParameters(fit)
+
+    def of_columns(columns: Parameters) -> Parameters:
+        return parameters.of(fit.column_prior.widened(fit.at(columns).columns, columns), False)
+
+    def of_rows(block: Block, columns: Parameters) -> Parameters:
+        posterior = fit.at(columns).fit_rows(block).posterior
+        return parameters.of(fit.row_prior.widened(posterior, block.rows), True)
+
     return LowRankParameters(
         offset=fit.centre + fit.spread * parameters.of_cold(mean_vectors),
-        columns=fit.table.map(lambda columns: parameters.of(fit.at(columns).columns, False)),
-        rows=lambda block, columns: parameters.of(fit.at(columns).fit_rows(block).posterior, True),
+        columns=fit.table.map(of_columns),
+        rows=of_rows,
         noise=fit.spread**2 / fit.precision,
         variance=fit.spread**2 * parameters.of_cold(variance_vectors),
         bayes=fit,

@@ -52,7 +52,7 @@ def _parameters(fit: Bayes, orientation: Orientation) -> LowRankParameters:
     Users arrive with their habits, whereas an item is mostly unknown because it is obscure.
     """
     users, items = orientation.from_matrix(fit.row_prior, fit.column_prior)
-    rows, columns = orientation.to_matrix(users, replace(items, stranger=None))
+    rows, columns = orientation.to_matrix(users, replace(items, is_unknown_unrated=True))
     return bayes_parameters(replace(fit, row_prior=rows, column_prior=columns))
 
 
@@ -71,13 +71,16 @@ def solve(
         law = NoiseLaw()
     is_least_squares = settings.plan.is_least_squares
     bayes, rank = None, settings.rank
-    if rank is None or not is_least_squares:
+    if rank is None or settings.plan.is_bayesian:
         is_rehearsed = census.is_large and rank != 0
         start = rehearse(blocks, census, settings, law) if is_rehearsed else None
         bayes, sweeps = fit_bayes(blocks, census, settings, law, start)
-        rank = bayes.rank
+        rank, learned = bayes.rank, describe(bayes, sweeps, census, settings)
         if not is_least_squares:
-            return _parameters(bayes, orientation), describe(bayes, sweeps, census, settings)
+            return _parameters(bayes, orientation), learned
+        if starter and settings.reg_param is None:
+            # MLlib has no model without factors.
+            rank, settings = max(rank, 1), replace(settings, reg_param=learned["reg_param"])
     settings = replace(settings, loss="robust" if law.is_robust else "squared")
     solved, chosen = _least_squares(blocks, census, settings, rank, starter)
     parameters = least_squares_parameters(solved.fit)

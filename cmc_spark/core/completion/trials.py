@@ -12,6 +12,7 @@ from cmc_spark.core.completion.bayes.fit import ROBUST_FREEDOM, NoiseLaw, fit_ba
 from cmc_spark.core.completion.bayes.posterior import predict
 from cmc_spark.core.completion.solve import describe
 from cmc_spark.core.completion.units import fit_units, safe_exp, safe_log
+from cmc_spark.core.discoveries import is_beyond_body
 from cmc_spark.core.matrix.block import Block, generator
 from cmc_spark.core.matrix.cells import Cells, select
 from cmc_spark.core.matrix.census import Census, local_census
@@ -45,6 +46,7 @@ class Choice:
 class Losses:
     interval_scores: Array  # of each judged entry, like the next
     errors: Array
+    is_gross: Array
     factors_help: bool
     record: dict
 
@@ -69,6 +71,12 @@ def _spread_over_steps(value: Array, seen: Array, seed: int) -> Array:
     """Jitter each value over the scale's step, or a density could grow without bound on repeats."""
     step = np.diff(np.unique(np.append(value, seen))).min()
     return value + step * generator(seed, "trials").uniform(-0.5, 0.5, len(value))
+
+
+def _is_gross(sizes: Array, value: Array) -> Array:
+    """Mark the gross errors. Beside a pile of equal values, the others are the data themselves."""
+    has_pile = np.mean(value == np.median(value)) > 0.5
+    return is_beyond_body(sizes) & ~has_pile
 
 
 def _trial(
@@ -122,7 +130,8 @@ def _trial(
         "interval_score": float(interval_scores.mean()),
         "rmse": float(np.sqrt(np.mean(errors**2))),
     }
-    return Trial(choice, float(density.mean()), Losses(interval_scores, errors, helps, record))
+    losses = Losses(interval_scores, errors, _is_gross(sizes, held.value), helps, record)
+    return Trial(choice, float(density.mean()), losses)
 
 
 def _lead(losses: Array, other: Array) -> float:
@@ -161,13 +170,13 @@ def _robust_is_better(judge: Judge, best: ChoiceTrial, unchanged: Choice) -> Cho
         for one in (best.candidate, unchanged)
     ]
     robust = max(trials, key=_penalised)
-    is_shorter = _lead(robust.found.interval_scores, best.found.interval_scores) > SURE
+    # A fit that typos have bent is nearer to the next typo, which is no merit.
+    is_sound = ~(trials[0].found.is_gross | trials[1].found.is_gross)
+    own, other = robust.found, best.found
+    is_shorter = _lead(own.interval_scores[is_sound], other.interval_scores[is_sound]) > SURE
+    errs_more = _lead(other.errors[is_sound] ** 2, own.errors[is_sound] ** 2) >= SURE
     is_likelier = _penalised(robust) > _penalised(best) + MARGIN
-    return (
-        robust
-        if is_likelier and is_shorter and _lead(best.found.errors**2, robust.found.errors**2) < SURE
-        else None
-    )
+    return robust if is_likelier and is_shorter and not errs_more else None
 
 
 def choose(

@@ -24,6 +24,10 @@ class Units(Part, ABC):
     @abstractmethod
     def stretch(self, cells: Cells, scale: Array) -> Array: ...
 
+    def restore_scale(self, cells: Cells, scale: Array) -> Array:
+        """Return a fitted scale in the ratings' units, with any doubt about those."""
+        return self.stretch(cells, scale)
+
 
 @dataclass(frozen=True)
 class SharedUnits(Units, kind="shared"):
@@ -40,6 +44,13 @@ class OwnUnits(Units, kind="own"):
 
     centre: float
     spread: float
+    centre_variance: float = 0.0  # among the ids, which is all that is known of an unrated one
+    on_rows: bool = False
+
+    def restore_scale(self, cells: Cells, scale: Array) -> Array:
+        is_unrated = (cells.row("count") if self.on_rows else cells.column("count")) == 0
+        scale = self.stretch(cells, scale)
+        return np.sqrt(scale**2 + self.centre_variance * is_unrated) if is_unrated.any() else scale
 
     def restore(self, cells: Cells, estimate: Array) -> Array:
         return self.centre + cells.sum("centre") + self.stretch(cells, estimate)
@@ -121,20 +132,18 @@ class Population:
     centre_variance: float
     log_variance: float
     dispersion: float
+    spread: float  # of an unrated id's values around its centre
 
     @classmethod
     def of(cls, sums: Array) -> "Population":
         n_varying, weight, logs, squared_logs, n_ids, means, squared_means = sums.tolist()
         centre, typical = means / n_ids, logs / (weight or 1)
         dispersion = (squared_logs - n_varying) / (weight or 1) - typical**2
-        return cls(centre, max(squared_means / n_ids - centre**2, 0), typical, max(dispersion, 0))
+        centre_variance = max(squared_means / n_ids - centre**2, 0)
+        return cls(centre, centre_variance, typical, max(dispersion, 0), float(np.exp(typical / 2)))
 
-    @property
-    def units(self) -> OwnUnits:
-        """Return the units of an unseen id, whose spread includes that of the unknown centre."""
-        return OwnUnits(
-            self.centre, float(np.sqrt(self.centre_variance + np.exp(self.log_variance)))
-        )
+    def units(self, on_rows: bool) -> OwnUnits:
+        return OwnUnits(self.centre, self.spread, self.centre_variance, on_rows)
 
     def parameters(self, ids: _Summaries) -> Parameters:
         """Return each id's units, shrunk so that one rating or a constant gets a typical spread."""
@@ -144,7 +153,7 @@ class Population:
             (logs - self.log_variance) * self.dispersion / (self.dispersion + errors)
         )
         evidence = ids.counts * self.centre_variance
-        log_spread = log_variance / 2 - np.log(self.units.spread)
+        log_spread = log_variance / 2 - np.log(self.spread)
         return {
             "centre": (ids.means - self.centre) * evidence / (evidence + np.exp(log_variance)),
             "log_spread": np.where(ids.counts > 0, log_spread, 0.0),
@@ -192,11 +201,11 @@ def fit_units(blocks: Blocks[Block], census: Census, side: str | None, logs: boo
         columns = _summarised(knee, blocks, census.columns)
         ids = Population.of(columns.total(lambda part: _of_columns(part).sums()))
         columns = columns.map(lambda part: ids.parameters(_of_columns(part)))
-        return UnitsFit(ids.units, knee, columns, lambda block: _zeros(block.n_rows), ids)
+        return UnitsFit(ids.units(False), knee, columns, lambda block: _zeros(block.n_rows), ids)
     ids = Population.of(blocks.total(lambda block: _of_rows(knee, block).sums()))
     columns = census.columns.map(lambda part: _zeros(len(part["count"])))
     return UnitsFit(
-        ids.units, knee, columns, lambda block: ids.parameters(_of_rows(knee, block)), ids
+        ids.units(True), knee, columns, lambda block: ids.parameters(_of_rows(knee, block)), ids
     )
 
 
@@ -224,4 +233,6 @@ class UnitsRule:
             if self.per_user
             else _zeros(block.n_rows)
         )
-        return UnitsFit(self.population.units, self.knee, NO_COLUMNS, lambda _: own), own
+        return UnitsFit(
+            self.population.units(self.per_user), self.knee, NO_COLUMNS, lambda _: own
+        ), own

@@ -106,7 +106,7 @@ class Predictor:
         cold = (row_count == 0) | (column_count == 0)
         if cells.given.prediction is not None:
             cold = cold | ~np.isfinite(cells.given.prediction)
-        scale = self.units.stretch(cells, self.scale.of(cells, estimate))
+        scale = self.units.restore_scale(cells, self.scale.of(cells, estimate))
         parts = estimate, scale, self.propensity.odds(cells), self.groups.of(cells)
         forecast = Forecast(*parts, cold=cold, row_count=row_count, column_count=column_count)
         if with_interest and self.interest:

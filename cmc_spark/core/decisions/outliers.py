@@ -6,14 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from cmc_spark.core.conformal.curve import EMPTY_CURVE, Curve, worst_coverage
-from cmc_spark.core.decisions.discoveries import countable, discovery_limit
+from cmc_spark.core.decisions.reference import countable
+from cmc_spark.core.discoveries import is_beyond_body, is_discovery
 from cmc_spark.core.matrix.cells import members
 from cmc_spark.core.matrix.records import Array
 
 # A Pareto law extends the scores' tail from the two quantiles with these shares above them.
 TAIL_SHARES = np.array([0.2, 0.05])
-# The false discovery rate at which calibration scores beyond that law are set aside.
-SET_ASIDE_RATE = 0.05
 
 
 def tail_power(scores: Array) -> float:
@@ -32,10 +31,10 @@ def _decay(scores: Array, start: float, power: float) -> Array:
 
 def is_gross(scores: Array) -> Array:
     """Mark the scores that even that law would not reach. They would make typos look ordinary."""
-    start = float(np.quantile(scores, 1 - TAIL_SHARES[1]))
-    decay = _decay(scores, start, tail_power(scores))
-    beyond = np.where(decay < 1, TAIL_SHARES[1] * decay, 1)
-    return beyond <= discovery_limit(beyond, np.ones(len(scores)), SET_ASIDE_RATE)
+    # Where typos are many, they would set the law's own quantiles.
+    sound = scores[~is_beyond_body(scores)]
+    decay = _decay(scores, float(np.quantile(sound, 1 - TAIL_SHARES[1])), tail_power(sound))
+    return is_discovery(np.where(decay < 1, TAIL_SHARES[1] * decay, 1))
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Tails:
         is_kept = ~is_gross(scores)
         weight, by_group = odds * is_kept, members(group).items()
         curves = {label: Curve.from_scores(-scores[at], weight[at]) for label, at in by_group}
-        return cls(curves, float(scores[is_kept].max()), tail_power(scores))
+        return cls(curves, float(scores[is_kept].max()), tail_power(scores[is_kept]))
 
     def p_values(self, scores: Array, odds: Array, group: Array, sensitivity: float = 1.0) -> Array:
         """Return the share of the weight, with a cell's own, that has its score or a larger one."""

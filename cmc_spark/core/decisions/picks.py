@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmc_spark.core.conformal.curve import Curve
-from cmc_spark.core.decisions.discoveries import countable
+from cmc_spark.core.decisions.reference import countable
 from cmc_spark.core.matrix.records import Array
 
 

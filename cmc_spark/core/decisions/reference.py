@@ -5,14 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from cmc_spark.core.conformal.audit import calibrating_cells
+from cmc_spark.core.conformal.curve import round_up
 from cmc_spark.core.conformal.forecast import Forecast, RatedForecast
 from cmc_spark.core.conformal.predictor import Predictor
 from cmc_spark.core.declarations import Option
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.training.calibration import Evidence
 
+# A p-value keeps so many bits and is no smaller than this, so that the driver can count each.
+P_BITS, LEAST_P = 12, 2.0**-64
 FALSE_SHARE = 0.1
 SHARE_RULE: dict = {"rule": "above 0 and below 1", "holds": lambda share: 0 < share < 1}
+
+
+def countable(p_values: Array) -> Array:
+    return round_up(p_values.clip(LEAST_P, 1), P_BITS)
 
 
 def checked_share(false_share: float) -> float:

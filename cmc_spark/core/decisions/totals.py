@@ -1,14 +1,20 @@
-"""Intervals for the total of a group's missing cells, from the groups' calibration totals."""
+"""Intervals for the total of a group's missing cells.
+
+Many groups are calibrated on each other's calibration totals. A group with more calibration ratings
+than there are groups is calibrated on its own, by their weighted mean error and its variance.
+"""
 
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from scipy.special import stdtrit
 
 from cmc_spark.core.conformal.curve import Curve, guarded_level
 from cmc_spark.core.conformal.forecast import Forecast, Interval, RatedForecast
 from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.conformal.scores import OrderedScore
+from cmc_spark.core.conformal.scores import Logarithmic, OrderedScore
+from cmc_spark.core.diagnostics.metrics import effective_size
 from cmc_spark.core.matrix.records import Array, Record
 from cmc_spark.core.settings import Settings
 
@@ -25,21 +31,9 @@ class Sums(Record):
     scale: Array
     squared_scale: Array
     odds: Array
-
-    @classmethod
-    def of_cells(cls, predictor: Predictor, forecast: Forecast, settings: Settings) -> "Sums":
-        score, parts = cast(OrderedScore, predictor.score), (forecast.estimate, forecast.scale)
-        scale = (score.value_at(*parts, np.array(1.0)) - score.value_at(*parts, np.array(-1.0))) / 2
-        point = predictor.point(forecast, settings)
-        return Sums(np.ones(len(point)), point, scale, scale**2, forecast.odds)
-
-    @property
-    def weight(self) -> Array:
-        return self.odds / self.cells
-
-    def spread(self, correlation: float) -> Array:
-        """Return the total's scale, if each two cells' errors have this correlation."""
-        return np.sqrt((1 - correlation) * self.squared_scale + correlation * self.scale**2)
+    # Of 1 / (training count + 1): the share of a cell's variance that all its id's cells have.
+    of_row: Array
+    of_column: Array
 
 
 @dataclass(frozen=True)
@@ -49,51 +43,174 @@ class RatedSums(Sums):
     value: Array
     error: Array
     squared_error: Array
+    weighted_miss: Array
+    weighted_scale: Array
+
+
+@dataclass(frozen=True)
+class Summands:
+    """Turns forecasts into what is added up."""
+
+    predictor: Predictor
+    settings: Settings
+    mean_ratio: float = 1.0  # of the ratings to their predictions
+    cut: float = np.inf
 
     @classmethod
-    def of_entries(
-        cls, predictor: Predictor, entries: RatedForecast, settings: Settings, cut: float = np.inf
-    ) -> "RatedSums":
-        sums = Sums.of_cells(predictor, entries, settings)
-        error = ((entries.value - sums.prediction) / sums.scale).clip(-cut, cut)
-        return cls(**vars(sums), value=entries.value, error=error, squared_error=error**2)
+    def of(cls, predictor: Predictor, sample: RatedForecast, settings: Settings) -> "Summands":
+        if not sample.odds.any():
+            return cls(predictor, settings)
+        ratio = 1.0
+        if isinstance(predictor.score, Logarithmic):
+            # A fit to logarithms predicts medians, which add up to less than the values do.
+            point = predictor.point(sample, settings)
+            ratio += (
+                sample.odds @ (np.sign(point) * (sample.value - point)) / (sample.odds @ abs(point))
+            )
+        sizes = np.abs(cls(predictor, settings, ratio).of_entries(sample).error)
+        return cls(predictor, settings, ratio, float(np.quantile(sizes, UNCUT_SHARE)))
 
-    def correlation(self) -> tuple[float, float]:
-        """Return the errors' correlation among pairs that share a group, and its standard error."""
-        products = self.weight * (self.error**2 - self.squared_error)
+    def of_cells(self, cells: Forecast) -> Sums:
+        score, parts = cast(OrderedScore, self.predictor.score), (cells.estimate, cells.scale)
+        scale = (score.value_at(*parts, np.array(1.0)) - score.value_at(*parts, np.array(-1.0))) / 2
+        point = self.mean_ratio * self.predictor.point(cells, self.settings)
+        shared = (
+            np.broadcast_to(1 / (n + 1.0), point.shape)
+            for n in (cells.row_count, cells.column_count)
+        )
+        return Sums(np.ones(len(point)), point, scale, scale**2, cells.odds, *shared)
+
+    def of_entries(self, entries: RatedForecast) -> RatedSums:
+        sums = self.of_cells(entries)
+        miss = entries.value - sums.prediction
+        error = (miss / sums.scale).clip(-self.cut, self.cut)
+        return RatedSums(
+            **vars(sums),
+            value=entries.value,
+            error=error,
+            squared_error=error**2,
+            weighted_miss=sums.odds * miss,
+            weighted_scale=sums.odds * sums.scale,
+        )
+
+
+@dataclass(frozen=True)
+class Groups(Sums):
+    """Each group's sums, and whether all its cells lie in one row, or in one column."""
+
+    is_one_row: Array
+    is_one_column: Array
+
+    @property
+    def weight(self) -> Array:
+        return self.odds / self.cells
+
+    @property
+    def own_correlation(self) -> Array:
+        """Return the errors' correlation that comes of an id which all the cells share."""
+        return (self.is_one_row * self.of_row + self.is_one_column * self.of_column) / self.cells
+
+    def spread(self, further_correlation: float) -> Array:
+        """Return the total's scale, if each two errors have this correlation beside their own."""
+        correlation = np.minimum(self.own_correlation + further_correlation, 1)
+        return np.sqrt((1 - correlation) * self.squared_scale + correlation * self.scale**2)
+
+
+@dataclass(frozen=True)
+class RatedGroups(Groups, RatedSums):
+    def further_correlation(self) -> tuple[float, float]:
+        """Return the pairs' correlation beyond their group's own, and its standard error."""
         squares = self.weight * (self.cells - 1) * self.squared_error
+        products = self.weight * (self.error**2 - self.squared_error)
+        products -= self.own_correlation * squares
         if not (total := squares.sum()):
             return 1.0, 0.0
         correlation = float(products.sum() / total)
         return correlation, float(np.linalg.norm(products - correlation * squares) / total)
 
 
-def error_cut(predictor: Predictor, sample: RatedForecast, settings: Settings) -> float:
-    sizes = np.abs(RatedSums.of_entries(predictor, sample, settings).error)
-    return float(np.quantile(sizes, UNCUT_SHARE)) if len(sizes) else np.inf
+@dataclass(frozen=True)
+class OwnErrors(Record):
+    """Sums over a group's held-out units, which are its calibration ratings or their series.
+
+    A unit has a weighted miss m, a weighted scale s and a weight w.
+    """
+
+    entries: Array
+    m: Array
+    s: Array
+    w: Array
+    mm: Array
+    ms: Array
+    ss: Array
+    ww: Array
+    mmm: Array
+
+    @property
+    def effective_size(self) -> Array:
+        return self.w**2 / np.where(self.ww > 0, self.ww, 1)
+
+    def margins(self, groups: Groups, share: float) -> Array:
+        """Return the margins below and above, each of which holds with this probability.
+
+        They lie around the ratio estimate of the missing cells' summed miss.
+        """
+        ratio, size = self.m / self.s, self.effective_size
+        scatter = (self.mm - 2 * ratio * self.ms + ratio**2 * self.ss).clip(0) * size / (size - 1)
+        # The missing cells are a sample too.
+        variance = scatter * (1 + self.entries / groups.cells)
+        shift, spread = ratio * groups.scale, np.sqrt(variance) * groups.scale / self.s
+        # A sample of skewed misses understates their long side (Johnson, 1978).
+        quantile, skew = (
+            stdtrit(size - 1, share),
+            self.mmm / np.where(self.mm > 0, self.mm, 1) ** 1.5,
+        )
+        sign = np.array([[-1], [1]])
+        further = (sign * skew).clip(0) * (2 * quantile**2 + 1) / 6
+        return (spread * (quantile + further) + sign * shift).clip(0)
 
 
 @dataclass(frozen=True)
 class TotalCalibration:
-    correlation: float
+    further_correlation: float
     curve: Curve
+    effective_groups: float
     bounds: str
 
     @classmethod
-    def of(cls, groups: RatedSums, bounds: str) -> "TotalCalibration":
-        correlation, error = groups.correlation()
+    def of(cls, groups: RatedGroups, bounds: str) -> "TotalCalibration":
+        correlation, error = groups.further_correlation()
         # Too low a correlation loses more coverage than as high a one gains.
-        correlation = min(max(correlation, 0) + error / 2, 1)
+        correlation = max(correlation, 0) + error / 2
         signed = (groups.value - groups.prediction) / groups.spread(correlation)
         scores = {"both": np.abs(signed), "upper": signed, "lower": -signed}[bounds]
-        return cls(correlation, Curve.from_scores(scores, groups.weight), bounds)
+        curve = Curve.from_scores(scores, groups.weight)
+        return cls(correlation, curve, effective_size(groups.weight), bounds)
+
+    def _margins(self, groups: Groups, own: OwnErrors, level: float) -> Array:
+        """Return how far below and above its prediction each total may lie."""
+        width = self.curve.threshold(level, groups.weight) * groups.spread(self.further_correlation)
+        margins = np.stack([width, width])
+        is_own = own.effective_size > max(self.effective_groups, 1)
+        share = (1 + level) / 2 if self.bounds == "both" else level
+        margins[:, is_own] = own[is_own].margins(groups[is_own], share)
+        return margins
 
     def interval(
-        self, groups: Sums, level: float, sensitivity: float, ends: tuple[float, float] | None
+        self,
+        groups: Groups,
+        own: OwnErrors,
+        level: float,
+        sensitivity: float,
+        ends: tuple[float, float] | None,
     ) -> Interval:
         """Return the totals' bounds. `ends` are those of a single cell, if it has any."""
-        threshold = self.curve.threshold(guarded_level(level, sensitivity), groups.weight)
-        width, is_open = threshold * groups.spread(self.correlation), np.isinf(threshold)
-        below, above = (np.inf if self.bounds == way else width for way in ("upper", "lower"))
+        margins = self._margins(groups, own, guarded_level(level, sensitivity))
+        below, above = (
+            np.inf if self.bounds == way else margin
+            for way, margin in zip(("upper", "lower"), margins, strict=True)
+        )
         found = Interval(groups.prediction - below, groups.prediction + above)
-        return found.where(is_open, found.clip(*np.outer(ends, groups.cells))) if ends else found
+        if ends is None:
+            return found
+        return found.where(np.isinf(margins[0]), found.clip(*np.outer(ends, groups.cells)))

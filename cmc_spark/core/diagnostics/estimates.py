@@ -181,7 +181,10 @@ def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
     held = np.append(0, np.cumsum(odds)) / max(odds.sum(), 1e-300)
     highest = _highest_bounded(predictor, evidence, settings)
     guarded = guarded_level(settings.confidence[0], settings.sensitivity)
+    cells, cell_weights = _missing_cells(evidence)
+    is_capped = cells.odds >= predictor.propensity.odds_cap
     return {
+        "capped_weight_share": weighted_mean(is_capped.astype(float), cell_weights),
         "effective_sample_size": total**2 / squares if squares else 0.0,
         "largest_weight_share": evidence.facts["largest_odds"] / total if total else None,
         "highest_bounded_confidence": min(highest.values()),

@@ -10,6 +10,7 @@ from cmc_spark.errors import counted, either
 MIN_EFFECTIVE_SIZE = 200
 MAX_MISFIT = 1.5
 MAX_COLD_SHARE = 0.2
+MAX_CAPPED_SHARE = 0.1
 MAX_UNBOUNDED_SHARE = 0.01
 # From so many nats a rating, who rates what may hide more than the model has found.
 MUCH_INTEREST = 0.1
@@ -125,6 +126,12 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
             f"The calibration ratings count as only {size:.0f} equally weighted ones, so coverage "
             f"may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points. Lower "
             "--train-fraction, leave out ids with very few ratings, or give an --audit-sample.",
+        )
+    if (capped := summary["diagnostics"]["capped_weight_share"] or 0) > MAX_CAPPED_SHARE:
+        yield (
+            "capped-odds",
+            f"{capped:.0%} of the missing cells belong to ids with hardly any ratings, and the "
+            "guarantee does not reach them. Leave those ids out, or collect more of their ratings.",
         )
     misfit = worst_misfit(summary["propensity_check"])
     if misfit is None or misfit.proven <= max(MAX_MISFIT, settings.sensitivity):

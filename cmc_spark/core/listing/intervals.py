@@ -18,7 +18,6 @@ from cmc_spark.core.listing.selection import Search, contenders, selected_entrie
 from cmc_spark.core.plan import Kind
 from cmc_spark.core.saving import FittedParts
 from cmc_spark.core.settings import Settings
-from cmc_spark.errors import in_callers_words
 
 logger = logging.getLogger("cmc_spark")
 
@@ -110,20 +109,3 @@ def caught_shares(
         "caught_interval": interval,
         "caught_by_most_popular": popular.caught(k, good)[0],
     }
-
-
-def suggest_liked(
-    parts: FittedParts, searcher: Searcher, request: TopKRequest, settings: Settings
-) -> None:
-    """Log a line, once, where lists by `liked` would hold over twice the ratings that these do."""
-    is_default = (request.rank_by, request.side, request.is_plain) == ("prediction", "user", True)
-    if not is_default or parts.age or _why_ordinary(parts, settings) or "suggested" in parts.found:
-        return
-    parts.found["suggested"], k, good = True, int(request.k), good_rating(parts, settings)
-    own, interval = selected_entries(parts, searcher(request))[0].caught(k, good)
-    liked, bounds = contenders(parts, searcher(replace(request, rank_by="liked")), k).caught(
-        k, good
-    )
-    if bounds[0] > 2 * interval[1]:
-        message = "These lists would have held %.1f%% of the good held-out ratings, and %s %.1f%%."
-        logger.info(message, 100 * own, in_callers_words("--rank-by liked"), 100 * liked)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ Table = TypeVar("Table")
 @dataclass(frozen=True)
 class TopKRequest:
     k: int
-    rank_by: str
+    rank_by: str | None  # None until `checked` gives it the model's own order
     side: str = "user"  # who gets the lists
     candidates: Any = None  # the ids, or pairs of a user and an item, that may be listed; or all
     min_ratings: int = 0  # that a candidate needs in the training part
@@ -48,7 +48,7 @@ class TopKRequest:
         k = self.k
         if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 1 <= k < 2**31:
             raise InputError(f"--top-k must be a whole number from 1; got {k!r}.")
-        if self.rank_by not in RANK_BY:
+        if self.rank_by not in (*RANK_BY, None):
             raise InputError(
                 f"--rank-by must be one of {', '.join(RANK_BY)}; got {self.rank_by!r}."
             )
@@ -62,6 +62,11 @@ class TopKRequest:
             plan.require(Operation.INTERVALS)
         plan.require(Operation.LISTS)
 
+    def checked(self, parts: FittedParts, settings: Settings, plan: Plan) -> "TopKRequest":
+        """Return the request with its order named, if the model can meet it."""
+        self.check(settings, plan)
+        return replace(self, rank_by=self.rank_by or parts.evidence.facts["fit"]["rank_by"])
+
     @property
     def orientation(self) -> Orientation:
         """Return what turns (user, item) into (query, candidate), and back."""
@@ -69,7 +74,7 @@ class TopKRequest:
 
     def criterion(self, state: FittedParts, settings: Settings) -> Criterion:
         orientation = state.orientation.with_first(self.side)
-        rank_by = self.rank_by
+        rank_by = cast(str, self.rank_by)
         if rank_by == POPULARITY:
             interest = Interest(1.0, state.orientation.is_rows("item"))
             return Criterion(

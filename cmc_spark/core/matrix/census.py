@@ -49,6 +49,11 @@ class CountHistogram:
         sizes = np.bincount(place, np.append(self.sizes, other.sizes), len(counts))
         return CountHistogram(counts, sizes.astype(np.int64))
 
+    def quantile(self, share: float) -> int:
+        """Return the count that this share of the rated ids stay within."""
+        up_to = np.cumsum(self.sizes * (self.counts > 0))
+        return int(self.counts[np.searchsorted(up_to, share * up_to[-1], "right")])
+
     @property
     def n_ids(self) -> int:
         return int(self.sizes.sum())

@@ -1,4 +1,4 @@
-"""Recognising a value that probably means "unrated". It only ever leads to a warning."""
+"""Recognising a value that probably means "unrated"."""
 
 import re
 
@@ -38,11 +38,13 @@ def suspected_unrated(values: Array) -> tuple[float, float] | None:
     """Return the value that probably means unrated, and its share, if there is one."""
     if len(np.unique(values)) < 4:
         return None
+    # A code at one end, such as 999, must not hide another at the other end.
+    is_between = (values.min() < values) & (values < values.max())
     for value in dict.fromkeys(map(float, (values.max(), values.min(), 0))):
         rest = values[values != value]
         repeats = len(values) - len(rest)
         if repeats >= MIN_REPEATS and (
-            _is_far_out(value, rest)
+            _is_far_out(value, values[is_between])
             or _is_lone_negative(value, rest)
             or _is_pile_of_zeros(value, rest, repeats)
         ):

@@ -154,7 +154,7 @@ def with_interaction(
     columns = Interaction(axes[1], met[0])
     fit = replace(
         plain,
-        model=Interacting(plain.model.largest_odds, intercept),
+        model=Interacting(plain.model.largest_odds, intercept, odds_cap=plain.model.odds_cap),
         rows=lambda block: rows.of(block.rows, plain.rows(block)["logit"]),
         columns=lambda part: columns.of(part, plain.columns(part)["logit"]),
     )

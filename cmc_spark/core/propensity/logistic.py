@@ -75,6 +75,16 @@ class _Side:
         return np.append(self.rated.sizes, [self.n_listed_unrated, 0])
 
 
+def _odds_cap(n_training: int, n_missing: float, training_share: float) -> float:
+    """Return the root of the number of weights times their mean (Ionides, 2008).
+
+    One estimated weight could otherwise outweigh all the others, and set the threshold alone.
+    """
+    n_ratings = n_training / training_share
+    n_weights = n_ratings * ((1 - training_share) or 1)
+    return float(np.sqrt(max(n_weights, 1)) * n_missing / n_ratings)
+
+
 def fit_logistic(census: Census, training_share: float) -> PropensityFit:
     rated = CountClasses.pool(census.rows_by_count), CountClasses.pool(census.columns_by_count)
     level, u, v = _solve(*rated, 1.0)
@@ -88,8 +98,10 @@ def fit_logistic(census: Census, training_share: float) -> PropensityFit:
     worth = (cells * (1 - p)).sum() ** 2 / max((cells * (1 - p) ** 2 / p).sum(), 1e-300)
     row_logits, column_logits = rows.logits(u), columns.logits(v)
     least = rows.least(u, census.rows_by_count) + columns.least(v, census.columns_by_count)
+    cap = _odds_cap(census.n_training, (cells * (1 - p)).sum(), training_share)
+    largest = min(float(np.exp(-level - least)), cap)
     return PropensityFit(
-        Logistic(float(np.exp(-level - least)), float(level + u[-1] + v[-1])),
+        Logistic(largest, float(level + u[-1] + v[-1]), odds_cap=cap),
         lambda parameters: {"logit": column_logits.of(parameters["count"], parameters["_listed"])},
         lambda block: {"logit": row_logits.of(block.rows["count"], block.is_listed)},
         float(worth),

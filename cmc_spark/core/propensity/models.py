@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,13 +17,19 @@ from cmc_spark.core.parts import Part
 class Propensity(Part, ABC):
     largest_odds: float  # an upper bound on the missing cells' odds, for the one-shot quantile
 
+    odds_cap: float = field(default=np.inf, kw_only=True)
+
     @abstractmethod
-    def odds(self, cells: Cells) -> Array: ...
+    def modelled_odds(self, cells: Cells) -> Array: ...
+
+    def odds(self, cells: Cells) -> Array:
+        odds = self.modelled_odds(cells)
+        return odds if self.odds_cap == np.inf else np.minimum(odds, self.odds_cap)
 
 
 @dataclass(frozen=True)
 class Uniform(Propensity, kind="uniform"):
-    def odds(self, cells: Cells) -> Array:
+    def modelled_odds(self, cells: Cells) -> Array:
         return np.array(self.largest_odds)
 
 
@@ -33,7 +39,7 @@ class Logistic(Propensity, kind="logistic"):
 
     intercept: float
 
-    def odds(self, cells: Cells) -> Array:
+    def modelled_odds(self, cells: Cells) -> Array:
         return np.exp(-self.intercept - cells.row("logit")) * np.exp(-cells.column("logit"))
 
 
@@ -44,7 +50,7 @@ class Interacting(Logistic, kind="interacting"):
     `largest_odds` leaves the interaction out. A cell beyond it keeps its own odds under one-shot.
     """
 
-    def odds(self, cells: Cells) -> Array:
+    def modelled_odds(self, cells: Cells) -> Array:
         logit = cells.dot("logit_factors")
         logit += self.intercept + cells.row("logit")
         logit += cells.column("logit")
@@ -57,16 +63,16 @@ class OneBit(Logistic, kind="one-bit"):
 
     bound: float
 
-    def odds(self, cells: Cells) -> Array:
+    def modelled_odds(self, cells: Cells) -> Array:
         low_rank = cells.dot("logit_factors").clip(-self.bound, self.bound)
-        return super().odds(cells) * np.exp(-low_rank)
+        return super().modelled_odds(cells) * np.exp(-low_rank)
 
 
 @dataclass(frozen=True)
 class Known(Propensity, kind="known"):
     """The caller's own probabilities: the paper's cmc*."""
 
-    def odds(self, cells: Cells) -> Array:
+    def modelled_odds(self, cells: Cells) -> Array:
         assert cells.given.probability is not None
         return odds_against(cells.given.probability)
 

@@ -75,7 +75,7 @@ def _mask_block(census: Census, offset: PropensityFit, seed: int, block: Block) 
     columns = offset.columns(whole_parameters(census.columns))
     logits = select(offset.rows(block), mask.row), select(columns, mask.column)
     signed = replace(
-        mask, value=offset.model.odds(Cells(*logits)).clip(1e-9) * (2 * mask.value - 1)
+        mask, value=offset.model.modelled_odds(Cells(*logits)).clip(1e-9) * (2 * mask.value - 1)
     )
     return pack(signed, {"position": np.arange(block.n_rows)}, block.n_columns, number=block.number)
 
@@ -130,7 +130,9 @@ def fit_one_bit(blocks: Blocks[Block], census: Census, settings: Settings) -> Pr
         return offset.rows(block) | {"logit_factors": factors}
 
     assert isinstance(offset.model, Logistic)
-    model = OneBit(offset.model.largest_odds * float(np.exp(bound)), offset.model.intercept, bound)
+    cap = offset.model.odds_cap
+    largest = min(offset.model.largest_odds * float(np.exp(bound)), cap)
+    model = OneBit(largest, offset.model.intercept, bound, odds_cap=cap)
     return PropensityFit(
         model,
         lambda parameters: offset.columns(parameters) | {"logit_factors": fit.factors[:, :rank]},

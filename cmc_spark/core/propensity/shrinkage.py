@@ -88,6 +88,8 @@ def posterior_rates(classes: CountClasses, logits: Array, other: OtherSide) -> t
     # A trace of weight at every rate keeps a count that nobody has from borrowing a distant rate.
     joint = likelihood * (mixture + 1e-3 / (classes.sizes.sum() * len(support)))
     rates = joint @ other.expected_count(support) / joint.sum(axis=1)
+    # Among ids that have a rating, a count of 1 is likeliest at a rate of 0: at boundless odds.
+    rates = np.maximum(rates, counts / 2)
     return _partly_restored(classes, rates[:-1]), float(rates[-1])
 
 

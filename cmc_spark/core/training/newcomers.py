@@ -100,7 +100,10 @@ class Newcomers:
         prior = self.orientation.from_matrix(fit.row_prior, fit.column_prior)[0]
         fit = _with_items(replace(fit, row_prior=prior), parameters.posterior(items, not is_rows))
         swept = fit.fit_rows(block).posterior
-        known, new = (parameters.of(one, is_rows) for one in (swept, _outsiders(fit, block, swept)))
+        known, new = (
+            parameters.of(prior.widened(one, block.rows), is_rows)
+            for one in (swept, _outsiders(fit, block, swept))
+        )
         return {name: np.where(is_known, known[name].T, new[name].T).T for name in known}
 
     def _by_least_squares(self, fit: Factorization, block: Block, items: Parameters) -> Parameters:

@@ -191,6 +191,13 @@ def _with_neighbours(
     )
 
 
+def _usual_order(interest: dict, problem: Problem, settings: Settings) -> str:
+    """Return what lists are ranked by unless the caller says: `liked` where people choose."""
+    is_patterned = interest["kept"] or interest["neighbours"] is not None
+    people_choose = is_patterned and not problem.is_split_by_runs  # an outage is no choice
+    return "liked" if people_choose and settings.plan.has_ratings else "prediction"
+
+
 def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch) -> TrainingFit:
     fit, census = _complete(problem, settings, stopwatch), problem.census
     interest, fit = _with_neighbours(problem, settings, fit, stopwatch)
@@ -229,6 +236,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
         return attached | fit.rows(block, columns) | propensity.rows(block)
 
+    of_interest = replace(problem.interest, blend=fit.blend or problem.interest.blend).record
     n_places = interest.neighbours.n_places if interest.neighbours else 0
     newcomers = fit.newcomers and _whole(
         fit.newcomers, problem, propensity, interactions, settings, n_places
@@ -238,7 +246,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         fit.columns.map(propensity.columns),
         row_parameters,
         fit.record
-        | {"interest": replace(problem.interest, blend=fit.blend or problem.interest.blend).record},
+        | {"interest": of_interest, "rank_by": _usual_order(of_interest, problem, settings)},
         fit.unused,
         newcomers,
         problem.plain_biases,

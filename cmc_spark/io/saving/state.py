@@ -1,14 +1,18 @@
 """A model's state as Parquet tables and JSON. docs/format.md describes them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from cmc_spark.core.matrix.arrow import from_arrow, to_arrow, whole
 from cmc_spark.core.matrix.cells import select
+from cmc_spark.core.migration import migrated_rows
 from cmc_spark.core.saving import expected_rows, restored_parts, restored_settings
 from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import to_table
+from cmc_spark.engine.arrow import Batches, to_table
 from cmc_spark.engine.columns import is_table
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
 from cmc_spark.io.saving.persistence import literal
@@ -47,6 +51,19 @@ def save_state(state: State, settings: Settings, spark: SparkSession, path: str)
     }
 
 
+def _migrated(rows: DataFrame) -> DataFrame:
+    saved = to_arrow_schema(rows.schema).empty_table()
+    schema = from_arrow_schema(migrated_rows(saved).schema)
+    if schema.simpleString() == rows.schema.simpleString():
+        return rows
+
+    def migrate(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            yield from migrated_rows(pa.Table.from_batches([batch])).to_batches()
+
+    return rows.mapInArrow(migrate, schema)
+
+
 def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, Settings]:
     check_saved(spark, path, expected_rows(metadata))
     folder = literal(spark, path)
@@ -65,7 +82,7 @@ def load_state(spark: SparkSession, path: str, metadata: dict) -> tuple[State, S
         columns = in_order(orientation.to_matrix("users", "items")[1])
         size = columns.num_rows
     tables = Tables(
-        rows=spark.read.parquet(f"{folder}/{metadata['longerSide']}"),
+        rows=_migrated(spark.read.parquet(f"{folder}/{metadata['longerSide']}")),
         column_ids=whole(columns["id"])[:size],
         columns=select(from_arrow(columns, skip=("id", "index")), slice(size)),
         orientation=orientation,

@@ -6,9 +6,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.forecast import RatedForecast
-from cmc_spark.core.decisions.discoveries import discovery_limit
 from cmc_spark.core.decisions.outliers import Tails
 from cmc_spark.core.decisions.reference import like_missing, like_observed, odds_of
+from cmc_spark.core.discoveries import discovery_limit
 from cmc_spark.core.matrix.arrow import to_numpy
 from cmc_spark.core.matrix.records import Array
 from cmc_spark.core.plan import Operation

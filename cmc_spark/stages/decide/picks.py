@@ -7,9 +7,9 @@ from pyspark.sql import functions as F
 from cmc_spark.core.conformal.curve import guarded_level
 from cmc_spark.core.conformal.forecast import Forecast
 from cmc_spark.core.conformal.outputs import output_arrays, output_fields
-from cmc_spark.core.decisions.discoveries import discovery_limit
 from cmc_spark.core.decisions.picks import Shortfalls
 from cmc_spark.core.decisions.reference import like_missing, odds_of
+from cmc_spark.core.discoveries import discovery_limit
 from cmc_spark.core.matrix.arrow import to_numpy
 from cmc_spark.core.plan import Operation
 from cmc_spark.core.settings import Settings

@@ -11,7 +11,6 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.core.algorithm import conformalize
 from cmc_spark.core.conformal.groups import CatalogueGroups
-from cmc_spark.core.diagnostics.warnings import unrated_advice
 from cmc_spark.core.matrix.census import Census, is_large, take_census
 from cmc_spark.core.matrix.split import MAX_TRAIN_FRACTION
 from cmc_spark.core.plan import Kind, Operation
@@ -49,6 +48,7 @@ class FitInputs:
     check_size: Callable[[Census], None]  # may refuse the matrix before anything is learned
     unused: dict | None = None  # the parameters of ALS that were set, and are learned instead
     n_skipped: int = 0  # rows without an id
+    rank_by: str | None = None  # the lists' usual order, where the data may not decide it
 
 
 def fit_ratings(
@@ -95,6 +95,8 @@ def fit_ratings(
         runs=runs,
         suspected_ids=profile.id_advice,
     )
+    if inputs.rank_by:
+        fit.evidence.facts["fit"]["rank_by"] = inputs.rank_by
     if inputs.unused is not None:
         fit.evidence.facts["fit"]["unused"] = inputs.unused
     parts = fit.predictor, fit.evidence, fit.fitted.newcomers, tables.orientation
@@ -167,8 +169,6 @@ def _problem(
     packed: Packed, catalogues: Catalogues, settings: Settings, inputs: FitInputs
 ) -> Problem:
     census = take_census(packed.blocks, packed.layout.n_blocks, packed.columns)
-    if not census.n_missing and (advice := unrated_advice(census.suspected_unrated, settings)):
-        raise InputError(f"No cell of the matrix is missing. {advice}")
     inputs.check_size(census)
     orientation, side = packed.layout.orientation, catalogues.grouped_side
     groups = CatalogueGroups(orientation.is_rows(side), catalogues.group_values) if side else None

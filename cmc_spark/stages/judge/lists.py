@@ -80,7 +80,7 @@ def evaluate_lists(
     """Return NDCG, precision and recall over the known users who have a good rating in the
     truth.
     """
-    request.check(settings, state.plan(settings))
+    request = request.checked(state, settings, state.plan(settings))
     good, value, k = (
         good_rating(state, settings),
         number(cells, settings.rating_col),

@@ -62,5 +62,6 @@ def with_runs(ratings: DataFrame, profile: Profile) -> tuple[DataFrame, dict | N
     logger.info("Gaps come in runs along %r, so whole runs are held out to calibrate.", name)
     return placed.withColumn(RUN, run).drop(*places.schema.names), {
         "along": name,
+        "side": "user" if name == settings.user_col else "item",
         "lengths": lengths,
     }

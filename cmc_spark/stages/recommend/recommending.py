@@ -1,13 +1,11 @@
 """Top-k lists as callers get them: with intervals that hold among the cells so chosen."""
 
-from functools import partial
-
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.core.conformal.outputs import check_id_names
-from cmc_spark.core.listing.intervals import ListIntervals, list_intervals, suggest_liked
+from cmc_spark.core.listing.intervals import ListIntervals, list_intervals
 from cmc_spark.core.listing.reasons import BECAUSE
 from cmc_spark.core.listing.request import Rules, TopKRequest
 from cmc_spark.core.matrix.arrow import whole
@@ -81,7 +79,6 @@ def recommend(
     search, names = search_for(state, settings, request), request.id_names(settings)
     intervals, figures = list_intervals(state, search)
     figures |= {"warnings": figures["warnings"] + search.warnings()}
-    suggest_liked(state, partial(search_for, state, settings), request, settings)
     if isinstance(search, MemorySearch):
         lists = _from_memory(state, search, ids, intervals)
     else:

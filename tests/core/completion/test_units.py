@@ -65,7 +65,10 @@ def test_zeros_negatives_constants_and_single_ratings_are_safe(units, log_values
     result = complete(np.where(mask, matrix, np.nan), units=units, logValues=log_values)
     assert np.isfinite(result.prediction).all()
     assert ((result.lower <= result.prediction) & (result.prediction <= result.upper)).all()
-    assert covered(result, matrix)[~mask].mean() > 0.85
+    assert np.isfinite(result.upper).all()
+    # A fifth of the missing cells hang on one column's single rating, and have no promise.
+    assert "capped-odds" in [warning["code"] for warning in result.summary["warnings"]]
+    assert np.delete(covered(result, matrix), 2, 1)[~np.delete(mask, 2, 1)].mean() > 0.85
 
 
 def test_counts_keep_their_units():

@@ -42,4 +42,5 @@ def test_complete_takes_missing_values():
     options = {"rank": 3, "regParam": 0.05}
     found = complete(coded, missingValues=99, **options)
     np.testing.assert_array_equal(found.upper, complete(blank, **options).upper)
-    assert "missingValues=99" in complete(coded, **options).summary["warnings"][0]["message"]
+    beside_another = complete(np.where(np.eye(120, 60), -5, coded), missingValues=-5, **options)
+    assert "missingValues=[-5, 99]" in beside_another.summary["warnings"][0]["message"]

@@ -76,11 +76,11 @@ SAMPLES = {
     "quotes as text": Sample(
         lines('{1}\t{2}\t"Mug {0}\t{3}', "customer_id\tproduct_id\ttitle\tstar_rating\n")
     ),
-    "-1 is unrated": Sample(csv(UNRATED.fillna(-1)), "--missing-values -1", "warn"),
+    "-1 is unrated": Sample(csv(UNRATED.fillna(-1)), "--missing-values -1", "refuse"),
     "0 is unrated": Sample(
         csv(MOSTLY_HIGH.fillna(0), sep=";", quoting=1),
         "--missing-values 0",
-        "warn",
+        "refuse",
         MOSTLY_HIGH.dropna(),
     ),
     "99 is unrated": Sample(

@@ -46,6 +46,8 @@ THIN_ROWS, CORRELATED_RANK = 4, 8
 TOLERANCE = 5e-5
 # Where a sweep is a job on the cluster, the fit is rough: a sweep must achieve more.
 LARGE_TOLERANCE = 3e-3
+# The share of the ids that are too few to tell of the priors' trend at their low counts.
+THIN_SHARE = 0.05
 # float32 serves while the largest squared value is within this many noise variances.
 SINGLE_PRECISION_RANGE = 1e4
 
@@ -105,6 +107,17 @@ def _biases_only(
         freedom,
         weighs_ids=law.weighs_ids,
         is_rough=census.is_large,
+    )
+
+
+def _for_counts(fit: Bayes, census: Census) -> Bayes:
+    rows, columns = (
+        ids.quantile(THIN_SHARE) for ids in (census.rows_by_count, census.columns_by_count)
+    )
+    return replace(
+        fit,
+        row_prior=replace(fit.row_prior, least_count=rows),
+        column_prior=replace(fit.column_prior, least_count=columns),
     )
 
 
@@ -278,6 +291,7 @@ def fit_bayes(
     inner = InnerPart.of(census.n_training, settings.training_share)
     is_judged = settings.rank is None and inner.share > 0 and (start is None or start.rank > 0)
     fit = start or _biases_only(census, settings, law, census.columns.map(_unbiased), 1.0)
+    fit = _for_counts(fit, census)
     fit = replace(fit, inner=inner if is_judged else None, is_rough=is_rehearsal or fit.is_rough)
     fit = fit if start else _start(blocks, census, settings, fit)
     course = _Course(fit, census, settings, HELD_SWEEPS_AFTER_START if start else HELD_SWEEPS)
@@ -312,7 +326,7 @@ def around(
     stretch = axes[:, leading] * np.sqrt(energy[leading].clip(0))
     precision = min(1 / (solved.mean_square + 1e-300), MAX_PRECISION)
     columns = plain.columns.map(lambda parameters: certain_of(plain.offset + parameters["_bias"]))
-    fit = _biases_only(census, settings, law, columns, precision)
+    fit = _for_counts(_biases_only(census, settings, law, columns, precision), census)
     fit = fit.extended(lambda parameters: parameters["_factors"] @ stretch, energy[leading] ** 2)
     for with_shapes in (False, True):
         fit = _learned(_step(blocks, census, fit), settings, with_shapes)[0]

@@ -175,7 +175,8 @@ class Bayes:
 
         def grow(prior: Prior, variance: Array) -> Prior:
             covariance = block_diag(np.diag(variance), prior.covariance)
-            return Prior(np.pad(prior.trend, before), covariance, prior.shape)
+            trend = np.pad(prior.trend, before)
+            return replace(prior, trend=trend, covariance=covariance, stranger=None)
 
         def widen(old: Parameters) -> Parameters:
             mean = np.hstack([factors_of(old), old["_mean"]])

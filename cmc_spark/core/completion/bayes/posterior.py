@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Prior:
     shape: float = np.inf
     # The law of the id behind a random rating, whose count and interest are not known.
     stranger: "Prior | None" = None
+    least_count: float = 0.0  # that nearly all ids had, from which the trend was learned
+    is_unknown_unrated: bool = False  # whether an unknown id is one that nobody rates
 
     @cached_property
     def inverse(self) -> Array:
@@ -50,26 +53,48 @@ class Prior:
 
     def saved(self) -> list:
         """Return the prior in JSON, which has no infinity, so the shape is inverted."""
-        stranger = [self.stranger.saved()] if self.stranger else []
-        return [self.trend.tolist(), self.covariance.tolist(), 1 / self.shape, *stranger]
+        law = [self.trend.tolist(), self.covariance.tolist(), 1 / self.shape]
+        stranger = self.stranger and self.stranger.saved()
+        return [*law, stranger, self.least_count, self.is_unknown_unrated]
 
     @classmethod
     def restored(
-        cls, trend: list, covariance: list, dispersion: float, stranger: list | None = None
+        cls, trend: list, covariance: list, dispersion: float, stranger: Any = None, *rest: Any
     ) -> "Prior":
         shape = 1 / dispersion if dispersion else np.inf
-        return cls(
-            np.array(trend),
-            np.array(covariance),
-            shape,
-            cls.restored(*stranger) if stranger else None,
-        )
+        stranger = stranger and cls.restored(*stranger)
+        return cls(np.array(trend), np.array(covariance), shape, stranger, *rest)
+
+    def _doubt(self, ids: Parameters) -> Array:
+        """Return how far the trend gives way to the law of any id, far below the usual counts."""
+        trust = np.minimum(2 * (ids["count"] + 1) / (self.least_count + 1), 1) ** 2
+        return 1 - trust[:, None]
 
     def mean(self, ids: Parameters) -> Array:
         # A prior that is not yet learned has no slopes in the interest, and an unseen id no
         # interest.
         design = covariates(ids)[:, : len(self.trend)]
-        return design @ self.trend[: design.shape[1]]
+        mean = design @ self.trend[: design.shape[1]]
+        if self.stranger is None or not (doubt := self._doubt(ids)).any():
+            return mean
+        return mean + doubt * (self.stranger.trend - mean)
+
+    def widened(self, side: Posterior, ids: Parameters) -> Posterior:
+        """Give the ids back the spread that the trend explains, as far as it is doubted."""
+        if self.stranger is None:
+            return side
+        anyone, doubt = np.diag(self.stranger.covariance), self._doubt(ids)
+        variance = side.variance * (1 + doubt * (anyone / np.diag(self.covariance) - 1).clip(0))
+        # A rating settles one coordinate at most, however little noise the other ids have.
+        unsettled = (1 - ids["count"] / len(anyone)).clip(0)[:, None]
+        return replace(side, variance=np.maximum(variance, doubt * unsettled * anyone))
+
+    def of_unknown(self) -> Posterior:
+        """Return the posterior of an id that the fit never saw."""
+        ids = {"count": np.zeros(1)}
+        if self.stranger is None or self.is_unknown_unrated:
+            return self.widened(self.posterior(ids), ids)
+        return self.stranger.posterior(ids)
 
     def precision(self, counts: Array, squares: Array) -> Array:
         """Return an id's expected noise precision, given its standardised squared residuals."""

@@ -59,7 +59,8 @@ def _likeliest(old: Prior, moments: Array, has_biases: bool) -> Prior:
     covariance = scatter / moments[0, 0]
     if not has_biases:
         covariance[-1] = covariance[:, -1] = 0
-    return Prior(trend, covariance + MIN_VARIANCE * np.eye(len(scatter)), old.shape, stranger)
+    covariance += MIN_VARIANCE * np.eye(len(scatter))
+    return replace(old, trend=trend, covariance=covariance, stranger=stranger)
 
 
 def _mean_factors(moments: Array, rank: int) -> Array:
