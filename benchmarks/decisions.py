@@ -13,7 +13,7 @@ from cases import case_folder, start_spark
 from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark import ConformalMatrixCompletion
-from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 Rows = Iterator[tuple[str, dict]]
 Tables = tuple[pd.DataFrame, pd.DataFrame]

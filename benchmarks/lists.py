@@ -20,8 +20,8 @@ from pyspark.sql import SparkSession
 from scipy import linalg, sparse
 
 from cmc_spark import ConformalMatrixCompletion
-from cmc_spark.core.matrix.arrow import from_arrow
-from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark.matrix.arrow import from_arrow
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 K, EASE_ITEMS = 10, 5_000
 LEAST_HIT = {"movielens": 4, "anime": 8, "tweets": 8, "books": 8, "plays": 1}
@@ -123,7 +123,7 @@ def tables(case: str, seed: int) -> list[pd.DataFrame]:
 def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
     """Tune on an inner split of seed 0. Confidences are set relative to the mean value."""
     observed = tables(case, 0)[0]
-    is_inner, typical = (
+    is_validation, typical = (
         np.random.default_rng(0).random(len(observed)) < 0.1,
         observed["rating"].mean(),
     )
@@ -145,9 +145,11 @@ def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
 
     def on_inner_split(peer: Peer) -> float:
         # A sample of the users keeps the ranking brief.
-        inner = observed[is_inner]
-        inner = inner[inner["user"].isin(inner["user"].drop_duplicates()[:3_000])]
-        return peer_figures(peer, observed[~is_inner], inner, LEAST_HIT[case])["NDCG"]
+        validation = observed[is_validation]
+        validation = validation[
+            validation["user"].isin(validation["user"].drop_duplicates()[:3_000])
+        ]
+        return peer_figures(peer, observed[~is_validation], validation, LEAST_HIT[case])["NDCG"]
 
     tuned = {name: max(grid, key=on_inner_split) for name, grid in grids.items() if grid}
     print(case, {name: one.args[-1] for name, one in tuned.items()}, flush=True)

@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
-from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 # Each set's file, and its least rating that is a hit.
 SETS = {

@@ -20,7 +20,7 @@ from pyspark.sql import functions as F
 
 import cmc_spark
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
-from cmc_spark.engine.arrow import to_frame
+from cmc_spark.spark.engine.arrow import to_frame
 
 Rows = Iterator[tuple[str, dict]]
 SIMULATED = ("gaussian", "sparse", "coherent", "heavy_tail")

@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion
-from cmc_spark.engine.arrow import to_table
+from cmc_spark.spark.engine.arrow import to_table
 
 Rows = Iterator[tuple[str, dict]]
 IDS = ["user", "item"]

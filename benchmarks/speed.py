@@ -4,6 +4,7 @@ import argparse
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -17,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
-from cmc_spark.engine.arrow import Batches
+from cmc_spark.spark.engine.arrow import Batches
 
 PEER = {"rank": 16, "regParam": 0.05, "maxIter": 10, "seed": 0}
 CASES = ("ratings_10m", "long_tail_5m", "factored_5m", "choices_10m")
@@ -107,7 +108,7 @@ def compare_lists(
 ) -> None:
     def ours(is_first: bool) -> None:
         if is_first:
-            model._state.found.clear()
+            model._state = replace(model._state, fit=replace(model._state.fit))  # without its memo
         to_noop(model.recommendForAllUsers(10, rank_by))
 
     in_turn(

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 from cmc_spark.errors import InputError
 
 if TYPE_CHECKING:
-    from cmc_spark.estimator import ALS, ConformalMatrixCompletion
+    from cmc_spark.als import ALS, ALSModel
+    from cmc_spark.estimator import ConformalMatrixCompletion
     from cmc_spark.evaluator import IntervalEvaluator
     from cmc_spark.in_memory import complete
-    from cmc_spark.model import ALSModel, ConformalMatrixCompletionModel
-    from cmc_spark.serving.model import LoadedModel, load
+    from cmc_spark.loaded import LoadedModel, load
+    from cmc_spark.model import ConformalMatrixCompletionModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,14 +31,14 @@ __all__ = [
 warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)
 
 _MODULES = {
-    "ALS": "estimator",
-    "ALSModel": "model",
+    "ALS": "als",
+    "ALSModel": "als",
     "IntervalEvaluator": "evaluator",
     "ConformalMatrixCompletion": "estimator",
     "ConformalMatrixCompletionModel": "model",
     "complete": "in_memory",
-    "LoadedModel": "serving.model",
-    "load": "serving.model",
+    "LoadedModel": "loaded",
+    "load": "loaded",
 }
 
 
@@ -45,6 +46,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that executors, `complete` and `load` never import pyspark.ml.
     if name not in _MODULES:
         raise AttributeError(f"module 'cmc_spark' has no attribute {name!r}")
-    if _MODULES[name] in ("estimator", "model", "evaluator"):
-        import_module("cmc_spark.engine.versions").check_python()
+    if _MODULES[name] not in ("in_memory", "loaded"):
+        import_module("cmc_spark.spark.engine.versions").check_python()
     return getattr(import_module(f"cmc_spark.{_MODULES[name]}"), name)

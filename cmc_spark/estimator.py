@@ -3,35 +3,33 @@
 import inspect
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any
 
 from pyspark.ml import Estimator
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
-from cmc_spark.core.declarations import Option
-from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.plan import Kind, Operation
-from cmc_spark.core.settings import SETTING_OF, Settings
-from cmc_spark.engine import caching
-from cmc_spark.engine.columns import is_missing, is_table
-from cmc_spark.engine.shipping import ship_package
-from cmc_spark.errors import InputError, counted, either
+from cmc_spark.errors import InputError, either
 from cmc_spark.io.reading.names import USUAL, plain
 from cmc_spark.io.saving.inputs import load_inputs, save_inputs
-from cmc_spark.io.saving.persistence import Reader, Writer
+from cmc_spark.io.saving.persistence import Reader, Writer, class_path
+from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.model import ConformalMatrixCompletionModel
-from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, add_param, parameter_list
-from cmc_spark.stages.fit.fitting import FitInputs, fit_ratings
-from cmc_spark.stages.fit.full import full_conformal
-from cmc_spark.stages.fit.horizon import fit_for_horizon
-from cmc_spark.stages.prepare import entries
+from cmc_spark.options.plan import Operation
+from cmc_spark.options.settings import SETTING_OF, Settings
+from cmc_spark.params import ConformalParams, add_param, parameter_list
+from cmc_spark.spark.engine import caching
+from cmc_spark.spark.engine.columns import is_missing, is_table
+from cmc_spark.spark.fit.fitting import FitInputs, fit_ratings
+from cmc_spark.spark.fit.full import full_conformal
+from cmc_spark.spark.fit.horizon import fit_for_horizon
+from cmc_spark.spark.prepare import entries
+from cmc_spark.spark.prepare.ids import ID
 
 logger = logging.getLogger("cmc_spark")
 
-MLLIB_DEFAULTS: dict[str, Any] = {"rank": 10, "reg_param": 0.1}
 INPUTS = {
     "users": "DataFrame of user ids, which may have no rating yet",
     "items": "DataFrame of item ids, which may have no rating yet",
@@ -61,6 +59,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
     ['user', 'item', 'rating', 'prediction', 'lower', 'upper', 'cold']
     """
 
+    _MODEL = ConformalMatrixCompletionModel
     _RANK_BY: str | None = None
 
     def __init__(self, **params: Any) -> None:
@@ -68,7 +67,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         self.setParams(**params)
 
     def _fit(self, dataset: DataFrame) -> ConformalMatrixCompletionModel:
-        return self.fit_checked(dataset)
+        return self._fit_checked(dataset)
 
     def _fit_settings(self) -> Settings:
         return self._settings()
@@ -76,17 +75,6 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
     def _unused(self) -> dict | None:
         """Return the parameters that are learned whatever they were set to, if any are."""
         return None
-
-    def _log_learned(self, fit: dict) -> None:
-        if fit["chosen"] and "unused" in fit:
-            names = filter(self.isSet, ("rank", *fit["unused"]))
-            logger.info(
-                "Learned %s and shrinkage like regParam=%s, in place of %s. tuning='given' fits "
-                "plain ALS with those.",
-                counted(fit["chosen"]["rank"], "factor"),
-                fit["chosen"]["reg_param"],
-                ", ".join(f"{name}={self.getOrDefault(name)}" for name in names),
-            )
 
     def split(self, ratings: DataFrame) -> tuple[DataFrame, DataFrame]:
         """Split the ratings cell by cell, so that another model can train on the first part.
@@ -107,12 +95,13 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         >>> round(training.count() / ratings.count(), 1)
         0.8
         """
-        entries.count_skipped(ratings, self._settings())
-        ratings = entries.usable_ratings(ratings, self._settings())
+        ratings, _ = entries.usable_ratings(ratings, self._settings())
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
         is_training = entries.is_training(ratings, settings)
-        return rated.where(is_training), rated.where(~is_training)
+        return rated.where(is_training).drop(*ID.values()), rated.where(~is_training).drop(
+            *ID.values()
+        )
 
     def calibrate(
         self, ratings: DataFrame, predictions: DataFrame
@@ -137,7 +126,7 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         >>> estimator.calibrate(ratings, guesses).transform(guesses).columns
         ['user', 'item', 'prediction', 'lower', 'upper', 'cold']
         """
-        return self.fit_checked(ratings, predictions=predictions)
+        return self._fit_checked(ratings, predictions=predictions)
 
     def fullConformal(
         self, ratings: DataFrame, cells: DataFrame, grid: Sequence[float] | None = None
@@ -165,59 +154,35 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         """
         for name in filter(self.isSet, INPUTS):
             raise InputError(f"Full conformal does not take {name}. Leave it out, or use fit.")
-        _session_of(ratings)
         return full_conformal(ratings, cells, grid, self._settings().for_fit())
 
-    def fit_checked(
+    def _fit_checked(
         self,
         ratings: DataFrame,
-        check_size: Callable[[Census], None] = lambda census: None,
+        check_size: Callable[[Statistics], None] = lambda stats: None,
         predictions: DataFrame | None = None,
         log_warnings: bool = True,
     ) -> ConformalMatrixCompletionModel:
-        """Fit, with a check that may refuse the matrix before anything is learned.
-
-        Parameters
-        ----------
-        ratings : DataFrame
-            A row per rating.
-        check_size : callable, optional
-            Is given the matrix's `n_rows`, `n_columns` and `n_missing`, and raises to refuse it.
-        predictions : DataFrame, optional
-            As in `calibrate`.
-        log_warnings : bool
-            Whether to log the summary's warnings.
-
-        Returns
-        -------
-        ConformalMatrixCompletionModel
-
-        Examples
-        --------
-        >>> model = estimator.fit_checked(ratings, lambda matrix: print(matrix.n_rows))
-        80
-        """
-        _session_of(ratings)
+        """Fit, with a check that may refuse the matrix before anything is learned."""
         listed = {"user": self.getUsers(), "item": self.getItems()}
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
         settings = self._fit_settings().for_fit()
+        usable, n_skipped = entries.usable_ratings(ratings, settings)
         _suggest_horizon(ratings, settings)
-        n_skipped = entries.count_skipped(ratings, settings)
         fit = partial(
             fit_for_horizon if settings.horizon else fit_ratings,
-            ratings,
+            usable,
             FitInputs(catalogues, *given, check_size, self._unused(), n_skipped, self._RANK_BY),
             settings,
         )
-        asked_for = {name: self.getOrDefault(name) for name in SETTING_OF if self.isSet(name)}
-        model = ConformalMatrixCompletionModel(*caching.surviving_lost_checkpoints(fit), asked_for)
-        self._log_learned(model._state.evidence.facts["fit"])
+        asked_for = self._given_values()
+        model = self._MODEL(*caching.surviving_lost_checkpoints(fit), asked_for)
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)
-        model.setParams(**{k: self.getOrDefault(k) for k in BESIDE_SETTINGS if self.isSet(k)})
+        model._take_own(asked_for, skip=SETTING_OF)
         if log_warnings:
-            model.log_warnings()
+            model._log_warnings()
         return model
 
     def write(self) -> MLWriter:
@@ -241,73 +206,11 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         'bayes'
         """
         return Reader(
-            cls,
-            lambda spark, path, saved: cls(**saved["paramMap"] | load_inputs(spark, path, saved)),
+            (class_path(cls),),
+            lambda folder, saved: cls()._take_own(
+                saved.metadata["paramMap"] | load_inputs(folder, saved.metadata)
+            ),
         )
-
-
-class ALS(ConformalMatrixCompletion):
-    """The estimator for programs that were written for MLlib's ALS and change only their import.
-
-    It takes the parameters of `ConformalMatrixCompletion`. Its model gives top-k lists nested, as
-    MLlib does, and a cell that is rated twice is averaged. docs/python.md lists what differs.
-
-    Parameters
-    ----------
-    tuning : str
-        "auto" learns the shrinkage and the iterations whatever `regParam` and `maxIter` say, and
-        up to `rank` factors. "given" fits plain ALS with the values given.
-
-    Examples
-    --------
-    >>> from cmc_spark import ALS
-    >>> ALS().fit(ratings).recommendForAllUsers(3).columns
-    ['user', 'recommendations']
-    """
-
-    _RANK_BY = "prediction"  # as in MLlib
-
-    def __init__(self, **params: Any) -> None:
-        super().__init__(**{"nestedRecommendations": True} | params)
-        self._setDefault(tuning="auto")
-
-    @property
-    def _is_self_tuning(self) -> bool:
-        # MLlib's solver and the paper's methods take these parameters as they are given.
-        settings = self._settings()
-        is_literal = settings.solver == "mllib" or settings.plan.is_any(
-            Kind.NUCLEAR, Kind.MODEL_BASED
-        )
-        return self.getTuning() == "auto" and not is_literal
-
-    def _fit_settings(self) -> Settings:
-        settings = self._settings()
-        if not settings.implicit_prefs:
-            settings = replace(settings, alpha=None)  # as in MLlib
-        if settings.plan.has_numbers and not self.isSet("duplicates"):
-            settings = replace(settings, duplicates="mean")
-        if self._is_self_tuning:
-            rank = None if settings.rank else settings.rank
-            return replace(
-                settings,
-                rank=rank,
-                max_rank=settings.rank or settings.max_rank,
-                reg_param=None,
-                max_iter=None,
-            )
-        if self.getTuning() == "auto":
-            return settings
-        rank, reg_param = (
-            MLLIB_DEFAULTS[name] if getattr(settings, name) is None else getattr(settings, name)
-            for name in MLLIB_DEFAULTS
-        )
-        return replace(settings, rank=rank, reg_param=reg_param)
-
-    def _unused(self) -> dict | None:
-        names = [name for name in ("rank", "regParam", "maxIter") if self.isSet(name)]
-        if not (names and self._is_self_tuning):
-            return None
-        return {name: self.getOrDefault(name) for name in names if name != "rank"}
 
 
 def _suggest_horizon(ratings: DataFrame, settings: Settings) -> None:
@@ -319,14 +222,11 @@ def _suggest_horizon(ratings: DataFrame, settings: Settings) -> None:
         logger.info("The column %r has times. %s fits for next week's ratings.", names[0], option)
 
 
-def _session_of(ratings: Any) -> Any:
-    if not is_table(ratings):
-        raise InputError(
-            f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}. Use "
-            "spark.createDataFrame, or cmc_spark.complete for a matrix in memory."
-        )
-    ship_package(ratings.sparkSession)
-    return ratings.sparkSession
+def __getattr__(name: str) -> Any:
+    """Give `ALS` to pyspark.ml, which looks for it here in Pipelines of format version 4."""
+    if name != "ALS":
+        raise AttributeError(name)
+    return resolve_name("cmc_spark.als.ALS")
 
 
 def _checked_input(name: str, value: Any) -> Any:
@@ -338,12 +238,6 @@ def _checked_input(name: str, value: Any) -> Any:
     return value
 
 
-add_param(
-    ALS,
-    "tuning",
-    "auto: learn the shrinkage; given: plain ALS with rank, regParam and maxIter",
-    partial(Option(str, "", ("auto", "given")).convert, "tuning"),
-)
 for _name, _doc in INPUTS.items():
     add_param(ConformalMatrixCompletion, _name, _doc, partial(_checked_input, _name))
 

@@ -10,18 +10,18 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.core.declarations import Option
-from cmc_spark.core.settings import level_suffix
-from cmc_spark.engine.columns import find, named, number
 from cmc_spark.errors import InputError
+from cmc_spark.options.declarations import Option
+from cmc_spark.options.settings import level_suffix
 from cmc_spark.params import NamedParams, add_param, parameter_list
+from cmc_spark.spark.engine.columns import find, named, number
 
 logger = logging.getLogger("cmc_spark")
 METRICS = ("intervalScore", "coverage", "meanLength")
 
 
 class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultParamsWritable):
-    """Judges the intervals that `transform` gives, for CrossValidator and TrainValidationSplit.
+    """Evaluates the intervals that `transform` gives, for CrossValidator and TrainValidationSplit.
 
     `evaluate` returns one number. The interval score is the length plus 2 / alpha times the
     distance of a miss. An unbounded interval makes the score and the mean length infinite.
@@ -79,7 +79,7 @@ for _name, _option in {
     "metricName": Option(str, f"one of {', '.join(METRICS)}", choices=METRICS),
     "labelCol": Option(str, "column of true ratings"),
     "confidence": Option(
-        float, "the intervals' level", rule="above 0 and below 1", holds=lambda one: 0 < one < 1
+        float, "the intervals' level", rule="above 0 and below 1", holds=lambda level: 0 < level < 1
     ),
 }.items():
     add_param(IntervalEvaluator, _name, _option.doc, partial(_option.convert, _name))

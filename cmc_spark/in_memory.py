@@ -8,21 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cmc_spark.core.conformal.groups import COUNT_GROUPS
-from cmc_spark.core.diagnostics.summary import summarise
-from cmc_spark.core.local import fit_local
-from cmc_spark.core.matrix.census import MAX_MAGNITUDE
-from cmc_spark.core.matrix.records import Array
-from cmc_spark.core.plan import Kind, Operation
-from cmc_spark.core.settings import SETTING_OF, Settings
-from cmc_spark.core.training.adapting import adapted
+from cmc_spark.conformal.groups import COUNT_GROUPS
 from cmc_spark.errors import InputError, counted, suggestion
 from cmc_spark.io.reading.names import USUAL, plain
+from cmc_spark.local.checks import rating_checks, scale_checks
+from cmc_spark.local.fitting import fit_local
+from cmc_spark.local.frames import is_unrated_value, run_checks
+from cmc_spark.matrix.records import Array
+from cmc_spark.options.plan import Kind, Operation
+from cmc_spark.options.settings import LOCAL_MAX_CELLS, SETTING_OF, Settings
 
 logger = logging.getLogger("cmc_spark")
 
-# The results are dense, and about eight such arrays exist at once.
-MAX_CELLS = 100_000_000
 # A wider table is a matrix, whatever its columns are called.
 MAX_LIST_COLUMNS = 8
 
@@ -56,13 +53,12 @@ class Completed:
 
 
 def _settings(options: dict[str, Any]) -> Settings:
-    names = SETTING_OF | {name: name for name in SETTING_OF.values()}
     if "base" in options:
         Settings().plan.also(Kind.BASE).require(Operation.IN_MEMORY)
-    for name in options.keys() - names.keys():
-        raise InputError(f"complete() has no setting {name!r}.{suggestion(name, names)}")
-    given: dict[str, Any] = {"max_cells": MAX_CELLS}
-    settings = Settings(**given | {names[name]: value for name, value in options.items()})
+    for name in options.keys() - SETTING_OF.keys():
+        raise InputError(f"complete() has no setting {name!r}.{suggestion(name, SETTING_OF)}")
+    given: dict[str, Any] = {"max_cells": LOCAL_MAX_CELLS}
+    settings = Settings(**given | {SETTING_OF[name]: value for name, value in options.items()})
     settings.plan.require(Operation.IN_MEMORY)
     needs_spark = {
         "solver='mllib'": settings.solver == "mllib",
@@ -132,21 +128,8 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
 def _check_values(user: Array, item: Array, value: Array, settings: Settings) -> None:
     if not len(value):
         raise InputError("The matrix has no observed value. Mark only the missing ones with NaN.")
-    low, high = settings.declared_range or (-np.inf, np.inf)
-    steps = (value - low) / settings.rating_step if settings.rating_step else np.zeros(len(value))
-    problems = {
-        f"infinite or beyond {MAX_MAGNITUDE:g}": np.abs(value) > MAX_MAGNITUDE,
-        "outside ratingRange": (value < low) | (value > high),
-        "between the steps of ratingStep": np.abs(steps - np.round(steps)) > 1e-4,
-        "not a count": settings.plan.is_any(Kind.COUNTS)
-        & ((value < 0) | (value != np.round(value))),
-    }
-    for problem, is_bad in problems.items():
-        if len(bad := np.flatnonzero(is_bad)):
-            raise InputError(
-                f"The matrix has {counted(len(bad), 'value')} {problem}, for example "
-                f"{value[bad[0]]} at ({user[bad[0]]}, {item[bad[0]]}). Correct them, or use NaN."
-            )
+    rules = rating_checks(value, False, settings) + scale_checks(value, settings)
+    run_checks(pd.DataFrame({"row": user, "column": item, "value": value}), "The matrix", rules)
 
 
 def _probabilities(given: Any, shape: tuple[int, int], settings: Settings) -> Array | None:
@@ -201,29 +184,23 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
             f"maxCells={settings.max_cells:,}. Raise it, or use ConformalMatrixCompletion on Spark."
         )
     user, item, value = _entries(matrix)
-    is_single = getattr(matrix, "dtype", None) == np.float32
-    is_rated = ~np.isin(
-        value, np.array(settings.unrated_values, np.float32 if is_single else float)
-    )
+    is_rated = ~is_unrated_value(value, getattr(matrix, "dtype", None), settings)
     user, item, value = user[is_rated], item[is_rated], value[is_rated]
     _check_values(user, item, value, settings)
     probability = _probabilities(probabilities, shape, settings)
     model = fit_local(user, item, value, shape, settings, probability)
-    forecast, predictor, settings = (
-        model.forecast_all(probability),
-        adapted(model.predictor, model.evidence, model.settings),
-        model.settings,
-    )
+    forecast, settings = model.forecast_all(probability), model.settings
+    fit = model.fit.under(settings)
 
     def labelled(values: Array) -> Any:
         if isinstance(matrix, pd.DataFrame):
             return pd.DataFrame(values, matrix.index, matrix.columns)
         return values
 
-    outputs = predictor.outputs(forecast, settings)
+    outputs = fit.predictor.outputs(forecast, settings)
     regions = dict(zip(settings.level_suffixes, outputs.regions, strict=True))
-    intervals = {k: tuple(map(labelled, vars(one).values())) for k, one in regions.items()}
-    summary = summarise(predictor, model.evidence, settings)
+    intervals = {k: tuple(map(labelled, vars(region).values())) for k, region in regions.items()}
+    summary = fit.summary(settings)
     for warning in summary["warnings"]:
         logger.warning(warning["message"])
     lower, upper = intervals.get(settings.confidence[0], (None, None))

@@ -10,8 +10,8 @@ import pandas as pd
 from pyarrow import fs
 
 from cmc_spark.errors import InputError
-from cmc_spark.serving.model import load
-from cmc_spark.serving.reading import SavedModel
+from cmc_spark.loaded import load
+from cmc_spark.local.saving.reading import ArrowFolder
 
 
 class _Pyfunc:
@@ -52,15 +52,17 @@ def log_model(path: str | os.PathLike, name: str = "model", **options: Any) -> A
     except ImportError:
         raise InputError("Logging a model needs MLflow. Install cmc-spark[mlflow].") from None
     load(path, users=[])  # what cannot be served is refused now
-    saved = SavedModel.at(os.fspath(path))
-    needed = [f"{one}=={version(one)}" for one in ("numpy", "scipy", "pandas", "pyarrow")]
+    saved = ArrowFolder.at(os.fspath(path)).model()
+    needed = [
+        f"{package}=={version(package)}" for package in ("numpy", "scipy", "pandas", "pyarrow")
+    ]
     # The code travels with the model, so that serving it installs no Spark.
     defaults = {"pip_requirements": needed, "code_paths": [os.path.dirname(__file__)]}
     with TemporaryDirectory() as folder:
         os.mkdir(copy := os.path.join(folder, "model"))
-        for file in saved.files.get_file_info(fs.FileSelector(saved.folder, recursive=True)):
+        for file in saved.files.get_file_info(fs.FileSelector(saved.path, recursive=True)):
             if file.base_name.startswith("part-"):
-                target = Path(copy, file.path.removeprefix(saved.folder + "/"))
+                target = Path(copy, file.path.removeprefix(saved.path + "/"))
                 target.parent.mkdir(exist_ok=True)
                 fs.copy_files(file.path, str(target), source_filesystem=saved.files)
         return pyfunc.log_model(

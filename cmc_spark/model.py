@@ -4,59 +4,41 @@ import logging
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, Self
 
 from pyspark.ml import Model
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
-from cmc_spark.core.decisions.reference import FALSE_SHARE, checked_share
-from cmc_spark.core.listing.intervals import JUDGED_LENGTH, caught_shares
-from cmc_spark.core.listing.request import TopKRequest
-from cmc_spark.core.settings import CHANGEABLE_SETTINGS, SETTING_OF, Settings
-from cmc_spark.engine.caching import Lease, SharedTables
-from cmc_spark.engine.columns import is_table
+from cmc_spark.conformal.decisions.reference import FALSE_SHARE, checked_share
 from cmc_spark.errors import InputError
+from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
-from cmc_spark.params import BESIDE_SETTINGS, ConformalParams, Rank
-from cmc_spark.stages.decide.outliers import p_values
-from cmc_spark.stages.decide.picks import select_cells
-from cmc_spark.stages.decide.totals import Keys, totals
-from cmc_spark.stages.fit.arrivals import with_ratings, with_record_of
-from cmc_spark.stages.fit.update import with_users
-from cmc_spark.stages.judge.audit import with_audit
-from cmc_spark.stages.judge.evaluation import evaluate
-from cmc_spark.stages.judge.unknown import unknown_id_advice
-from cmc_spark.stages.prepare.entries import count_skipped
-from cmc_spark.stages.recommend.recommending import recommend, search_for
-from cmc_spark.stages.recommend.similar import similar_items
-from cmc_spark.stages.score import missing
-from cmc_spark.stages.score.factors import factor_table
-from cmc_spark.stages.score.grid import Ids
-from cmc_spark.stages.score.pairs import score_pairs
-from cmc_spark.stages.state import State
+from cmc_spark.local.evaluation.truth import WHAT, evaluate
+from cmc_spark.local.lists.intervals import EVALUATED_LENGTH, recall_figures
+from cmc_spark.local.lists.request import TopKRequest
+from cmc_spark.local.saving.format import MODEL_CLASSES, SavedStage
+from cmc_spark.options.settings import CHANGEABLE_SETTINGS, SETTING_OF, Settings
+from cmc_spark.params import ConformalParams, Rank
+from cmc_spark.spark.decisions.outliers import p_values
+from cmc_spark.spark.decisions.picks import select_cells
+from cmc_spark.spark.decisions.totals import Keys, totals
+from cmc_spark.spark.engine.caching import Lease, SharedTables
+from cmc_spark.spark.evaluation.audit import with_audit
+from cmc_spark.spark.evaluation.evaluation import SparkTruth
+from cmc_spark.spark.evaluation.truth import unobserved
+from cmc_spark.spark.fit.arrivals import with_ratings, with_record_of, with_users
+from cmc_spark.spark.lists.recommending import recommend, search_for
+from cmc_spark.spark.lists.similar import similar_items
+from cmc_spark.spark.score import missing
+from cmc_spark.spark.score.factors import factor_table
+from cmc_spark.spark.score.grid import Ids
+from cmc_spark.spark.score.pairs import score_pairs
+from cmc_spark.spark.state import State
 
 logger = logging.getLogger("cmc_spark")
-
-
-def _checked_table(ratings: Any) -> DataFrame:
-    if not is_table(ratings):
-        raise InputError(f"The ratings must be a Spark DataFrame, not {type(ratings).__name__}.")
-    return ratings
-
-
-class _AsInMllib:
-    """Answers `model._java_obj.parent().getRank()` and its like, as ALS programs read a winner."""
-
-    def __init__(self, model: ConformalParams) -> None:
-        self._model = model
-
-    def parent(self) -> ConformalParams:
-        return self._model
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
 
 
 class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWritable):
@@ -86,21 +68,20 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     ) -> None:
         super().__init__()
         self._lease = lease or SharedTables().lease()
-        self._summaries: dict[Settings, dict] = {}
         self._top_k: tuple[Settings, dict] | None = None
         self._is_fitted = state is not None
         self._asked_for: dict[str, Any] = {}  # the estimator's parameters, as the caller set them
         if state is None or settings is None:
             return  # as in `ALSModel().load(path)`
         self._state, self._fitted_with = state, settings
-        self._asked_for = state.evidence.facts["fit"].get("unused", {}) | (asked_for or {})
-        chosen, param = state.evidence.facts["fit"]["chosen"], self.getParam("rank")
+        self._asked_for = state.fit.evidence.facts["fit"].get("unused", {}) | (asked_for or {})
+        chosen, param = state.fit.evidence.facts["fit"]["chosen"], self.getParam("rank")
         self.rank = Rank.of(settings.max_rank or chosen["rank"] if chosen else 0, param)
         self._defaultParamMap[self.rank] = self._defaultParamMap.pop(param)
         self._adopt(settings)
 
     def _as_fitted(self, name: str, learned: str) -> Any:
-        fit = self._state.evidence.facts["fit"]
+        fit = self._state.fit.evidence.facts["fit"]
         given = fit.get("unused", {}).get(name, self.getOrDefault(name))
         return (fit["chosen"] or {}).get(learned, 0) if given is None else given
 
@@ -108,10 +89,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """Tell whether a setting that only a fit uses has the value that the fit was given."""
         is_fixed = name in SETTING_OF and SETTING_OF[name] not in CHANGEABLE_SETTINGS
         return is_fixed and name in self._asked_for and self._asked_for[name] == value
-
-    @property
-    def _java_obj(self) -> "_AsInMllib":
-        return _AsInMllib(self)
 
     def getRank(self) -> int:
         """Return the number of factors, without those that hold the biases.
@@ -153,28 +130,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             ):
                 raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")
         return settings
-
-    @property
-    def settings(self) -> Settings:
-        """The parameters in force, checked against each other, under snake-case names.
-
-        Examples
-        --------
-        >>> model.settings.user_col
-        'user'
-        """
-        return self._settings()
-
-    @property
-    def takes_predictions(self) -> bool:
-        """Whether cells must come with predictions that were made elsewhere, as after `calibrate`.
-
-        Examples
-        --------
-        >>> model.takes_predictions
-        False
-        """
-        return bool(self._state.sources.from_cells)
 
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
@@ -269,12 +224,12 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         5
         """
         state, settings = self._scoring()
-        return p_values(state, _checked_table(ratings), settings, checked_share(falseShare))
+        return p_values(state, ratings, settings, checked_share(falseShare))
 
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
-        request = request.checked(state, settings, state.plan(settings))
-        best, figures = recommend(state, settings, request, ids, self.getNestedRecommendations())
+        request = request.checked(state.fit, settings)
+        best, figures = recommend(state, settings, request, ids)
         self._top_k = settings, figures
         for warning in figures["warnings"]:
             logger.warning(warning["message"])
@@ -308,13 +263,12 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         exclude : DataFrame or list of ids, optional
             The items, or pairs of a user and an item, that may not be recommended.
         explain : bool
-            Add the column `because`: the rated item that lends the cell most interest, or null.
+            Add the column `because`: the rated item with the largest item-item weight, or null.
 
         Returns
         -------
         DataFrame
-            The two ids, `prediction`, `lower`, `upper`, `cold`, and `position` from 1. With
-            `nestedRecommendations`, a row per user and a list of structs `recommendations`.
+            The two ids, `prediction`, `lower`, `upper`, `cold`, and `position` from 1.
 
         Examples
         --------
@@ -429,7 +383,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
     ) -> dict | None:
-        """Judge each user's best items on the calibration ratings, beside the most popular items.
+        """Evaluate each user's best items on the calibration ratings, beside popular items.
 
         Parameters
         ----------
@@ -450,8 +404,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
         state, settings = self._scoring()
         request = TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude)
-        request = request.checked(state, settings, state.plan(settings))
-        return caught_shares(state, partial(search_for, state, settings), request, settings)
+        request = request.checked(state.fit, settings)
+        return recall_figures(state.fit, partial(search_for, state, settings), request, settings)
 
     def similarItems(self, items: Ids, k: int) -> DataFrame:
         """List the items that are most like each given one, by who rates them.
@@ -522,7 +476,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return self._with_state(with_users(self._state, *self._given(ratings, duplicates)))
 
     def withRatings(self, ratings: DataFrame, duplicates: str | None = None) -> Self:
-        """Judge the model on newly arrived ratings, recalibrate it on them, and learn from them.
+        """Evaluate the model on newly arrived ratings, recalibrate it on them, and learn from them.
 
         The new model's intervals are for the ratings that arrive next. `summary["record"]` gains
         the period's figures.
@@ -570,12 +524,12 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return self._with_state(with_record_of(self._state, previous._state, self._settings()))
 
     def _given(self, ratings: DataFrame, duplicates: str | None) -> tuple[DataFrame, Settings]:
-        count_skipped(_checked_table(ratings), settings := self._settings())
+        settings = self._settings()
         return ratings, replace(settings, duplicates=duplicates or settings.duplicates)
 
     def _with_state(self, state: State) -> Self:
         changed = self.copy()
-        changed._state, changed._summaries, changed._top_k = state, {}, None
+        changed._state, changed._top_k = state, None
         return changed
 
     def sampleMissing(self, size: int, seed: int = 0) -> DataFrame:
@@ -610,7 +564,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
     ) -> dict:
-        """Judge the model on ratings that the fit did not see. Those that it saw are left out.
+        """Evaluate the model on ratings that the fit did not see. Those that it saw are left out.
 
         Parameters
         ----------
@@ -620,7 +574,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             "missing" counts every rating alike. "observed" takes them as held-out observed
             ratings, and weighs them so that they stand for the missing ones.
         topK : int, optional
-            Judge lists of this length too. A hit is a rating of `atLeast`, or of the median.
+            Evaluate lists of this length too. A hit is a rating of `atLeast`, or of the median.
         rankBy, candidates, minRatings, exclude
             As in `recommendForAllUsers`.
 
@@ -643,7 +597,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
             if topK is None
             else TopKRequest(topK, rankBy, "user", candidates, minRatings, exclude)
         )
-        return evaluate(state, truthRatings, settings, truthFrom, lists)
+        truth = SparkTruth(state, *unobserved(state, truthRatings, settings, WHAT))
+        return evaluate(truth, state.fit, truth.settings, truthFrom, lists)
 
     def withAudit(self, sample: DataFrame) -> Self:
         """Correct and calibrate the model on true ratings of missing cells drawn at random.
@@ -678,19 +633,13 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
         settings, figures = self._settings(), self._figures()
         if not settings.plan.has_ratings and "lists" not in figures:
-            figures["lists"] = self.judgeLists(JUDGED_LENGTH)
+            figures["lists"] = self.judgeLists(EVALUATED_LENGTH)
         summary = deepcopy(figures)
         top_k = deepcopy(self._top_k[1]) if self._top_k and self._top_k[0] == settings else {}
         summary["warnings"] += top_k.pop("warnings", [])
         return summary | {"top_k": top_k or None}
 
-    def log_warnings(self) -> None:
-        """Send the summary's warnings to the `cmc_spark` logger, as a fit does.
-
-        Examples
-        --------
-        >>> model.log_warnings()
-        """
+    def _log_warnings(self) -> None:
         for warning in self._figures()["warnings"]:
             logger.warning(warning["message"])
 
@@ -726,24 +675,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         copied._lease = self._lease.tables.lease()
         return copied
 
-    def unknown_id_advice(self, cells: DataFrame, cold_share: float | None) -> str | None:
-        """Return a warning if most cells have an id that the model does not know, or else None.
-
-        Parameters
-        ----------
-        cells : DataFrame
-            The cells that were scored.
-        cold_share : float
-            The share of them that were `cold`. Up to a half, nothing is looked up.
-
-        Examples
-        --------
-        >>> model.unknown_id_advice(later.selectExpr("user + 900 AS user", "item"), 1.0)[:28]
-        '100% of the cells have an id'
-        """
-        state, settings = self._scoring()
-        return unknown_id_advice(state, cells, settings, cold_share)
-
     def write(self) -> MLWriter:
         """Return the MLWriter that saves the model as JSON and Parquet.
 
@@ -753,7 +684,6 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
         settings = self._settings()
         state = missing.with_largest_known_odds(self._state, settings)
-        state = state.under(replace(settings, bounds="both", at_least=None))
         return Writer(self, partial(save_state, state, settings), state.tables.folder, self._reload)
 
     def _reload(self, path: str) -> None:
@@ -770,17 +700,14 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         [0.9]
         """
 
-        def build(spark: SparkSession, path: str, saved: dict) -> ConformalMatrixCompletionModel:
-            beside = {k: one for k, one in saved["paramMap"].items() if k in BESIDE_SETTINGS}
-            return cls(*load_state(spark, path, saved)).setParams(**beside)
+        def build(folder: SparkFolder, saved: SavedStage) -> ConformalMatrixCompletionModel:
+            model = resolve_name(saved.metadata["class"])(
+                load_state(folder, saved), saved.settings()
+            )
+            return model._take_own(saved.metadata["paramMap"], skip=SETTING_OF)
 
-        return Reader(cls, build)
+        return Reader(MODEL_CLASSES, build)
 
     def _figures(self) -> dict:
         state, settings = self._scoring()
-        if settings not in self._summaries:
-            self._summaries[settings] = state.summary(settings)
-        return self._summaries[settings]
-
-
-ALSModel = ConformalMatrixCompletionModel
+        return state.fit.summary(settings)

@@ -1,26 +1,16 @@
 """The settings as pyspark.ml Params, shared by the estimator and the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from pyspark.ml.param import Param, Params
 
-from cmc_spark.core.declarations import Option, camel_case, option_of
-from cmc_spark.core.settings import ALS_ITERATIONS, SETTING_OF, TRAIN_FRACTION, Settings
 from cmc_spark.errors import InputError, suggestion
+from cmc_spark.options.declarations import Option, camel_case, option_of
+from cmc_spark.options.settings import ALS_ITERATIONS, SETTING_OF, TRAIN_FRACTION, Settings
 
-# ALS's parameters that have no effect here, with its defaults.
-_WITHOUT_EFFECT = {
-    "numUserBlocks": 10,
-    "numItemBlocks": 10,
-    "blockSize": 4096,
-    "checkpointInterval": 10,
-    "intermediateStorageLevel": "MEMORY_AND_DISK",
-    "finalStorageLevel": "MEMORY_AND_DISK",
-}
-BESIDE_SETTINGS = (*_WITHOUT_EFFECT, "coldStartStrategy", "nestedRecommendations")
 # The getters answer with these. A fit may go beyond them, unless the caller has set them.
 _SHOWN_WHEN_UNSET = {
     "maxIter": ALS_ITERATIONS,
@@ -67,17 +57,30 @@ class ConformalParams(NamedParams):
     def __init__(self) -> None:
         super().__init__()
         defaults = Settings()
-        self._setDefault(**{name: getattr(defaults, one) for name, one in SETTING_OF.items()})
-        self._setDefault(**_SHOWN_WHEN_UNSET, **_WITHOUT_EFFECT, coldStartStrategy="nan")
-        self._setDefault(nestedRecommendations=False)
+        self._setDefault(
+            **{name: getattr(defaults, setting) for name, setting in SETTING_OF.items()}
+        )
+        self._setDefault(**_SHOWN_WHEN_UNSET, coldStartStrategy="nan")
 
     def _settings(self) -> Settings:
         return Settings(
-            **{one: self.getOrDefault(name) for name, one in SETTING_OF.items() if self.isSet(name)}
+            **{
+                setting: self.getOrDefault(name)
+                for name, setting in SETTING_OF.items()
+                if self.isSet(name)
+            }
         )
 
+    def _take_own(self, values: dict[str, Any], skip: Container[str] = ()) -> Self:
+        """Set those of another stage's parameters that this one has too."""
+        names = (name for name in values if self.hasParam(name) and name not in skip)
+        return self.setParams(**{name: values[name] for name in names})
+
+    def _given_values(self) -> dict[str, Any]:
+        return {param.name: self.getOrDefault(param) for param in self.params if self.isSet(param)}
+
     def _adopt(self, settings: Settings) -> None:
-        values = {name: getattr(settings, one) for name, one in SETTING_OF.items()}
+        values = {name: getattr(settings, setting) for name, setting in SETTING_OF.items()}
         self._set(**{name: value for name, value in values.items() if value is not None})
 
 
@@ -88,7 +91,7 @@ def _convert(option: Option, name: str, value: Any) -> Any:
 
 def parameter_list(owner: type, *first: str) -> str:
     """Return a docstring's section on a class's Params, from where they are declared."""
-    declared = {one.name: one for one in owner().params}
+    declared = {param.name: param for param in owner().params}
     names = dict.fromkeys(name for name in (*first, *SETTING_OF, *declared) if name in declared)
     lines = (f"    {name}\n        {declared[name].doc}\n" for name in names)
     return "\n    Parameters\n    ----------\n" + "".join(lines)
@@ -136,17 +139,9 @@ for _declared in fields(Settings):
     _choices = f": {', '.join(_option.choices)}" if _option.choices else ""
     _converter = partial(_convert, _option, _declared.name)
     add_param(ConformalParams, camel_case(_declared.name), _option.doc + _choices, _converter)
-for _name in _WITHOUT_EFFECT:
-    add_param(ConformalParams, _name, "ALS's parameter; it has no effect here")
 add_param(
     ConformalParams,
     "coldStartStrategy",
     "drop: transform leaves out rows with an id that the fit never saw; nan: it predicts them",
     lambda value: Option(str, "", ("nan", "drop")).convert("coldStartStrategy", str(value).lower()),
-)
-add_param(
-    ConformalParams,
-    "nestedRecommendations",
-    "give top-k lists as ALS does, in a column `recommendations`",
-    partial(Option(bool, "").convert, "nestedRecommendations"),
 )

@@ -122,7 +122,9 @@ def cmc_spark_intervals() -> None:
     # The ratings that the last model saw are left out, so it is judged on those that came since.
     verdict = f"{VERDICTS}/{RUN_ID}.json"
     judged = "--model", MODELS, "--truth", INPUT, "--if-any", "--output", verdict
-    judge = submit("judge", "evaluate", *judged, result=verdict, check=check_judgement, retries=0)
+    evaluate = submit(
+        "judge", "evaluate", *judged, result=verdict, check=check_judgement, retries=0
+    )
     # Only updates cure a drift, so these two gates are left to `judge` and to `score`.
     ungated = "--min-coverage", "0", "--max-unbounded-share", "1"
     run, model = ("--run-id", RUN_ID), f"{MODELS}/{RUN_ID}"
@@ -137,8 +139,8 @@ def cmc_spark_intervals() -> None:
         check=check_scores,
         trigger_rule="none_failed_min_one_success",
     )
-    judge >> fit_or_update(MODELS) >> [fit, update] >> score
-    judge >> last_model_held()
+    evaluate >> fit_or_update(MODELS) >> [fit, update] >> score
+    evaluate >> last_model_held()
 
 
 cmc_spark_intervals()

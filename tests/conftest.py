@@ -10,7 +10,7 @@ from pyspark.sql import SparkSession
 
 from cmc_spark import ConformalMatrixCompletion
 from cmc_spark.cli.main import main
-from cmc_spark.core.stopwatch import Stopwatch
+from cmc_spark.stopwatch import Stopwatch
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

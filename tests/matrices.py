@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cmc_spark.core.local import fit_local
-from cmc_spark.core.matrix.block import pack
-from cmc_spark.core.matrix.census import local_census
-from cmc_spark.core.matrix.collection import LocalBlocks
-from cmc_spark.core.matrix.records import Entries
-from cmc_spark.core.settings import Settings
+from cmc_spark.local.fitting import fit_local
+from cmc_spark.matrix.block import pack
+from cmc_spark.matrix.collection import LocalBlocks
+from cmc_spark.matrix.records import Entries
+from cmc_spark.matrix.statistics import local_statistics
+from cmc_spark.options.settings import Settings
 
 PLAIN_ALS = {"solver": "native", "rank": 3, "regParam": 0.05}
 PLAIN_ALS_FLAGS = ("--solver", "native", "--rank", "3", "--reg-param", "0.05")
@@ -47,7 +47,7 @@ def training_blocks(matrix, mask):
     row, column = np.nonzero(mask)
     entries = Entries(row, column, matrix[mask])
     block = pack(entries, {"id": np.arange(len(mask))}, mask.shape[1])
-    return LocalBlocks([block]), local_census(block), block
+    return LocalBlocks([block]), local_statistics(block), block
 
 
 def brute_quantile(scores, weights, test_weight, level, sensitivity=1):
@@ -71,9 +71,14 @@ def in_order(result):
     return result.sort_values(list(result.columns[:2])).reset_index(drop=True)
 
 
-def assert_same(first, second, tolerance=1e-7):
+def assert_same(first, second, tolerance=1e-7, what="The table"):
     pd.testing.assert_frame_equal(
-        in_order(first), in_order(second), check_dtype=False, rtol=tolerance, atol=tolerance
+        in_order(first),
+        in_order(second),
+        check_dtype=False,
+        rtol=tolerance,
+        atol=tolerance,
+        obj=what,
     )
 
 

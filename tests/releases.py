@@ -179,6 +179,7 @@ def answer(model, matrix, operation):
     model = model.copy()
     if model.hasParam("nestedRecommendations"):
         model.setNestedRecommendations(False)
+    model.__class__ = cmc_spark.ConformalMatrixCompletionModel  # whose lists are flat
     found = OPERATIONS[operation][1](model, matrix)
     if isinstance(found, pd.DataFrame):
         return found.astype({"name": str, "value": float})
@@ -212,7 +213,7 @@ def fitted(matrix):
     estimator = cmc_spark.ConformalMatrixCompletion(**params)
     if matrix.name == "both-long":
         limits = {"WHOLE_COLUMNS": 20, "SHARD_SIZE": 20}
-        with patch.multiple("cmc_spark.stages.prepare.layout", **limits):
+        with patch.multiple("cmc_spark.spark.prepare.layout", **limits):
             return estimator.fit(ratings)
     model = estimator.fit(ratings)
     return model.withRatings(matrix.frame(matrix.night)) if matrix.name == "horizon" else model

@@ -15,8 +15,9 @@ from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 from pyspark.sql import functions as F
 
 from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, IntervalEvaluator
-from cmc_spark.core.declarations import camel_case
-from cmc_spark.core.settings import CHANGEABLE_SETTINGS, SETTING_OF
+from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.options.declarations import camel_case
+from cmc_spark.options.settings import CHANGEABLE_SETTINGS, SETTING_OF
 
 
 @pytest.fixture(scope="module")
@@ -84,13 +85,25 @@ def test_the_factors_dot_product_is_the_unclipped_prediction(fitted):
 
 def test_nested_lists_hold_the_flat_rows_in_order_and_stay_nested_when_saved(fitted, tmp_path):
     fitted.save(str(tmp_path / "model"))
-    nested = ALSModel.load(str(tmp_path / "model")).recommendForAllUsers(3)
+    nested = ALSModel.load(str(tmp_path / "model")).recommendForAllUsers(3, intervals=True)
     assert nested.columns == ["user", "recommendations"]
     rows = nested.selectExpr("user", "posexplode(recommendations)").selectExpr(
         "user", "col.item", "col.rating AS prediction", "col.lower", "pos + 1 AS position"
     )
-    flat = fitted.copy().setNestedRecommendations(False).recommendForAllUsers(3)
+    flat = ConformalMatrixCompletionModel.recommendForAllUsers(fitted, 3)
     assert_same(rows, flat.select(rows.columns))
+
+
+def test_the_structs_are_exactly_mllibs(fitted):
+    lists = fitted.recommendForAllUsers(2)
+    assert lists.schema["recommendations"].dataType.simpleString().endswith("rating:float>>")
+    ratings = [rating for _, rating in lists.head().recommendations]
+    assert ratings == sorted(ratings, reverse=True) and len(ratings) == 2
+    assert len(fitted.copy().setIntervals(True).recommendForAllItems(1).head()[1][0]) == 5
+
+
+def test_mllibs_blocks_have_no_effect():
+    assert ALS().setNumBlocks(1)._settings() == ALS()._settings()
 
 
 def test_transform_takes_a_param_map_of_the_model_or_the_estimator(als, fitted, hidden):

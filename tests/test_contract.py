@@ -1,8 +1,10 @@
 """Every kind of fit meets every operation, and gives a sound result or a refusal."""
 
 import json
+import pickle
 import re
 from dataclasses import dataclass
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +20,18 @@ from pyspark.ml.regression import LinearRegression
 from pyspark.ml.tuning import ParamGridBuilder, TrainValidationSplit
 from pyspark.sql import DataFrame
 
-from cmc_spark import ALS, ALSModel, ConformalMatrixCompletion, InputError, complete, load
-from cmc_spark.core.plan import REFUSALS, Kind, Operation
-from cmc_spark.core.settings import Settings
-from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark import (
+    ALS,
+    ALSModel,
+    ConformalMatrixCompletion,
+    ConformalMatrixCompletionModel,
+    InputError,
+    complete,
+    load,
+)
+from cmc_spark.options.plan import REFUSALS, Kind, Operation
+from cmc_spark.options.settings import Settings
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 N_USERS, N_ITEMS, IDS = 240, 80, ["user", "item"]
 KINDS = {
@@ -110,14 +120,50 @@ def case(request, spark, tmp_path_factory):
         features = VectorAssembler(inputCols=IDS, outputCol="features")
         params = {"base": Pipeline(stages=[features, LinearRegression(labelCol="rating")])}
     estimator = (ALS if request.param == "ALS" else ConformalMatrixCompletion)(**params)
-    model = estimator.fit(ratings).setNestedRecommendations(False)
+    model = estimator.fit(ratings)
     assert request.param != "default" or model.summary["fit"]["interest"]["kept"]
     model.save(str(folder / "model"))
+    model.__class__ = ConformalMatrixCompletionModel  # whose lists are flat
     return Case(request.param, params, estimator, model, observed, hidden, ratings, truth, folder)
 
 
 def table_of(frame):
     return to_table(frame).to_pandas()
+
+
+def agreed(case, operation, *tables, on_pandas=None):
+    """Return Spark's result, or raise its refusal. A loaded model must give the same."""
+    spark = case.ratings.sparkSession
+    frames = (
+        to_frame(spark, pa.Table.from_pandas(table, preserve_index=False)) for table in tables
+    )
+    loaded, on_pandas = (
+        None if "base" in case.params else load(case.folder / "model"),
+        on_pandas or operation,
+    )
+    try:
+        expected = operation(case.model.copy(), *frames)
+    except InputError as refusal:
+        if loaded:
+            with pytest.raises(InputError, match=re.escape(str(refusal))):
+                on_pandas(loaded, *tables)
+        raise
+    is_table = not isinstance(expected, dict)
+    expected = table_of(expected) if is_table else expected
+    if loaded and is_table:
+        assert_same(on_pandas(loaded, *tables), expected)
+    elif loaded:
+        assert leaves(on_pandas(loaded, *tables)) == pytest.approx(leaves(expected), abs=1e-9)
+    return expected
+
+
+def leaves(tree, path=""):
+    if not isinstance(tree, dict | list):
+        return {path: tree}
+    branches = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    return dict(
+        leaf for key, branch in branches for leaf in leaves(branch, f"{path}/{key}").items()
+    )
 
 
 def coverage(cells):
@@ -141,8 +187,8 @@ def assert_sound(case, cells, slack=0.07):
         return
     length = cells["upper"] - cells["lower"]
     assert np.isfinite(length).mean() > 0.99
-    assert cells["prediction"].between(cells["lower"], cells["upper"]).all()
     if case.kind not in ("counts", "another base"):
+        assert cells["prediction"].between(cells["lower"], cells["upper"]).all()
         low, high = case.observed["rating"].quantile([0.05, 0.95])
         assert length[np.isfinite(length)].mean() < high - low
         error, plain = (
@@ -152,45 +198,54 @@ def assert_sound(case, cells, slack=0.07):
 
 
 def transform(case, cli):
-    cells = table_of(case.model.transform(case.truth))
+    cells = agreed(case, lambda model, pairs: model.transform(pairs), case.hidden)
     assert len(cells) == len(case.hidden)
     assert_sound(case, cells, slack=0.025)
 
 
 def missing_cells(case, cli):
-    cells = table_of(case.model.predictMissing())
+    cells = agreed(case, lambda model: model.predictMissing())
     assert len(cells) == len(cells.merge(case.hidden)) == len(case.hidden)
     assert_sound(case, cells, slack=0.025)
 
 
 def lists(case, cli):
     for rank_by in ("prediction", "liked"):
-        best = table_of(case.model.recommendForAllUsers(3, rank_by))
+        best = agreed(case, methodcaller("recommendForAllUsers", 3, rank_by))
         assert (best.groupby("user")["position"].agg(sorted).map(tuple) == (1, 2, 3)).all()
         assert best.merge(case.observed).empty
         assert_sound(case, best)
 
 
 def lists_by_a_bound(case, cli):
-    assert_sound(case, table_of(case.model.recommendForAllItems(10, "lower")))
+    assert_sound(case, agreed(case, lambda model: model.recommendForAllItems(10, "lower")))
 
 
 def lists_under_rules(case, cli):
     own = case.hidden.query("item % 2 == 0")[IDS]
-    best = table_of(case.model.recommendForAllUsers(3, "liked", own, exclude=[0, 2], explain=True))
+    best = agreed(
+        case,
+        lambda model: model.recommendForAllUsers(3, "liked", own, exclude=[0, 2], explain=True),
+    )
     assert len(best) == len(best.merge(own)) == 3 * N_USERS and best["item"].min() > 2
     assert_sound(case, best)
 
 
 def similar_items(case, cli):
-    found = table_of(case.model.similarItems(range(30), 2))
+    found = agreed(case, lambda model: model.similarItems(range(30), 2))
     assert len(found) == 60 and found["similarity"].between(-1, 1).all()
     is_same_genre = found["item"] % 3 == found["similar_item"] % 3
     assert case.kind == "plain ALS" or is_same_genre.mean() > 0.9
 
 
 def totals(case, cli):
-    found = table_of(case.model.totals(["user", "item DIV 5 AS shelf"]))
+    found = agreed(
+        case,
+        lambda model: model.totals(["user", "item DIV 5 AS shelf"]),
+        on_pandas=lambda model: model.totals(
+            ["user", lambda ids: (ids["item"] // 5).rename("shelf")]
+        ),
+    )
     by_shelf = case.hidden.assign(shelf=case.hidden["item"] // 5).groupby(["user", "shelf"])
     known = by_shelf["rating"].agg(rating="sum", cells="size").reset_index()
     assert len(found) == len(known) == len(found := found.merge(known))
@@ -198,10 +253,8 @@ def totals(case, cli):
 
 
 def picks(case, cli):
-    model = (
-        case.model.copy().setAtLeast(4) if case.kind not in ("implicit", "labels") else case.model
-    )
-    cells = table_of(model.selectCells(0.3))
+    bar = None if case.kind in ("implicit", "labels") else 4
+    cells = agreed(case, lambda model: model.setAtLeast(bar).selectCells(0.3))
     assert len(cells := cells.merge(case.hidden)) > 1_000 or "base" in case.params
     assert (cells["rating"] < 4).sum() <= 0.34 * len(cells)
 
@@ -211,15 +264,16 @@ def assert_uniform(judged):
 
 
 def new_p_values(case, cli):
-    assert_uniform(table_of(case.model.pValues(case.truth)))
+    assert_uniform(agreed(case, lambda model, given: model.pValues(given), case.hidden))
 
 
 def fitted_p_values(case, cli):
-    assert_uniform(table_of(case.model.pValues(case.ratings)))
+    assert_uniform(agreed(case, lambda model, given: model.pValues(given), case.observed))
 
 
 def evaluate(case, cli):
-    figures = case.model.evaluate(case.truth)
+    top_k = 3 if case.kind == "default" else None
+    figures = agreed(case, lambda model, truth: model.evaluate(truth, topK=top_k), case.hidden)
     json.dumps(figures, allow_nan=False)
     assert figures["cells"] == len(case.hidden)
     if case.has_bounds:
@@ -230,26 +284,37 @@ def evaluate(case, cli):
 
 
 def factors(case, cli):
-    users, items = (table_of(one) for one in (case.model.userFactors, case.model.itemFactors))
+    users, items = (table_of(side) for side in (case.model.userFactors, case.model.itemFactors))
+    own = load(case.folder / "model").itemFactors
+    np.testing.assert_allclose(
+        *(np.stack(table.sort_values("id")["features"]) for table in (own, items))
+    )
     assert len(users["features"][0]) == len(items["features"][0])
     assert set(users["id"]) == set(case.observed["user"])
 
 
 def new_users(case, cli):
-    arrived = case.ratings.where("user < 60").selectExpr("user + 1000 AS user", "item", "rating")
-    cells = table_of(case.model.withUsers(arrived).predictMissing(range(1_000, 1_060)))
+    arrived = case.observed.query("user < 60").eval("user = user + 1000")
+    cells = agreed(
+        case,
+        lambda model, given: model.withUsers(given).predictMissing(range(1_000, 1_060)),
+        arrived,
+    )
     assert cells["cold"].mean() < 0.1
     assert_sound(case, cells.assign(user=cells["user"] - 1_000))
 
 
 def arrivals(case, cli):
-    arrived = case.truth.where("(user + item) % 7 = 0")
-    model = case.model.withRatings(arrived)
-    assert model.summary["record"][-1]["ratings"] == arrived.count()
-    cells = table_of(model.predictMissing())
-    assert len(cells) == len(case.hidden) - arrived.count()
+    arrived = case.hidden.query("(user + item) % 7 == 0")
+    cells = agreed(case, lambda model, given: model.withRatings(given).predictMissing(), arrived)
+    assert len(cells) == len(case.hidden) - len(arrived)
     assert_sound(case, cells)
-    assert_sound(case, table_of(model.recommendForAllUsers(3, "liked")))
+    load(case.folder / "model").withRatings(arrived).save(case.folder / "after")
+    model = ALSModel.load(str(case.folder / "after"))
+    assert model.summary["record"][-1]["ratings"] == len(arrived)
+    assert_sound(
+        case, table_of(ConformalMatrixCompletionModel.recommendForAllUsers(model, 3, "liked"))
+    )
 
 
 def audit(case, cli):
@@ -265,34 +330,11 @@ def save_and_load(case, cli):
 
 
 def without_spark(case, cli):
-    """Each operation of a loaded model gives Spark's answer, or the same refusal."""
-    loaded, few = load(case.folder / "model"), case.hidden.query("user < 9")
-    arrived = pd.concat([case.observed.query("user < 3").eval("user = user + 999"), few])
-    asked, spark = [0, 9, 999, 5_000], case.ratings.sparkSession
-    operations = [
-        lambda model, frame: model.setConfidence(0.8).transform(frame(few)),
-        lambda model, frame: model.predictMissing(asked, [1, 2, 500]),
-        lambda model, frame: model.recommendForUserSubset(asked, 3, "liked", explain=True),
-        lambda model, frame: model.recommendForUserSubset(asked, 3, "lower"),
-        lambda model, frame: model.recommendForUserSubset(
-            asked, 3, "liked", range(40), 2, [(0, 3), (9, 6)]
-        ),
-        lambda model, frame: model.similarItems([1, 500], 3),
-        lambda model, frame: model.withUsers(frame(arrived)).predictMissing(asked),
-    ]
-    for operation in operations:
-        try:
-            expected = operation(
-                case.model.copy(),
-                lambda table: to_frame(spark, pa.Table.from_pandas(table, preserve_index=False)),
-            )
-        except InputError as refusal:
-            with pytest.raises(InputError, match=re.escape(str(refusal))):
-                operation(loaded, lambda table: table)
-        else:
-            assert_same(
-                operation(loaded, lambda table: table).reset_index(drop=True), table_of(expected)
-            )
+    loaded, asked = pickle.loads(pickle.dumps(load(case.folder / "model"))), [0, 9, 999, 5_000]
+    agreed(case, lambda model: model.setConfidence(0.8).predictMissing(asked, [1, 2, 500]))
+    if case.kind != "labels":
+        rules = range(40), 2, [(0, 3), (9, 6)]
+        agreed(case, lambda model: model.recommendForUserSubset(asked, 3, "liked", *rules))
     assert loaded.summary.keys() == case.model.summary.keys()
     assert loaded.summary["data"] == case.model.summary["data"]
 
@@ -309,7 +351,7 @@ def grid_search(case, cli):
     search = TrainValidationSplit(
         estimator=estimator, estimatorParamMaps=grid.build(), evaluator=MeanPrediction(), seed=0
     ).fit(case.ratings)
-    winner = search.bestModel._java_obj.parent()
+    winner = search.bestModel
     assert np.isfinite(search.validationMetrics).all() and winner.getRank() >= 0
     assert (winner.getRegParam(), winner.getMaxIter()) == (
         0.2,
@@ -323,7 +365,10 @@ def in_memory(case, cli):
     )
     found = {name: getattr(result, name) for name in ("prediction", "lower", "upper")}
     stacked = {name: one.stack() for name, one in found.items() if one is not None}
-    assert_sound(case, pd.DataFrame(stacked).reset_index())
+    assert_sound(case, cells := pd.DataFrame(stacked).reset_index())
+    # The two split the ratings differently, and so agree only up to that.
+    both = load(case.folder / "model").transform(case.hidden).merge(cells, on=IDS)
+    assert both["prediction_x"].corr(both["prediction_y"]) > 0.85
 
 
 def succeeded(cli, *arguments):

@@ -1,5 +1,7 @@
 """The defaults of what only a fit on Spark offers: totals, outliers, lists and MLlib's solver."""
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -8,8 +10,8 @@ from matrices import as_table, assert_same, in_order, low_rank
 from pyspark.ml.recommendation import ALS as MllibAls
 from scipy.special import expit
 
-from cmc_spark import ALS, ConformalMatrixCompletion, InputError
-from cmc_spark.engine.arrow import to_frame, to_table
+from cmc_spark import ALS, ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 
 def frame(spark, table):
@@ -70,10 +72,10 @@ def test_lists_are_by_liked_only_where_people_choose(spark, model):
         fitted(spark, matrix, is_observed, kind) for kind in (ConformalMatrixCompletion, ALS)
     )
     for one, order in ((chosen, "liked"), (model, "prediction"), (drop_in, "prediction")):
-        one = one.copy().setNestedRecommendations(False)
-        usual = one.recommendForAllUsers(3)
+        flat = partial(ConformalMatrixCompletionModel.recommendForAllUsers, one, 3)
+        usual = flat()
         assert one.summary["top_k"]["rank_by"] == order
-        assert_same(usual, one.recommendForAllUsers(3, order))
+        assert_same(usual, flat(order))
 
 
 @pytest.mark.classic

@@ -1,7 +1,7 @@
 import pytest
 
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import in_callers_words
+from cmc_spark.options.settings import Settings
 
 
 @pytest.mark.parametrize(

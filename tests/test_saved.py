@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matrices import assert_same, in_order
-from releases import SAVED, SHAPES, Matrix, answer, in_zone, offered, opened
+from releases import OPERATIONS, SAVED, SHAPES, ZONE, Matrix, answer, in_zone, offered, opened
 
-from cmc_spark import InputError
+from cmc_spark import InputError, load
 
 MODELS = [
     (version, name)
@@ -16,6 +16,9 @@ MODELS = [
     for name, shape in SHAPES.items()
     if shape.since <= version
 ]
+NEED_SPARK = {"sample", "audit"}
+# Spark shares the migration and the mathematics. These operations read the saved tables.
+ON_SPARK = {"transform", "lists", "new_users", "arrivals", *NEED_SPARK}
 BOUNDS = ["lower", "upper"]
 
 
@@ -26,12 +29,47 @@ def improved_columns(version, operation):
     return BOUNDS if operation == "totals" else []
 
 
-@pytest.fixture(scope="module", params=MODELS, ids=lambda one: f"format-{one[0]}-{one[1]}")
-def released(request, spark):
+class PandasMatrix(Matrix):
+    def frame(self, table):
+        if self.name != "timestamps":
+            return table
+        instants = pd.to_datetime(table["item"] * 3_600 + 19 * 10**8, unit="s", utc=True)
+        return table.assign(item=instants.dt.tz_convert(ZONE))
+
+    def items(self, *numbers):
+        return self.frame(pd.DataFrame({"item": numbers}))
+
+
+def factor_products(model, matrix):
+    users, items = model.userFactors.query("id < 3"), model.itemFactors
+    pairs = users.merge(items, "cross").set_axis(["user", "u", "item", "v"], axis=1)
+    return pairs[["user", "item"]].assign(
+        product=[np.sum(u * v, dtype=float) for u, v in zip(pairs["u"], pairs["v"], strict=True)]
+    )
+
+
+ON_PANDAS = {name: operation for name, (_, operation) in OPERATIONS.items()} | {
+    "factors": factor_products,
+    "picks": lambda model, matrix: model.setAtLeast(3).selectCells(0.2).query("user < 3"),
+}
+
+
+def loaded_answer(model, matrix, operation):
+    found = ON_PANDAS[operation](model, matrix)
+    for name in {"item", "similar_item"} & {*found} if matrix.name == "timestamps" else ():
+        found[name] = pd.to_datetime(found[name], format="mixed").dt.strftime("%Y-%m-%d %H:%M:%S")
+    return found.astype({"name": str, "value": float}) if "name" in found else found
+
+
+def loaded(folder):
+    stages = sorted((folder / "model" / "stages").glob("*"))
+    return load(stages[0] if stages else folder / "model")
+
+
+@pytest.fixture(params=MODELS, ids=lambda model: f"format-{model[0]}-{model[1]}")
+def released(request):
     version, name = request.param
-    folder = SAVED / f"format-{version}" / name
-    with in_zone(spark):
-        yield version, folder, opened(folder), Matrix(spark, name)
+    return version, SAVED / f"format-{version}" / name
 
 
 def answered(folder):
@@ -45,28 +83,27 @@ def assert_as_released(found, version, folder, operation):
     improved = [name for name in improved_columns(version, operation) if name in expected]
     assert list(expected.columns) == [name for name in found.columns if name in expected]
     kept = expected.columns.drop(improved)
-    assert_same(found[kept], expected[kept], 1e-6)
+    assert_same(found[kept], expected[kept], 1e-6, operation)
     found, expected = in_order(found), in_order(expected)
     for name in improved:
         assert np.isfinite(found[name]).sum() >= np.isfinite(expected[name]).sum()
 
 
-def test_every_operation_of_its_release_gives_what_it_gave(released):
-    version, folder, model, matrix = released
-    failures = []
-    for operation in answered(folder):
-        try:
-            assert_as_released(answer(model, matrix, operation), version, folder, operation)
-        except Exception as error:
-            failures.append(f"{operation}: {error!r:.600}")
-    assert not failures, "\n".join(failures)
+def test_every_operation_of_its_release_gives_what_it_gave(released, tmp_path):
+    version, folder = released
+    matrix = PandasMatrix(None, folder.name)
+    loaded(folder).save(tmp_path / "model")
+    for model in (loaded(folder), loaded(tmp_path)):
+        for operation in sorted(set(answered(folder)) - NEED_SPARK):
+            assert_as_released(loaded_answer(model, matrix, operation), version, folder, operation)
 
 
 def test_later_operations_work_or_ask_for_a_refit(released):
-    _, folder, model, matrix = released
-    for operation in sorted(set(offered(4, folder.name)) - set(answered(folder))):
+    _, folder = released
+    model, matrix = loaded(folder), PandasMatrix(None, folder.name)
+    for operation in sorted(set(offered(4, folder.name)) - set(answered(folder)) - NEED_SPARK):
         try:
-            found = answer(model, matrix, operation)
+            found = loaded_answer(model, matrix, operation)
         except InputError as refusal:
             assert re.search("A refit gives it|or fit again", str(refusal)), operation
         else:
@@ -74,9 +111,16 @@ def test_later_operations_work_or_ask_for_a_refit(released):
             assert "prediction" not in found or found["prediction"].notna().all()
 
 
-def test_saving_it_again_changes_no_answer(released, tmp_path):
-    version, folder, model, matrix = released
-    model.save(str(tmp_path / "model"))
-    again = opened(tmp_path)
-    for operation in {"transform", "new_users"} & set(answered(folder)):
-        assert_as_released(answer(again, matrix, operation), version, folder, operation)
+def test_spark_gives_those_answers_and_saves_it_again(released, spark, tmp_path):
+    version, folder = released
+    with in_zone(spark):
+        model, matrix = opened(folder), Matrix(spark, folder.name)
+        for operation in sorted(
+            set(answered(folder))
+            & (ON_SPARK if version == 4 or folder.name == "default" else {"transform"})
+        ):
+            assert_as_released(answer(model, matrix, operation), version, folder, operation)
+        model.save(str(tmp_path / "model"))
+    again, matrix = loaded(tmp_path), PandasMatrix(None, folder.name)
+    for operation in sorted(set(answered(folder)) - NEED_SPARK):
+        assert_as_released(loaded_answer(again, matrix, operation), version, folder, operation)

@@ -6,17 +6,21 @@ from typing import Any, NoReturn
 
 from cmc_spark import __version__
 from cmc_spark.cli.job_options import JobOptions
-from cmc_spark.core.declarations import flag, option_of
-from cmc_spark.core.settings import SCORING_SETTINGS, Settings
 from cmc_spark.errors import InputError, suggestion
 from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.options.declarations import flag, option_of
+from cmc_spark.options.settings import CHANGEABLE_SETTINGS, Settings
 
-DECLARED = {one.name: one for kind in (JobOptions, Settings, ReadOptions) for one in fields(kind)}
+DECLARED = {
+    declared.name: declared
+    for kind in (JobOptions, Settings, ReadOptions)
+    for declared in fields(kind)
+}
 
 _COLUMNS = ("user_col", "item_col", "rating_col")
-_FILES = tuple(one.name for one in fields(ReadOptions))
-_METHOD = tuple(one.name for one in fields(Settings))
-_SCORING = (*_COLUMNS, *SCORING_SETTINGS)
+_FILES = tuple(declared.name for declared in fields(ReadOptions))
+_METHOD = tuple(declared.name for declared in fields(Settings))
+_SCORING = tuple(name for name in CHANGEABLE_SETTINGS if name != "timestamp_col")
 _SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample")
 _LISTS = ("top_k", "rank_by", "candidates", "min_ratings", "exclude")
 _CELLS = ("pairs", *_LISTS, "explain")
@@ -28,7 +32,7 @@ _STUDY = ("studies", "trials", "ranks", "matrix", "rossmann", "published")
 _SPARK = ("master", "remote", "checkpoint_dir", "spark_conf", "verbose")
 GATES = ("min_effective_size", "max_mean_length", "max_unbounded_share", "min_audit_coverage")
 # These print JSON and publish no directory.
-JUDGING = ("evaluate", "backtest")
+EVALUATING = ("evaluate", "backtest")
 _HEADINGS = {
     "method": _METHOD,
     "reading files": _FILES,
@@ -92,8 +96,8 @@ COMMANDS = {
         (*_CELLS, *_WRITING, "audit_sample", *_SCORING, *_FILES, *GATES),
     ),
     "evaluate": Command(
-        "judge a model on ratings that it did not see, such as later ones; prints JSON",
-        "judging:evaluate",
+        "evaluate a model on ratings that it did not see, such as later ones; prints JSON",
+        "evaluating:evaluate",
         ("model", "truth"),
         (
             "truth_from",
@@ -114,14 +118,14 @@ COMMANDS = {
         ("append", *_KEEPING, *_ARRIVING, *_FILES, *GATES, "min_coverage"),
     ),
     "backtest": Command(
-        "replay the ratings' last periods: fit, then judge and update in turn; prints JSON",
-        "judging:backtest",
+        "replay the ratings' last periods: fit, then evaluate and update in turn; prints JSON",
+        "evaluating:backtest",
         ("input", "horizon"),
         (
             "periods",
             "output",
             "min_coverage",
-            *(one for one in _METHOD if one != "horizon"),
+            *(name for name in _METHOD if name != "horizon"),
             *_FILES,
         ),
     ),
@@ -150,13 +154,13 @@ COMMANDS = {
         ("false_share", *_WRITING, *_SCORING, *_FILES),
     ),
     "demo": Command(
-        "try it on a generated matrix, judged on its hidden entries",
+        "try it on a generated matrix, evaluated on its hidden entries",
         "demo:demo",
         (),
         ("output", "overwrite", "seed", "confidence", "solver", "propensity", "quantile"),
     ),
     "report": Command(
-        "write report.html for a model or a run", "judging:report", (), ("model", "output")
+        "write report.html for a model or a run", "evaluating:report", (), ("model", "output")
     ),
     "sample": Command(
         "draw missing cells to ask about, for --audit-sample",
@@ -241,8 +245,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"cmc-spark {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in COMMANDS.items():
-        needs = "".join(f"{flag(one)} {_flag_details(one)['metavar']} " for one in command.required)
-        one = commands.add_parser(
+        needs = "".join(
+            f"{flag(name)} {_flag_details(name)['metavar']} " for name in command.required
+        )
+        subparser = commands.add_parser(
             name,
             help=command.doc,
             description=command.doc
@@ -252,9 +258,13 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
         )
-        one.add_argument("--config", metavar="PATH", help="TOML file of these options; flags win")
-        first = one.add_argument_group("what most runs need")
-        groups = {heading: one.add_argument_group(heading) for heading in (*_HEADINGS, "other")}
+        subparser.add_argument(
+            "--config", metavar="PATH", help="TOML file of these options; flags win"
+        )
+        first = subparser.add_argument_group("what most runs need")
+        groups = {
+            heading: subparser.add_argument_group(heading) for heading in (*_HEADINGS, "other")
+        }
         for option in command.options:
             group = next(
                 (groups[k] for k, names in _HEADINGS.items() if option in names), groups["other"]
@@ -273,7 +283,7 @@ def parse_flags(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     name = flags.pop("command")
     if unknown:
         given = unknown[0].partition("=")[0]
-        owners = [k for k, one in COMMANDS.items() if given in map(flag, one.options)]
+        owners = [k for k, command in COMMANDS.items() if given in map(flag, command.options)]
         hint = suggestion(given, map(flag, COMMANDS[name].options))
         hint = f" It belongs to {', '.join(owners)}." if owners else hint
         raise InputError(f"`{name}` does not take {given}.{hint} See `cmc-spark {name} --help`.")

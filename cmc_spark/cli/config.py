@@ -1,5 +1,6 @@
 """Flags and a TOML file, merged and checked before Spark starts."""
 
+import json
 import logging
 import tomllib
 from contextlib import suppress
@@ -7,20 +8,20 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from cmc_spark.cli.arguments import ALIASES, COMMANDS, DECLARED, GATES, JUDGING, parse_flags
+from cmc_spark.cli.arguments import ALIASES, COMMANDS, DECLARED, EVALUATING, GATES, parse_flags
 from cmc_spark.cli.job_options import EXCLUSIVE, JobOptions
 from cmc_spark.cli.session import is_submitted
-from cmc_spark.core.declarations import flag, option_of
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError, suggestion
-from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.options import ReadOptions
-from cmc_spark.io.reading.text.first_lines import encoding_of
+from cmc_spark.options.declarations import flag, option_of
+from cmc_spark.options.settings import Settings
 
 logger = logging.getLogger("cmc_spark")
 
 MAX_CONFIG_BYTES = 2**20
-_OPTION_OF = {plain(one): name for name in DECLARED for one in (name, *ALIASES.get(name, ()))}
+_OPTION_OF = {
+    written[2:]: name for name in DECLARED for written in (flag(name), *ALIASES.get(name, ()))
+}
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _load(path: str) -> dict:
             data = file.read(MAX_CONFIG_BYTES + 1)
         if len(data) > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over {MAX_CONFIG_BYTES:,} bytes. Give a TOML config.")
-        text = data.decode(encoding_of(data, None)).lstrip("\ufeff")
+        text = data.decode(json.detect_encoding(data))
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise InputError(f"Cannot read --config {path}: {error.strerror}.") from None
@@ -71,11 +72,11 @@ def _converted(name: str, value: Any) -> Any:
     """Templates quote numbers, and people capitalise keywords."""
     option = option_of(DECLARED[name])
 
-    def as_meant(one: Any) -> Any:
-        if isinstance(one, str) and option.kind in (int, float):
+    def as_meant(given: Any) -> Any:
+        if isinstance(given, str) and option.kind in (int, float):
             with suppress(ValueError):
-                return option.kind(one)
-        return one.lower() if isinstance(one, str) and option.choices else one
+                return option.kind(given)
+        return given.lower() if isinstance(given, str) and option.choices else given
 
     return option.convert(
         name, [*map(as_meant, value)] if isinstance(value, list) else as_meant(value)
@@ -86,8 +87,8 @@ def read_config(path: str) -> dict[str, Any]:
     table, values = _load(path), {}
     spark = table.pop("spark") if isinstance(table.get("spark"), dict) else {}
     for key, value in table.items():
-        if (name := _OPTION_OF.get(plain(key))) is None:
-            hint = suggestion(key, (flag(one)[2:] for one in DECLARED))
+        if (name := _OPTION_OF.get(key)) is None:
+            hint = suggestion(key, (flag(name)[2:] for name in DECLARED))
             hint += " The only table is [spark]." * isinstance(value, dict)
             raise InputError(f"{path} has an unknown key {key!r}.{hint}")
         if name in values:
@@ -103,7 +104,9 @@ def is_page(path: str | None) -> bool:
 
 
 def _part(kind: type, values: dict[str, Any]) -> dict[str, Any]:
-    return {one.name: values[one.name] for one in fields(kind) if one.name in values}
+    return {
+        declared.name: values[declared.name] for declared in fields(kind) if declared.name in values
+    }
 
 
 def load_config(arguments: list[str]) -> Config:
@@ -112,15 +115,15 @@ def load_config(arguments: list[str]) -> Config:
     for pair in EXCLUSIVE:
         if flags.keys() & set(pair):
             saved = {key: value for key, value in saved.items() if key not in pair}
-    if name in JUDGING and not is_page(saved.get("output")):
+    if name in EVALUATING and not is_page(saved.get("output")):
         saved.pop("output", None)  # it names the directory of a run
     if name == "update" and not flags.get("append", saved.get("append")):
-        # Without arrivals the calibration stays the one that the fit's gates judged.
-        saved = {key: one for key, one in saved.items() if key not in (*GATES, "min_coverage")}
+        # Without arrivals the calibration stays the one that the fit's gates evaluated.
+        saved = {key: value for key, value in saved.items() if key not in (*GATES, "min_coverage")}
     # One file may serve several commands, and each takes its own keys.
     values = {key: value for key, value in saved.items() if key in command.options} | flags
     values["spark_conf"] = (*saved.get("spark_conf", ()), *flags.get("spark_conf", ()))
-    if absent := [flag(one) for one in command.required if one not in values]:
+    if absent := [flag(name) for name in command.required if name not in values]:
         raise InputError(f"`{name}` needs {' and '.join(absent)}. See `cmc-spark {name} --help`.")
     settings = {
         key: option_of(DECLARED[key]).convert(key, value)

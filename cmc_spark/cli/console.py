@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from cmc_spark.cli.redaction import Redactor
-from cmc_spark.core.stopwatch import STAGE_NAMES
+from cmc_spark.stopwatch import STAGE_NAMES
 
 # A log file gets a line of progress this often.
 HEARTBEAT_SECONDS = 15.0

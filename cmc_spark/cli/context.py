@@ -8,8 +8,8 @@ from pyspark.sql import SparkSession
 from cmc_spark.cli.config import Config
 from cmc_spark.cli.console import Console
 from cmc_spark.cli.job_options import JobOptions
-from cmc_spark.core.stopwatch import Stopwatch
 from cmc_spark.io.files import Location, locate
+from cmc_spark.stopwatch import Stopwatch
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from cmc_spark.cli.context import Context
-from cmc_spark.core.declarations import camel_case
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import InputError
 from cmc_spark.estimator import ConformalMatrixCompletion
 from cmc_spark.io.publishing.runs import model_folder
 from cmc_spark.io.reading import readers
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.options.declarations import camel_case
+from cmc_spark.options.settings import Settings
 
 IDS = ("user_col", "item_col")
 RATINGS = (*IDS, "rating_col")
@@ -103,6 +103,11 @@ def build_estimator(
     return ConformalMatrixCompletion(**as_params(asdict(settings)), **inputs), table.frame, settings
 
 
+def takes_predictions(model: ConformalMatrixCompletionModel) -> bool:
+    """Tell whether cells must come with predictions that were made elsewhere."""
+    return bool(model._state.sources.from_cells)
+
+
 def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixCompletionModel:
     with context.stopwatch.stage("load"):
         folder = model_folder(context.locate(context.job.model))
@@ -110,7 +115,7 @@ def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixComple
     if path := context.job.audit_sample:
         with context.stopwatch.stage("audit"):
             sample = read_cells(
-                context, path, model.settings, RATINGS, False, model.takes_predictions
+                context, path, model._settings(), RATINGS, False, takes_predictions(model)
             )
             model = model.withAudit(sample)
     return model
@@ -132,7 +137,7 @@ def list_choices(
     """Return what the top-k methods take after the lists' length."""
     job = context.job
     candidates, exclude = (
-        _items_or_pairs(context, one, settings) for one in (job.candidates, job.exclude)
+        _items_or_pairs(context, path, settings) for path in (job.candidates, job.exclude)
     )
     return job.rank_by, candidates, job.min_ratings, exclude
 

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
-from cmc_spark.core.decisions.reference import FALSE_SHARE, SHARE_RULE
-from cmc_spark.core.declarations import (
+from cmc_spark.conformal.decisions.reference import FALSE_SHARE, SHARE_RULE
+from cmc_spark.errors import InputError
+from cmc_spark.experiments.names import STUDIES
+from cmc_spark.io.publishing.runs import is_run_id
+from cmc_spark.options.declarations import (
     POSITIVE,
     between,
     choice,
@@ -11,10 +14,7 @@ from cmc_spark.core.declarations import (
     no_less_than,
     option,
 )
-from cmc_spark.core.settings import RANK_BY
-from cmc_spark.errors import InputError
-from cmc_spark.experiments.names import STUDIES
-from cmc_spark.io.publishing.runs import is_run_id
+from cmc_spark.options.settings import RANK_BY
 
 _PATH = {"rule": "a path", "holds": bool}
 
@@ -34,7 +34,7 @@ class JobOptions:
         holds=is_run_id,
     )
 
-    append: bool = option(False, bool, "judge the model on new ratings, and add them to it")
+    append: bool = option(False, bool, "evaluate the model on new ratings, and add them to it")
     previous: str | None = option(None, str, "model whose record the fit carries on", **_PATH)
     periods: int = option(10, int, "most periods to replay", **between(1, 1_000))
 
@@ -61,7 +61,9 @@ class JobOptions:
     )
     truth: str | None = option(None, str, "ratings that the fit did not see", **_PATH)
     truth_from: str = choice("the cells that the truth is a sample of", "missing", "observed")
-    if_any: bool = option(False, bool, "succeed where there is no model or new rating to judge yet")
+    if_any: bool = option(
+        False, bool, "succeed where there is no model or new rating to evaluate yet"
+    )
     split: str | None = option(None, str, "directory that `split` wrote", **_PATH)
     predictions: str | None = option(None, str, "table of user, item, prediction[, scale]", **_PATH)
     by: tuple[str, ...] | None = option(

@@ -14,17 +14,17 @@ from dataclasses import astuple
 from functools import partial
 from importlib import import_module
 
-from cmc_spark.cli.arguments import COMMANDS, JUDGING
+from cmc_spark.cli.arguments import COMMANDS, EVALUATING
 from cmc_spark.cli.config import load_config
 from cmc_spark.cli.console import Console
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.session import is_submitted, spark_session
-from cmc_spark.core.stopwatch import Stopwatch
-from cmc_spark.engine import checkpoints, runtime
-from cmc_spark.engine.shipping import ship_package
-from cmc_spark.engine.versions import check_python
 from cmc_spark.errors import IS_COMMAND_LINE, GateError, InputError
 from cmc_spark.io.faults import naming_storage_faults
+from cmc_spark.spark.engine import checkpoints, runtime
+from cmc_spark.spark.engine.shipping import ship_package
+from cmc_spark.spark.engine.versions import check_python
+from cmc_spark.stopwatch import Stopwatch
 
 logger = logging.getLogger("cmc_spark")
 
@@ -84,7 +84,7 @@ def _run(arguments: list[str], console: Console) -> None:
     console.is_verbose = config.job.verbose
     for value in (*astuple(config.job), *config.job.spark_conf):
         console.redactor.learn_text(value if isinstance(value, str) else "")
-    if config.command in JUDGING and is_submitted():
+    if config.command in EVALUATING and is_submitted():
         # spark-submit merges the log into standard output, which must hold only the JSON.
         console.setLevel(logging.ERROR)
     if not config.job.verbose:

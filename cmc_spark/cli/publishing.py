@@ -3,15 +3,13 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
 from cmc_spark import __version__
 from cmc_spark.cli import gates
 from cmc_spark.cli.arguments import GATES
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.job_options import JobOptions
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.catalog import is_table_path
 from cmc_spark.io.files import Location, data_files
@@ -20,12 +18,14 @@ from cmc_spark.io.publishing.destination import Destination, as_json, open_desti
 from cmc_spark.io.publishing.fingerprint import content_digest, digest
 from cmc_spark.io.publishing.runs import follow, model_folder, point_latest, run_folder
 from cmc_spark.io.publishing.writers import check_shared
-from cmc_spark.io.saving.persistence import read_metadata
+from cmc_spark.io.saving.folder import SparkFolder
+from cmc_spark.options.settings import Settings
 from cmc_spark.report.page import can_render, render
 
 logger = logging.getLogger("cmc_spark")
 
 _FIT_TABLES = ("input", "users", "items", "probabilities", "audit_sample", "predictions")
+_OUTPUT_TABLES = ("pairs", "candidates", "exclude")
 _OUTPUT_CHOICES = (
     "output_format",
     "top_k",
@@ -42,7 +42,7 @@ _OUTPUT_CHOICES = (
 
 def input_paths(context: Context) -> dict[str, str]:
     reads_model = context.config.command not in ("run", "fit", "calibrate")
-    options = (*_FIT_TABLES, "pairs", "candidates", "exclude", "split", *["model"] * reads_model)
+    options = (*_FIT_TABLES, *_OUTPUT_TABLES, "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 
 
@@ -51,7 +51,7 @@ def _fingerprints(context: Context) -> tuple[str, str]:
     config, job, marks = context.config, context.job, {}
     for name, path in input_paths(context).items():
         if name == "model":
-            saved = read_metadata(context.spark, str(model_folder(context.locate(path)))) or {}
+            saved = SparkFolder(context.spark, str(model_folder(context.locate(path)))).metadata()
             marks[name] = digest(saved)
         elif name == "split":
             marks[name] = digest(read_summary(follow(context.locate(path))))
@@ -59,24 +59,14 @@ def _fingerprints(context: Context) -> tuple[str, str]:
             with suppress(*[EmptyInputError] * job.append):  # a night may bring nothing
                 marks[name] = content_digest(context.spark, path)
     defaults = {} if "model" in marks else asdict(Settings())
-    settings = {k: one for k, one in config.settings.items() if one != defaults.get(k)}
-    reading = {
-        name: one
-        for name, one in asdict(config.reading).items()
-        if one not in (None, "auto") and (name != "skip_columns" or one)
-    }
-    pairs, candidates = marks.pop("pairs", None), marks.pop("candidates", None)
-    excluded = {"exclude": marks.pop("exclude")} if "exclude" in marks else {}
+    settings = {k: value for k, value in config.settings.items() if value != defaults.get(k)}
+    of_output = [marks.pop(name, None) for name in _OUTPUT_TABLES]
     if job.append and job.run_id and context.locate(job.model) == context.locate(job.output):
         marks["model"] = "latest"  # which is this very run, once it has finished
-    command = config.command + " --append" * job.append
-    fit = digest([command, marks, settings, reading, job.probability_expr])
-    chosen = {
-        one.name: getattr(job, one.name)
-        for one in fields(JobOptions)
-        if one.name in _OUTPUT_CHOICES and getattr(job, one.name) != one.default
-    }
-    return fit, digest([fit, pairs, chosen | excluded, *[candidates] * bool(candidates)])
+    fit = digest(
+        [config.command, job.append, marks, settings, asdict(config.reading), job.probability_expr]
+    )
+    return fit, digest([fit, of_output, [getattr(job, name) for name in _OUTPUT_CHOICES]])
 
 
 def complete_summary(context: Context, summary: dict, status: str) -> dict:

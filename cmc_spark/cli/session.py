@@ -14,10 +14,10 @@ from pyspark.sql import SparkSession
 from cmc_spark.cli.java import check_java
 from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.cli.redaction import Redactor
-from cmc_spark.engine import runtime
-from cmc_spark.engine.versions import is_spark_3, old_connect_client
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import is_table_path
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.versions import is_spark_3, old_connect_client
 
 _DEFAULTS = {
     "spark.app.name": "cmc-spark",
@@ -117,7 +117,7 @@ def _start(job: JobOptions, redactor: Redactor) -> SparkSession:
     known = (runtime.launch_settings() if is_submitted() else _installed_settings()) | given
     redactor.learn_settings(known)
     defaults = dict(_DEFAULTS)
-    if any(isinstance(one, str) and is_table_path(one) for one in astuple(job)):
+    if any(isinstance(value, str) and is_table_path(value) for value in astuple(job)):
         defaults["spark.sql.catalogImplementation"] = "hive"
     if not is_submitted() and known.get("spark.master", "local").startswith("local"):
         defaults |= local_settings() | (_QUICK_START if _is_brief(job) else {})

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.conformal.curve import Curve
-from cmc_spark.core.conformal.forecast import Forecast, Region
-from cmc_spark.core.conformal.predictor import Predictor
-from cmc_spark.core.local import fit_local
-from cmc_spark.core.matrix.records import Array
-from cmc_spark.core.matrix.split import hashed_draws
-from cmc_spark.core.propensity.models import Known, odds_against
-from cmc_spark.core.settings import Settings
+from cmc_spark.conformal.curve import Curve
+from cmc_spark.conformal.forecast import Forecast, Region
+from cmc_spark.conformal.predictor import Predictor
 from cmc_spark.experiments.worlds import TRUE_RANK, World
+from cmc_spark.local.fitting import fit_local
+from cmc_spark.matrix.records import Array
+from cmc_spark.matrix.split import hashed_draws
+from cmc_spark.options.settings import Settings
+from cmc_spark.propensity.models import Known, odds_against
 
 LEVEL = 0.9
 

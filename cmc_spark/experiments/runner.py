@@ -10,12 +10,12 @@ from functools import partial
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
-from cmc_spark.core.stopwatch import Stopwatch
-from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import Batches
 from cmc_spark.experiments.trials import Trial, run_trial
 from cmc_spark.experiments.worlds import SalesMatrix
 from cmc_spark.io.files import Location
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.arrow import Batches
+from cmc_spark.stopwatch import Stopwatch
 
 logger = logging.getLogger("cmc_spark")
 
@@ -51,4 +51,4 @@ def run_trials(
         with Stopwatch().stage(f"trials {start + 1} to {start + len(wave)} of {len(pending)}"):
             for position, text in results.collect():  # one short text for each trial of the wave
                 file_of(wave[position]).write(text)
-    return [asdict(one) | row for one in trials for row in json.loads(file_of(one).read())]
+    return [asdict(trial) | row for trial in trials for row in json.loads(file_of(trial).read())]

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmc_spark.core.matrix.block import generator
-from cmc_spark.core.settings import Settings
 from cmc_spark.experiments.methods import Fit, paper_settings
 from cmc_spark.experiments.names import STUDIES
 from cmc_spark.experiments.worlds import (
@@ -16,6 +14,8 @@ from cmc_spark.experiments.worlds import (
     masked_sales,
     simulated,
 )
+from cmc_spark.matrix.block import generator
+from cmc_spark.options.settings import Settings
 
 RANKS, SALES_RANKS = (4, 8, 20), tuple(range(5, 61, 5))
 LOCAL_PROBABILITIES, BANDWIDTH = np.linspace(0.1, 0.9, 9), 0.05
@@ -41,7 +41,9 @@ def plan(studies: tuple[str, ...], trials: int, ranks: tuple[int, ...] | None, s
     for study in studies:
         usual = SALES_RANKS if study == "sales" else RANKS
         chosen = {"defaults": (0,), "local": (TRUE_RANK,)}.get(study, ranks or usual)
-        cases = _PICTURES.get(study, [(one, rank) for one in STUDIES[study] for rank in chosen])
+        cases = _PICTURES.get(
+            study, [(setting, rank) for setting in STUDIES[study] for rank in chosen]
+        )
         numbers = range(1 if study in _PICTURES else trials)
         planned += [Trial(study, *case, number, seed) for number in numbers for case in cases]
     return planned

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from cmc_spark.core.matrix.records import Array
 from cmc_spark.experiments.names import HOMOGENEOUS
+from cmc_spark.matrix.records import Array
 
 SIZE, TRUE_RANK = 500, 8
 # In the paper, 200 of 1,115 stores report rarely.

@@ -9,10 +9,10 @@ from functools import partial
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from cmc_spark.engine import runtime
-from cmc_spark.engine.columns import quoted
 from cmc_spark.errors import InputError, first_line
 from cmc_spark.io.counting import write_whole
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.columns import quoted
 
 logger = logging.getLogger("cmc_spark")
 PREFIX = "table:"

@@ -15,8 +15,8 @@ from urllib.parse import urlsplit
 
 from pyspark.sql import SparkSession
 
-from cmc_spark.engine import runtime
 from cmc_spark.errors import InputError, first_line
+from cmc_spark.spark.engine import runtime
 
 _STATUS = re.compile(
     r"\{path=(.*?); isDirectory=(true|false)(?:; length=(\d+); replication=\d+; blocksize=\d+)?"
@@ -123,7 +123,7 @@ class LocalLocation(Location):
 
     def matches(self) -> list[FileInfo]:
         return _infos(
-            Path(one) for text in _alternatives(str(self.path)) for one in glob.glob(text)
+            Path(match) for text in _alternatives(str(self.path)) for match in glob.glob(text)
         )
 
     def read(self, limit: int = 2**31 - 1, start: int = 0) -> bytes:
@@ -171,7 +171,7 @@ def _alternatives(pattern: str) -> list[str]:
     inside, closed, after = rest.partition("}")
     if not closed:
         return [pattern]
-    return [before + one + tail for one in inside.split(",") for tail in _alternatives(after)]
+    return [before + choice + tail for choice in inside.split(",") for tail in _alternatives(after)]
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ class HadoopLocation(Location):
         is_sound = len(found) == len(statuses) and (
             not found or found[-1] == self._info(statuses[-1])
         )
-        return found if is_sound else [self._info(one) for one in statuses]
+        return found if is_sound else [self._info(status) for status in statuses]
 
     def info(self) -> FileInfo | None:
         try:
@@ -230,7 +230,7 @@ class HadoopLocation(Location):
     def children(self) -> list[FileInfo]:
         info = self.info()
         listed = self._infos(self.system.listStatus(self.path)) if info and info.is_folder else []
-        return sorted(listed, key=lambda one: str(one.location))
+        return sorted(listed, key=lambda child: str(child.location))
 
     def matches(self) -> list[FileInfo]:
         return self._infos(found) if (found := self.system.globStatus(self.path)) else []
@@ -313,11 +313,11 @@ def data_files(location: Location, ignored: list[FileInfo] | None = None) -> lis
 
     def expand(infos: list[FileInfo]) -> list[FileInfo]:
         files = []
-        for one in infos:
-            if not _is_ignored(one.location.name):
-                files += expand(one.location.children()) if one.is_folder else [one]
+        for info in infos:
+            if not _is_ignored(info.location.name):
+                files += expand(info.location.children()) if info.is_folder else [info]
             elif ignored is not None:
-                ignored.append(one)
+                ignored.append(info)
         return files
 
     if (exact := location.info()) is None:

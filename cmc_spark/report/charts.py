@@ -51,10 +51,12 @@ def coverage_chart(summary: dict) -> str | None:
     if audit:
         series.append((audit["levels"], "ordinary_coverage", ORANGE, "ordinary, on the audit"))
     for found, key, colour, label in series:
-        if points := [(one["confidence"], one[key]) for one in found if one[key] is not None]:
+        if points := [
+            (level["confidence"], level[key]) for level in found if level[key] is not None
+        ]:
             axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=label)
     if band := [
-        (one["confidence"], *one["coverage_interval"]) for one in evaluation.get("curve", [])
+        (level["confidence"], *level["coverage_interval"]) for level in evaluation.get("curve", [])
     ]:
         level, low, high = zip(*band, strict=True)
         axes.fill_between(level, low, high, color=BLUE, alpha=0.15, linewidth=0)
@@ -76,7 +78,7 @@ def chance_chart(summary: dict) -> str | None:
         return None
     figure, axes = _axes("Stated chance", f"Share rated {found['at_least']:g} or more")
     axes.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, label="ideal")
-    points = [(one["chance"], one["good"]) for one in found["tenths"]]
+    points = [(tenth["chance"], tenth["good"]) for tenth in found["tenths"]]
     axes.plot(
         *zip(*points, strict=True), "o-", color=BLUE, markersize=4, label="tenths of the cells"
     )

@@ -3,8 +3,8 @@
 from importlib.resources import files
 from importlib.util import find_spec
 
-from cmc_spark.core.listing.figures import guarantee
 from cmc_spark.errors import InputError
+from cmc_spark.local.lists.figures import guarantee
 from cmc_spark.report import text
 from cmc_spark.report.figures import figure, level_name, percent
 from cmc_spark.report.quality import findings
@@ -18,7 +18,7 @@ _SLICINGS = {
     "item_popularity": "Item popularity",
     "predicted_rating": "Predicted rating",
 }
-_JUDGED = {"user": "Users", "period": "Period"}
+_EVALUATED = {"user": "Users", "period": "Period"}
 
 
 def can_render() -> bool:
@@ -33,8 +33,8 @@ def require_extra(command: str) -> None:
 def _slices(slices: list[dict], level: float) -> list[dict]:
     """Mark the slices whose coverage is low by more than chance. Of many, keep the worst."""
     if len(slices) > MAX_SLICES:
-        slices = sorted(slices, key=lambda one: one["coverage"] or 0)[:MAX_SLICES]
-    return [one | {"is_low": is_low(one, level)} for one in slices]
+        slices = sorted(slices, key=lambda row: row["coverage"] or 0)[:MAX_SLICES]
+    return [row | {"is_low": is_low(row, level)} for row in slices]
 
 
 def _examples(rows: list[dict]) -> list[dict]:
@@ -42,7 +42,7 @@ def _examples(rows: list[dict]) -> list[dict]:
     if not rows or "labels" in rows[0]:
         return rows
     values = [row[key] for row in rows for key in ("lower", "prediction", "upper")]
-    low, high = (pick(one for one in values if one is not None) for pick in (min, max))
+    low, high = (pick(value for value in values if value is not None) for pick in (min, max))
 
     def place(value: float | None, unbounded: float) -> float:
         return unbounded if value is None else round(100 * (value - low) / (high - low or 1), 1)
@@ -91,7 +91,7 @@ def render(summary: dict) -> str:
     if "estimate" not in summary:
         return environment.from_string(template).render(**opening, has_intervals=False)
     level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
-    judged = summary.get("evaluation", {}).get("by", {})
+    evaluated = summary.get("evaluation", {}).get("by", {})
     top = summary.get("evaluation", {}).get("top_k") or summary.get("top_k")
     return environment.from_string(template).render(
         **opening,
@@ -102,7 +102,9 @@ def render(summary: dict) -> str:
         level=level,
         widths=summary.get("output") or summary.get("evaluation") or summary["estimate"],
         effective_size=_effective_size(summary),
-        realised=[(title, judged[way]) for way, title in _JUDGED.items() if judged.get(way)],
+        realised=[
+            (title, evaluated[way]) for way, title in _EVALUATED.items() if evaluated.get(way)
+        ],
         slicings=[
             (title, _slices(by[way], level), len(by[way]))
             for way, title in _SLICINGS.items()

@@ -2,10 +2,10 @@
 
 import math
 
-from cmc_spark.core.diagnostics.warnings import chooses_much
+from cmc_spark.diagnostics.warnings import chooses_much
 from cmc_spark.report.figures import figure
 from cmc_spark.report.record import record_findings
-from cmc_spark.report.text import caught_figures, list_quality
+from cmc_spark.report.text import list_quality, recall_figures
 
 # Errors within this share of each other are as good.
 ALIKE = 0.005
@@ -37,8 +37,8 @@ def _lead(top: dict) -> list[float] | None:
 def _lists(summary: dict) -> str | None:
     if not (quality := list_quality(summary)):
         return None
-    judged = summary.get("evaluation", {}).get("top_k")
-    top = judged if judged and judged["users"] else caught_figures(summary) or {}
+    evaluated = summary.get("evaluation", {}).get("top_k")
+    top = evaluated if evaluated and evaluated["users"] else recall_figures(summary) or {}
     low, high = _lead(top) or (0, 0)
     if low > 0:
         return f"The lists beat the most popular items: {quality}."
@@ -82,4 +82,4 @@ def findings(summary: dict) -> list[str]:
     of_errors = (
         _realised_error(summary) if "evaluation" in summary else errors and _predictions(errors)
     )
-    return [one for one in (of_errors, _lists(summary), _choosing(summary)) if one]
+    return [finding for finding in (of_errors, _lists(summary), _choosing(summary)) if finding]

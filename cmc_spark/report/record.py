@@ -1,6 +1,6 @@
 """A model's record by period, in plain words."""
 
-from cmc_spark.core.record import pooled
+from cmc_spark.diagnostics.record import pooled
 from cmc_spark.errors import counted
 from cmc_spark.report.figures import figure, percent
 
@@ -31,9 +31,9 @@ def record_findings(record: list[dict]) -> list[str]:
     elif "rmse" in whole:
         found.append(f"{over}, the predictions' typical error (RMSE) was {figure(whole['rmse'])}.")
     if whole["users"]:
-        own, chart = whole["ndcg"], whole["chart_ndcg"]
+        own, trending = whole["ndcg"], whole["chart_ndcg"]
         found.append(
             f"{over}, the lists' NDCG@10 was {own:.3f}; higher is better. That is "
-            f"{_change(own, chart)} the {chart:.3f} of a chart of what is popular of late."
+            f"{_change(own, trending)} the {trending:.3f} of a list of what is popular of late."
         )
     return found

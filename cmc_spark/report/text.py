@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cmc_spark.core.diagnostics.summary import plan_in
-from cmc_spark.core.listing.figures import guarantee
+from cmc_spark.diagnostics.summary import plan_in
 from cmc_spark.errors import counted
+from cmc_spark.local.lists.figures import guarantee
 from cmc_spark.report.figures import figure, level_name, percent
 from cmc_spark.report.record import period_text
 
@@ -12,15 +12,15 @@ from cmc_spark.report.record import period_text
 def recipe(summary: dict) -> str:
     if (chosen := summary["fit"]["chosen"]) is None:
         return "predictions of another model"
-    if chosen.get("model") == "implicit":
+    if chosen["model"] == "implicit":
         return f"implicit feedback, rank {chosen['rank']}, alpha {chosen['alpha']:.3g}"
-    is_bayesian = chosen.get("model") == "bayes"
+    is_bayesian = chosen["model"] == "bayes"
     parts = ["Bayesian" if is_bayesian else summary["settings"]["solver"], f"rank {chosen['rank']}"]
     if not is_bayesian:
         parts.append(f"regularisation {chosen['reg_param']:.3g}")
     parts += [f"{chosen['loss']} loss", f"{'with' if chosen['biases'] else 'no'} biases"]
-    parts += [f"{chosen['units']} units"] if chosen.get("units", "shared") != "shared" else []
-    return ", ".join(parts + ["logarithms"] * chosen.get("log_values", False))
+    parts += [f"{chosen['units']} units"] if chosen["units"] != "shared" else []
+    return ", ".join(parts + ["logarithms"] * chosen["log_values"])
 
 
 def _widths(level: dict, noun: str) -> str:
@@ -29,18 +29,18 @@ def _widths(level: dict, noun: str) -> str:
     return f"mean {noun} {figure(level['mean_length'], 'infinite' if share else 'n/a')}{unbounded}"
 
 
-def caught_figures(summary: dict) -> dict | None:
+def recall_figures(summary: dict) -> dict | None:
     return top if "caught" in (top := summary.get("top_k") or {}) else summary.get("lists")
 
 
 def list_quality(summary: dict) -> str | None:
-    if (judged := summary.get("evaluation", {}).get("top_k")) and judged["users"]:
-        beside = judged["most_popular"]["ndcg"]
+    if (evaluated := summary.get("evaluation", {}).get("top_k")) and evaluated["users"]:
+        beside = evaluated["most_popular"]["ndcg"]
         return (
-            f"over {counted(judged['users'], 'user')}, NDCG@{judged['k']} is {judged['ndcg']:.3f}, "
-            f"and {beside:.3f} for popular items"
+            f"over {counted(evaluated['users'], 'user')}, NDCG@{evaluated['k']} is "
+            f"{evaluated['ndcg']:.3f}, and {beside:.3f} for popular items"
         )
-    if top := caught_figures(summary):
+    if top := recall_figures(summary):
         low, high = top["caught_interval"]
         good = (
             "interactions" if top["at_least"] is None else f"ratings of {top['at_least']:g} or more"
@@ -75,7 +75,7 @@ def describe(summary: dict, place: str) -> str:
             ("duplicates_merged", "duplicates merged"),
             ("skipped_without_id", "rows without an id skipped"),
         )
-        if data.get(key)
+        if data[key]
     ]
     is_implicit = not plan_in(summary).has_ratings
     lines = [
@@ -89,7 +89,7 @@ def describe(summary: dict, place: str) -> str:
     if (errors := summary.get("held_out_rmse")) and "record" not in summary:
         beside = f"biases alone {figure(errors['biases'])}, the mean {figure(errors['mean'])}"
         lines.append(("RMSE", f"{figure(errors['model'])} on held-out ratings; {beside}"))
-    if (interest := summary["fit"].get("interest")) and interest["kept"]:
+    if (interest := summary["fit"]["interest"]) and interest["kept"]:
         lines.append(
             (
                 "Interest",
@@ -119,14 +119,14 @@ def describe(summary: dict, place: str) -> str:
                 f"{data['calibration']:,} ratings, with an effective sample size of {size:,.0f}",
             )
         )
-    if runs := data.get("runs"):
+    if runs := data["runs"]:
         length = f"typically {np.median(runs['lengths']):.0f} dates long"
         lines.append(("Split", f"in runs along {runs['along']}, as the gaps are; {length}"))
     if audit and audit.get("correction"):
         lines.append(
             ("Correction", f"fitted on {audit['cells'] - audit['calibration_cells']:,} of them")
         )
-    lines += [("Update", _update_text(update)) for update in summary.get("updates", [])[-1:]]
+    lines += [("Update", _update_text(update)) for update in summary["updates"][-1:]]
     lines += [("Last period", period_text(line)) for line in summary.get("record", [])[-1:]]
     if days := summary.get("half_life_days"):
         lines.append(("Trend", f"a rating's weight in it halves in {figure(days)} days"))
@@ -145,7 +145,7 @@ def describe(summary: dict, place: str) -> str:
         text = f"{percent(level['coverage'])} of {cells:,} hidden entries (target {target})"
         lines.append(("Coverage", text))
     if summary["warnings"]:
-        lines.append(("Warnings", ", ".join(one["code"] for one in summary["warnings"])))
+        lines.append(("Warnings", ", ".join(warning["code"] for warning in summary["warnings"])))
     if place:
         lines.append(("Written to", place))
     return "\n".join(f"{label:<12} {text}" for label, text in lines)

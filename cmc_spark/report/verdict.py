@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from cmc_spark.core.diagnostics.summary import plan_in
-from cmc_spark.core.record import pooled
+from cmc_spark.diagnostics.record import pooled
+from cmc_spark.diagnostics.summary import plan_in
 from cmc_spark.errors import counted
 from cmc_spark.report.figures import level_name, percent
 
@@ -35,7 +35,7 @@ def _realised(summary: dict, confidence: float) -> Verdict:
         f"not see (95% interval {percent(low)} to {percent(high)}), for a target of "
         f"{level_name(confidence)}."
     )
-    if is_short or not all(one["passed"] for one in summary.get("gates", [])):
+    if is_short or not all(gate["passed"] for gate in summary.get("gates", [])):
         remedy = "Fit with --horizon, and add each night's ratings with update --append."
         return Verdict("bad", "These intervals covered too little.", f"{detail} {remedy}")
     if summary["warnings"]:
@@ -49,14 +49,14 @@ def _tracked(summary: dict, confidence: float) -> Verdict:
     detail = (
         f"They covered {percent(whole['coverage'])} of {whole['ratings']:,} ratings in "
         f"{counted(len(record), 'period')}, and {percent(latest['coverage'])} in the latest, for a "
-        f"target of {level_name(confidence)}. Each period was judged before the model learned from "
-        "it. The long-run share is guaranteed; one period's is not."
+        f"target of {level_name(confidence)}. Each period was evaluated before the model learned "
+        "from it. The long-run share is guaranteed; one period's is not."
     )
 
     def is_short(line: dict) -> bool:
         return is_low(line | {"effective_size": line["ratings"]}, line["confidence"])
 
-    if is_short(whole) or not all(one["passed"] for one in summary.get("gates", [])):
+    if is_short(whole) or not all(gate["passed"] for gate in summary.get("gates", [])):
         remedy = "They widen with each update until they hold again."
         return Verdict("bad", f"These intervals {tense}covered too little.", f"{detail} {remedy}")
     if is_short(latest):
@@ -69,12 +69,12 @@ def _tracked(summary: dict, confidence: float) -> Verdict:
 def verdict(summary: dict) -> Verdict:
     confidence, audit = summary["settings"]["confidence"][0], summary["audit"]
     level = level_name(confidence)
-    codes = {one["code"] for one in summary["warnings"]}
+    codes = {warning["code"] for warning in summary["warnings"]}
     if summary.get("status") == "failed":
-        failed = ", ".join(one["gate"] for one in summary["gates"] if not one["passed"])
+        failed = ", ".join(gate["gate"] for gate in summary["gates"] if not gate["passed"])
         return Verdict("bad", "Nothing was published.", f"The run failed its gate {failed}.")
     if not plan_in(summary).has_ratings:
-        detail = "It has no ratings, so there are no intervals. Its lists are judged below."
+        detail = "It has no ratings, so there are no intervals. Its lists are evaluated below."
         return Verdict(
             "caution" if codes else "good", "This is a model of implicit feedback.", detail
         )
@@ -109,7 +109,7 @@ def verdict(summary: dict) -> Verdict:
         return Verdict("bad", headline, detail)
     if codes:
         return Verdict("caution", "Usable with care: read the warnings below.", detail)
-    if any(is_low(one, confidence) for way in summary["estimate"]["by"].values() for one in way):
+    if any(is_low(row, confidence) for way in summary["estimate"]["by"].values() for row in way):
         headline = "No check found a problem overall, but groups marked ▼ are covered less."
         return Verdict("good", headline, detail)
     return Verdict("good", "No check found a problem with these intervals.", detail)

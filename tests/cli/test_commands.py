@@ -147,3 +147,20 @@ def test_reproduce_resumes(cli, tmp_path):
     table = pd.read_csv(tmp_path / "results.csv")
     assert (table["trials"] == 2).all() and table["coverage"].between(0.89, 0.91).all()
     assert (tmp_path / "quantiles.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_column_name_is_never_expanded_and_unnamed_pairs_are_refused(cli, tables, tmp_path):
+    names = {"user": "who ${usd}", "rating": "price ${env:HOME}"}
+    tables[0].rename(columns=names).to_csv(tmp_path / "in.csv", index=False)
+    flags = "--user-col", names["user"], "--rating-col", names["rating"], "--rank", 1, "--top-k", 2
+    status, _, log = cli(
+        "run", "--input", tmp_path / "in.csv", *flags, "--output", tmp_path / "out"
+    )
+    assert status == 0, log
+    assert names["user"] in pd.read_parquet(tmp_path / "out" / "intervals")
+    (tmp_path / "shown.csv").write_text("shopper,item\n1,2\n3,4\n")
+    lists = "predict", "--model", tmp_path / "out", "--output", tmp_path / "lists", "--top-k", 2
+    status, _, log = cli(*lists, "--exclude", tmp_path / "shown.csv")
+    assert status == 2 and "'shopper'" in log
+    status, _, log = cli(*lists, "--max-cells", 100)
+    assert status == 2 and "--max-cells" in log

@@ -13,7 +13,7 @@ RUN = ["run", "--input", "in", "--output", "out"]
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_flags_win_over_the_file(tmp_path, encoding):
-    text = 'rank = 4\r\nreg_param = "1"\nuserCol = "é"\ntop-k = 3\n[spark]\nui.enabled = false\n'
+    text = 'rank = 4\r\nreg-param = "1"\nuser-col = "é"\ntop-k = 3\n[spark]\nui.enabled = false\n'
     (tmp_path / "job.toml").write_bytes(text.encode(encoding))
     config = load_config(
         [*RUN, "--config", str(tmp_path / "job.toml"), "--rank", "8", "--pairs", "p"]

@@ -107,15 +107,15 @@ def test_the_crontab_runs_in_crons_bare_environment(tmp_path):
             ["/bin/sh", "-c", command], env=env, cwd=tmp_path, stdin=subprocess.DEVNULL
         )
 
-    (judge, run), commands = lines, []
+    (evaluate, run), commands = lines, []
     for end, day in enumerate(("2026-01-02", "2026-01-03", "2026-01-04"), 12):  # up to a Sunday
         between_days(table, 0, end).to_csv(tmp_path / "ratings.csv", index=False)
-        assert not any(mailed(line, day) for line in (judge, run))
+        assert not any(mailed(line, day) for line in (evaluate, run))
         summary = json.loads((tmp_path / "models" / day / "summary.json").read_text())
         commands.append(summary["command"])
     assert commands == ["fit", "update", "fit"] and not mailed(run, day)
     table.eval("rating = 6 - rating").to_csv(tmp_path / "ratings.csv", index=False)
-    assert b"did not pass" in mailed(judge, day)
+    assert b"did not pass" in mailed(evaluate, day)
     log = (tmp_path / "cmc-spark.log").read_text()
     assert (tmp_path / "intervals" / "LATEST").read_text().strip() == day
     assert "already finished" in log and log.replace("\n", "").isprintable()

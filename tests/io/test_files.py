@@ -1,7 +1,7 @@
 import pytest
 
-from cmc_spark.engine import runtime
 from cmc_spark.io.files import HadoopLocation, locate
+from cmc_spark.spark.engine import runtime
 
 
 @pytest.mark.classic

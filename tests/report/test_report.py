@@ -80,11 +80,11 @@ def test_the_verdict_names_groups_that_are_low_beyond_chance(size, is_named):
 
 
 @pytest.mark.parametrize(
-    ("lead", "words"),
+    ("interval", "words"),
     [([0.01, 0.2], "beat"), ([-0.05, 0.2], "are within chance of"), ([-0.2, -0.1], "lose to")],
 )
-def test_an_evaluation_shows_realised_figures_and_claims_only_a_clear_win(lead, words):
+def test_an_evaluation_shows_realised_figures_and_claims_only_a_clear_win(interval, words):
     top = {"k": 10, "users": 21, "ndcg": 0.2, "most_popular": {"ndcg": 0.1}, "at_least": 4}
-    judged = {"cells": 50, "rmse": 1.105, "top_k": top | {"ndcg_lead_interval": lead}}
+    judged = {"cells": 50, "rmse": 1.105, "top_k": top | {"ndcg_lead_interval": interval}}
     errors, lists = findings(summary_of() | {"evaluation": judged})
     assert errors.index("1.10") < errors.index("held-out") and f"The lists {words} the" in lists

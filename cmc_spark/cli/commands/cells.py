@@ -7,10 +7,10 @@ import numpy as np
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import IDS, RATINGS, build_estimator, load_model, read_cells
 from cmc_spark.cli.publishing import open_output
-from cmc_spark.core.listing.intervals import JUDGED_LENGTH
-from cmc_spark.engine.columns import named
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io.publishing.writers import write_table
+from cmc_spark.local.lists.intervals import EVALUATED_LENGTH
+from cmc_spark.spark.engine.columns import named
 
 _SPLIT_SETTINGS = (
     *RATINGS,
@@ -44,7 +44,7 @@ def sample(context: Context) -> None:
             model = load_model(context, given)
         else:
             estimator, ratings, _ = build_estimator(context, given=given | _BARE_FIT)
-            model = estimator.fit_checked(ratings, log_warnings=False)
+            model = estimator._fit_checked(ratings, log_warnings=False)
             context.cached.callback(model.unpersist)
         with context.stopwatch.stage("sample"):
             cells = model.sampleMissing(job.size, seed)
@@ -63,12 +63,12 @@ def similar(context: Context) -> None:
             return
         model = load_model(context, context.config.settings)
         items = (
-            read_cells(context, job.items, model.settings, ("item_col",), True)
+            read_cells(context, job.items, model._settings(), ("item_col",), True)
             if job.items
             else None
         )
         with context.stopwatch.stage("score"):
-            lists = model.similarItems(items, job.top_k or JUDGED_LENGTH)
+            lists = model.similarItems(items, job.top_k or EVALUATED_LENGTH)
             n_rows = write_table(lists, output.staged / "lists", job.output_format)[1]
         output.publish({"output": {"rows": n_rows}})
         place = (output.destination.folder / "lists").shown

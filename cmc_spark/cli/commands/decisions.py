@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pyspark.sql import DataFrame
 
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import RATINGS, load_model, read_cells
+from cmc_spark.cli.inputs import RATINGS, load_model, read_cells, takes_predictions
 from cmc_spark.cli.publishing import open_output
 from cmc_spark.errors import counted
 from cmc_spark.io.publishing.writers import write_table
@@ -23,7 +23,7 @@ def _write(
         if output is None:
             return
         model = load_model(context, context.config.settings)
-        model.log_warnings()
+        model._log_warnings()
         with context.stopwatch.stage("score"):
             written, n_rows = write_table(answer(model), output.staged / name, job.output_format)
         figures, text = {"rows": n_rows}, counted(n_rows, noun)
@@ -48,9 +48,11 @@ def select(context: Context) -> None:
 
 
 def outliers(context: Context) -> None:
-    def judged(model: ConformalMatrixCompletionModel) -> DataFrame:
+    def evaluated(model: ConformalMatrixCompletionModel) -> DataFrame:
         path, job = context.job.input or "", context.job
-        ratings = read_cells(context, path, model.settings, RATINGS, True, model.takes_predictions)
+        ratings = read_cells(
+            context, path, model._settings(), RATINGS, True, takes_predictions(model)
+        )
         return model.pValues(ratings, job.false_share)
 
-    _write(context, "ratings", "rating", judged)
+    _write(context, "ratings", "rating", evaluated)

@@ -9,12 +9,12 @@ from scipy.special import expit
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import as_params
 from cmc_spark.cli.publishing import open_output
-from cmc_spark.core.matrix.block import generator
-from cmc_spark.engine.arrow import to_frame
 from cmc_spark.estimator import ConformalMatrixCompletion
 from cmc_spark.io.publishing.writers import write_table
+from cmc_spark.matrix.block import generator
 from cmc_spark.report.text import describe
-from cmc_spark.stages.judge.tally import tally
+from cmc_spark.spark.engine.arrow import to_frame
+from cmc_spark.spark.evaluation.tally import tally
 
 SHAPE, RANK = (1_000, 400), 4
 GOOD_RATING, LIST_LENGTH = 4.0, 10
@@ -54,7 +54,7 @@ def demo(context: Context) -> None:
                     model.predictMissing(), output.staged / "intervals", "parquet"
                 )
                 summary["output"] = {"cells": "missing"} | tally(
-                    written, model.settings, summary["training_range"]
+                    written, model._settings(), summary["training_range"]
                 )
             summary = output.publish(summary, with_report=True)
         context.console.show(describe(summary, output.destination.folder.shown if output else ""))

@@ -9,7 +9,14 @@ from pyspark.sql import DataFrame
 from cmc_spark.cli import gates
 from cmc_spark.cli.commands.models import staged_model
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import IDS, build_estimator, list_choices, load_model, read_cells
+from cmc_spark.cli.inputs import (
+    IDS,
+    build_estimator,
+    list_choices,
+    load_model,
+    read_cells,
+    takes_predictions,
+)
 from cmc_spark.cli.publishing import (
     Output,
     complete_summary,
@@ -17,17 +24,20 @@ from cmc_spark.cli.publishing import (
     input_paths,
     open_output,
 )
-from cmc_spark.core.conformal.outputs import refuse_too_many
-from cmc_spark.core.listing.request import TopKRequest
-from cmc_spark.core.matrix.census import Census
-from cmc_spark.core.settings import Settings
-from cmc_spark.engine.checks import id_checks, run_checks
+from cmc_spark.conformal.outputs import refuse_too_many
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import TableOutput, is_table_path
 from cmc_spark.io.publishing.writers import write_table
+from cmc_spark.local.lists.request import TopKRequest
+from cmc_spark.matrix.records import SIDES
+from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.options.settings import Settings
 from cmc_spark.report.text import describe
-from cmc_spark.stages.judge.tally import example_lists, tally
+from cmc_spark.spark.engine.checks import run_checks
+from cmc_spark.spark.evaluation.tally import example_lists, tally
+from cmc_spark.spark.evaluation.unknown import unknown_id_advice
+from cmc_spark.spark.prepare.ids import id_checks, session_spelling, with_ids
 
 logger = logging.getLogger("cmc_spark")
 
@@ -38,7 +48,8 @@ def _pairs(context: Context, settings: Settings, with_predictions: bool = False)
     is_main = context.config.command == "predict"
     pairs = read_cells(context, context.job.pairs or "", settings, IDS, is_main, with_predictions)
     names = [settings.user_col, settings.item_col]
-    if not run_checks(pairs, "--pairs", id_checks(pairs, *names), names)["rows"]:
+    keyed = with_ids(pairs, settings, dict.fromkeys(SIDES, session_spelling(context.spark)))
+    if not run_checks(keyed, "--pairs", id_checks(settings), names)["rows"]:
         raise InputError(f"--pairs {context.job.pairs} is empty. List the cells to score.")
     return pairs
 
@@ -47,13 +58,12 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
     job = context.job
     if job.pairs:
         if pairs is None:
-            pairs = _pairs(context, model.settings, model.takes_predictions)
+            pairs = _pairs(context, model._settings(), takes_predictions(model))
         return "pairs", model.transform(pairs)
     if job.top_k:
-        flat = model.setNestedRecommendations(False)
-        return "top-k", flat.recommendForAllUsers(
-            job.top_k, *list_choices(context, model.settings), job.explain
-        )
+        choices = *list_choices(context, model._settings()), job.explain
+        # A model of `ALS` would nest them.
+        return "top-k", Model.recommendForAllUsers(model, job.top_k, *choices)
     return "missing", model.predictMissing()
 
 
@@ -86,15 +96,16 @@ def _write_intervals(
         summary |= model.summary
         with context.stopwatch.stage("verify"):
             summary["output"] = {"cells": cells} | tally(
-                written, model.settings, summary["training_range"]
+                written, model._settings(), summary["training_range"]
             )
             if job.top_k:
-                summary["output"]["examples"] = example_lists(written, model.settings)
+                summary["output"]["examples"] = example_lists(written, model._settings())
                 summary["top_k"] |= (
-                    model.judgeLists(job.top_k, *list_choices(context, model.settings)) or {}
+                    model.judgeLists(job.top_k, *list_choices(context, model._settings())) or {}
                 )
-        if cells == "pairs" and (
-            advice := model.unknown_id_advice(scored, summary["output"]["cold_share"])
+        is_mostly_cold = cells == "pairs" and (summary["output"]["cold_share"] or 0) > 0.5
+        if is_mostly_cold and (
+            advice := unknown_id_advice(model._state, scored, model._settings())
         ):
             logger.warning(advice)
             summary["warnings"].append({"code": "unknown-ids", "message": advice})
@@ -128,11 +139,11 @@ def run(context: Context) -> None:
         pairs = _pairs(context, settings) if job.pairs else None
         list_choices(context, settings)
 
-        def check_size(census: Census) -> None:
+        def check_size(stats: Statistics) -> None:
             if not job.pairs and not job.top_k:
-                refuse_too_many(census.n_missing, settings)
+                refuse_too_many(stats.n_missing, settings)
 
-        model = estimator.fit_checked(ratings, check_size)
+        model = estimator._fit_checked(ratings, check_size)
         context.cached.callback(model.unpersist)
         return model
 
@@ -145,7 +156,7 @@ def run(context: Context) -> None:
 def predict(context: Context) -> None:
     def prepare(output: Output | None) -> tuple[Model, None]:
         model = load_model(context, context.config.settings)
-        model.log_warnings()
+        model._log_warnings()
         return model, None
 
     path = context.job.output

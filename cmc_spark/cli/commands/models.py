@@ -18,12 +18,12 @@ from cmc_spark.cli.inputs import (
     read_values,
 )
 from cmc_spark.cli.publishing import Output, enforce_gates, open_output
-from cmc_spark.core.declarations import flag
-from cmc_spark.core.settings import Settings
 from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.io.publishing.destination import read_summary
 from cmc_spark.io.publishing.runs import follow, model_folder
 from cmc_spark.model import ConformalMatrixCompletionModel
+from cmc_spark.options.declarations import flag
+from cmc_spark.options.settings import Settings
 from cmc_spark.report.text import describe
 
 logger = logging.getLogger("cmc_spark")
@@ -48,7 +48,7 @@ def staged_model(
     model = ConformalMatrixCompletionModel.load(str(folder))
     if is_reused:
         logger.info("reusing the fit that an earlier attempt finished")
-        model.log_warnings()
+        model._log_warnings()
     return model
 
 
@@ -91,7 +91,7 @@ def _with_arrivals(
         ratings = read_cells(context, path, settings, rating_roles(settings), is_main=True)
     except EmptyInputError:
         ratings = context.spark.range(0).select(
-            *(F.col("id").alias(getattr(settings, one)) for one in RATINGS)
+            *(F.col("id").alias(getattr(settings, role)) for role in RATINGS)
         )
     return model.withRatings(ratings, settings.duplicates)
 
@@ -102,7 +102,9 @@ def update(context: Context) -> None:
         duplicates = given.pop("duplicates", None)
         model = load_model(context, given)
         with context.stopwatch.stage("update"):
-            settings = replace(model.settings, duplicates=duplicates or model.settings.duplicates)
+            settings = replace(
+                model._settings(), duplicates=duplicates or model._settings().duplicates
+            )
             if context.job.append:
                 return _with_arrivals(context, model, settings)
             path, roles = context.job.input or "", rating_roles(replace(settings, horizon=None))

@@ -41,7 +41,7 @@ def read_summary(folder: Location) -> dict | None:
 
 def _visible(folder: Location) -> list[str]:
     """Return the names in a folder, with those that mark it as finished last."""
-    names = (one.location.name for one in folder.children())
+    names = (child.location.name for child in folder.children())
     shown = [name for name in names if name[0] != "."]
     return sorted(shown, key=lambda name: (name == SUMMARY, name == "metadata"))
 

@@ -23,13 +23,13 @@ def content_digest(spark: SparkSession, path: str) -> str:
         row_hash = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38,0)")
         return digest(str(tuple(table.agg(F.count("*"), F.sum(row_hash)).head(1)[0])))
     files, marks = input_files(spark, path), []
-    is_small = sum(one.size for one in files) <= MAX_HASHED_BYTES
-    for one in files:
-        if is_small and isinstance(one.location, LocalLocation):
-            with one.location.path.open("rb") as file:
+    is_small = sum(file.size for file in files) <= MAX_HASHED_BYTES
+    for other in files:
+        if is_small and isinstance(other.location, LocalLocation):
+            with other.location.path.open("rb") as file:
                 # Partition folders such as day=1 are part of the data.
-                partitions = [part for part in one.location.path.parts if "=" in part]
+                partitions = [part for part in other.location.path.parts if "=" in part]
                 marks.append(f"{partitions} {hashlib.file_digest(file, 'sha256').hexdigest()}")
         else:
-            marks.append(f"{one.location} {one.size} {one.modified}")
+            marks.append(f"{other.location} {other.size} {other.modified}")
     return digest(sorted(marks))

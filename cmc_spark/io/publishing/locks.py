@@ -84,7 +84,7 @@ def _sole_claim(folder: HadoopLocation) -> Iterator[None]:
         claim = folder / f"{CLAIM}{uuid.uuid4().hex}"
         claim.create("")
         try:
-            names = {one.location.name for one in folder.children()} - {claim.name}
+            names = {child.location.name for child in folder.children()} - {claim.name}
             if not (rivals := [name for name in names if name.startswith(CLAIM)]):
                 yield
                 return

@@ -31,10 +31,10 @@ def _finished_at(folder: Location) -> str:
 def _pointers(root: Location) -> Iterator[Location]:
     """Yield LATEST, or else what is about to replace it, where a store must delete it first."""
     yield root / LATEST
-    for one in reversed(root.children()):
-        name = one.location.name
+    for child in reversed(root.children()):
+        name = child.location.name
         if name == LATEST or (name.startswith(f".{LATEST}.") and name.endswith(PARTIAL)):
-            yield one.location
+            yield child.location
             yield root / LATEST
 
 

@@ -7,10 +7,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.engine import runtime
-from cmc_spark.engine.columns import named
 from cmc_spark.io.counting import write_whole
 from cmc_spark.io.files import LocalLocation, Location
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.columns import named
 
 # What a spreadsheet would run as a formula. A plain signed number is none.
 FORMULA = r"^(?![+-]?[0-9]+(\.[0-9]+)?$)(\s*[=+\-@]|[\t\r])"
@@ -35,7 +35,7 @@ def _as_csv(field: T.StructField, guard: bool) -> Column:
 
 
 def _holds_files(folder: Location) -> bool:
-    return any(not one.is_folder or _holds_files(one.location) for one in folder.children())
+    return any(not child.is_folder or _holds_files(child.location) for child in folder.children())
 
 
 def write_table(frame: DataFrame, location: Location, output_format: str) -> tuple[DataFrame, int]:
@@ -59,10 +59,10 @@ def write_table(frame: DataFrame, location: Location, output_format: str) -> tup
     if not is_csv:
         return read(), n_rows
     unnested = (
-        F.from_json(named(one.name), one.dataType).alias(one.name)
-        if isinstance(one.dataType, _NESTED)
-        else named(one.name)
-        for one in frame.schema
+        F.from_json(named(field.name), field.dataType).alias(field.name)
+        if isinstance(field.dataType, _NESTED)
+        else named(field.name)
+        for field in frame.schema
     )
     return read().toDF(*frame.columns).select(*unnested), n_rows
 

@@ -8,12 +8,13 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.engine.columns import hidden, id_text, named
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo, Location
 from cmc_spark.io.reading import parquet
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.partitions import FILE, Partitions, file_key
+from cmc_spark.spark.engine.columns import hidden, named
+from cmc_spark.spark.prepare.ids import id_value, session_spelling
 
 logger = logging.getLogger("cmc_spark")
 
@@ -35,12 +36,12 @@ def _read_alike(
         footer
         and schema
         and spark.version < "4"
-        and any(one[2] == "FLOAT16" for one in footer.leaves)
+        and any(leaf[2] == "FLOAT16" for leaf in footer.leaves)
     ):
         frame = parquet.read_by_arrow(spark, files, schema)
     else:
         frame = (reader.schema(schema) if schema else reader).parquet(
-            *(one.location.literal for one in files)
+            *(file.location.literal for file in files)
         )
         frame = frame.withColumns(
             {FILE: file_key()} | ({ROW_NUMBER: F.col("_metadata.row_index")} if numbered else {})
@@ -52,11 +53,11 @@ def _read_alike(
 
 def _in_common_type(frame: DataFrame, name: str, kinds: set[T.DataType], is_id: bool) -> Column:
     """Convert a column to a type that holds every file's values as they are."""
-    if all(isinstance(one, T.IntegralType) for one in kinds):
+    if all(isinstance(kind, T.IntegralType) for kind in kinds):
         return named(name).cast("long")
     if is_id:
-        return id_text(frame, name)
-    is_numeric = all(isinstance(one, T.NumericType | T.BooleanType) for one in kinds)
+        return id_value(frame, name, session_spelling(frame.sparkSession)).cast("string")
+    is_numeric = all(isinstance(kind, T.NumericType | T.BooleanType) for kind in kinds)
     return named(name).cast("double" if is_numeric else "string")
 
 
@@ -91,7 +92,7 @@ def _united(parts: list[DataFrame], files: list[FileInfo], wanted: Wanted) -> Da
         )
         for part in parts
     ]
-    return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), parts)
+    return reduce(lambda united, other: united.unionByName(other, allowMissingColumns=True), parts)
 
 
 def read_parquet(
@@ -134,7 +135,7 @@ def refuse_renamed_ratings(frame: DataFrame, files: list[FileInfo], wanted: Want
     kinds = by_file.groupBy(*map(named, names)).agg(F.min(FILE).alias(FILE)).head(1_000)
     for kind in (kind for kind in kinds if not kind[rating]):
         listing = frame.sparkSession.read.format("binaryFile").load(
-            [one.location.literal for one in files], recursiveFileLookup=True
+            [file.location.literal for file in files], recursiveFileLookup=True
         )
         path = (
             listing.where(file_key() == kind[FILE])
@@ -143,7 +144,9 @@ def refuse_renamed_ratings(frame: DataFrame, files: list[FileInfo], wanted: Want
             .removeprefix("file:")
         )
         finding = f"{path} has no value in the column {rating!r}"
-        if own := [k for k in names if kind[k] and not any(one[k] for one in kinds if one[rating])]:
+        if own := [
+            k for k in names if kind[k] and not any(kind[k] for kind in kinds if kind[rating])
+        ]:
             raise InputError(
                 f"{finding}, but has {own[0]!r}, which the others lack. Give the ratings one name "
                 "in all files, or narrow the path."
@@ -152,7 +155,7 @@ def refuse_renamed_ratings(frame: DataFrame, files: list[FileInfo], wanted: Want
 
 
 def read_orc(spark: SparkSession, partitions: Partitions, wanted: Wanted) -> DataFrame:
-    paths = [one.location.literal for one in partitions.files]
+    paths = [file.location.literal for file in partitions.files]
     frame = spark.read.orc(paths, mergeSchema=True, recursiveFileLookup=True).withColumn(
         FILE, file_key()
     )
@@ -165,7 +168,7 @@ def _unwrapped(field: T.StructField) -> Column:
     column, kind = named(field.name), field.dataType
     while (
         isinstance(kind, T.StructType)
-        and all(one.startswith("$") for one in kind.names)
+        and all(key.startswith("$") for key in kind.names)
         and kind.names
     ):
         column, kind = F.coalesce(*map(column.getField, kind.names)), kind[0].dataType
@@ -176,7 +179,7 @@ def read_json_lines(
     spark: SparkSession, partitions: Partitions, wanted: Wanted
 ) -> DataFrame | None:
     """Read JSON Lines with Spark, or return None if some line is not plain JSON in UTF-8."""
-    corrupt, paths = hidden("corrupt"), [one.location.literal for one in partitions.files]
+    corrupt, paths = hidden("corrupt"), [file.location.literal for file in partitions.files]
     frame = spark.read.json(paths, columnNameOfCorruptRecord=corrupt, recursiveFileLookup=True)
     if corrupt in frame.columns:
         return None

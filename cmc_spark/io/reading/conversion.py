@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.engine.columns import is_missing, named, number, quoted
+from cmc_spark.spark.engine.columns import is_missing, named, number
 
 # As pandas, R and Java write a float: 20.0, 1e+05, 1.0E7. A code such as 12e3 or 007 is none.
 _FLOAT = r"^-?((0|[1-9][0-9]*)\.0+|[1-9]\.[0-9]+[eE]\+?[0-9]{1,2}|[1-9][eE]\+[0-9]{1,2})$"
@@ -11,11 +11,12 @@ _FLOAT = r"^-?((0|[1-9][0-9]*)\.0+|[1-9]\.[0-9]+[eE]\+?[0-9]{1,2}|[1-9][eE]\+[0-
 
 def _as_id(name: str) -> Column:
     """Return the text as an integer, or null if it is no whole number."""
-    text, plain = named(name), F.expr(f"try_cast({quoted(name)} AS BIGINT)")
-    exact = f"try_cast({quoted(name)} AS DECIMAL(38, 18))"
-    whole = F.expr(f"try_cast({exact} AS BIGINT)")
-    is_float = text.rlike(_FLOAT) & (whole == F.expr(exact))
-    return F.when(plain.cast("string") == text, plain).when(is_float, whole)
+    text = named(name)
+    plain = F.when(text.rlike("^-?[0-9]{1,19}$"), text.cast("decimal(20, 0)"))
+    # Spark 3.5 has try_cast only in SQL text, in which it would expand a name such as ${usd}.
+    is_float = text.rlike(_FLOAT) & (F.abs(F.when(text.rlike(_FLOAT), text.cast("double"))) < 1e19)
+    exact = F.when(plain.cast("string") == text, plain).when(is_float, text.cast("decimal(38, 18)"))
+    return F.when(exact.between(-(2**63), 2**63 - 1) & (exact % 1 == 0), exact.cast("long"))
 
 
 def typed(frame: DataFrame, ids: list[str], numbers: list[str], perhaps: list[str]) -> DataFrame:

@@ -19,7 +19,7 @@ def lake_format(folder: Location) -> str | None:
     for marker, name in (("_delta_log", "Delta"), (".hoodie", "Hudi")):
         if (folder / marker).exists():
             return name
-    names = (one.location.name for one in (folder / "metadata").children())
+    names = (child.location.name for child in (folder / "metadata").children())
     return "Iceberg" if any(".metadata.json" in name for name in names) else None
 
 
@@ -28,7 +28,7 @@ def refuse_parts_of_lakes(location: Location, files: list[FileInfo]) -> None:
     if location.is_file():
         return
     seen: set[str] = set()
-    for folder in {str(one.location.parent): one.location.parent for one in files}.values():
+    for folder in {str(file.location.parent): file.location.parent for file in files}.values():
         while str(folder) not in seen and folder.name:
             seen.add(str(folder))
             name = None

@@ -8,11 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.engine.columns import named, number
 from cmc_spark.errors import InputError
 from cmc_spark.io.reading.columnar import ROW_NUMBER
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.options import ReadOptions
+from cmc_spark.spark.engine.columns import named, number
 
 
 def cell_names(corner: str, wanted: Wanted) -> list[str]:
@@ -25,9 +25,9 @@ def _labels(names: list[str]) -> list[str]:
     """Undo how pandas writes labels: "('rating', 101)" in a pivot_table, and 101.0."""
     with suppress(ValueError, SyntaxError):
         levels = [ast.literal_eval(name) for name in names if name.startswith("(")]
-        is_pivot = len(levels) == len(names) and all(isinstance(one, tuple) for one in levels)
-        if is_pivot and len({one[:-1] for one in levels}) == 1:
-            names = [str(one[-1]) for one in levels]
+        is_pivot = len(levels) == len(names) and all(isinstance(level, tuple) for level in levels)
+        if is_pivot and len({level[:-1] for level in levels}) == 1:
+            names = [str(level[-1]) for level in levels]
     is_whole = all(re.fullmatch(r"-?\d+\.0", name) for name in names)
     return [name.removesuffix(".0") for name in names] if is_whole else names
 
@@ -63,7 +63,7 @@ def melted(
             "Parquet file without labels; use --layout wide otherwise."
         )
     columns = [name for name in columns if name != corner]
-    is_text = {one.name: isinstance(one.dataType, T.StringType) for one in frame.schema}
+    is_text = {field.name: isinstance(field.dataType, T.StringType) for field in frame.schema}
     cells = [
         F.struct(
             F.lit(label).alias("column"),

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cmc_spark.core.declarations import flag
 from cmc_spark.errors import InputError
+from cmc_spark.options.declarations import flag
 
 SKIPPED = "-"
 MATRIX_HINT = (
@@ -47,7 +47,7 @@ class Wanted:
     def besides(self, keys: Sequence[str]) -> "Wanted":
         """Return what the files must hold, where they lie in folders such as key=value."""
         filled = [
-            one for one in self.names if one != "timestamp_col" and self.candidates(one, keys)
+            role for role in self.names if role != "timestamp_col" and self.candidates(role, keys)
         ]
         names = {role: name for role, name in self.names.items() if role not in filled}
         return replace(self, names=names) if names and filled else self
@@ -56,9 +56,9 @@ class Wanted:
         name = self.names[role]
         usual = set() if role in self.exact else USUAL.get(role, set())
         return (
-            [one for one in columns if one == name]
-            or [one for one in columns if plain(name) and plain(one) == plain(name)]
-            or [one for one in columns if plain(one) in usual]
+            [column for column in columns if column == name]
+            or [column for column in columns if plain(name) and plain(column) == plain(name)]
+            or [column for column in columns if plain(column) in usual]
         )
 
     def count_in(self, columns: Sequence[str]) -> int:
@@ -83,5 +83,5 @@ class Wanted:
         found = self.find(columns, what)
         listed = [found[role] for role in self.numbers if role in found]
         return listed + [
-            one for one in columns if one.lower() in self.numbers and one not in listed
+            column for column in columns if column.lower() in self.numbers and column not in listed
         ]

@@ -3,8 +3,8 @@
 import codecs
 from dataclasses import dataclass
 
-from cmc_spark.core.declarations import between, choice, convert_fields, option
 from cmc_spark.errors import InputError
+from cmc_spark.options.declarations import between, choice, convert_fields, option
 
 DELIMITER_NAMES = {
     "comma": ",",

@@ -15,12 +15,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
 
-from cmc_spark.engine.arrow import Batches, batches_of
-from cmc_spark.engine.columns import named, quoted, uuid_text
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo, LocalLocation
 from cmc_spark.io.reading.partitions import FILE, file_key
 from cmc_spark.io.reading.text.delimited import MAX_WHOLE_BYTES
+from cmc_spark.spark.engine.arrow import Batches, batches_of
+from cmc_spark.spark.engine.columns import named, uuid_text
 
 logger = logging.getLogger("cmc_spark")
 
@@ -76,7 +76,7 @@ class Footer:
             )
         except (pa.ArrowException, OSError):
             return None
-        leaves = tuple((one.path, one.physical_type, _kind(one)) for one in found.schema)
+        leaves = tuple((field.path, field.physical_type, _kind(field)) for field in found.schema)
         return cls(found.schema.to_arrow_schema(), leaves)
 
     @property
@@ -85,9 +85,10 @@ class Footer:
 
     def kinds_of(self, name: str) -> set[str]:
         own = (
-            one
-            for one in self.leaves
-            if one[0] == name or (one[0].startswith(f"{name}.") and one[0] not in self.schema.names)
+            leaf
+            for leaf in self.leaves
+            if leaf[0] == name
+            or (leaf[0].startswith(f"{name}.") and leaf[0] not in self.schema.names)
         )
         return {physical if physical == "INT96" else kind for _, physical, kind in own}
 
@@ -111,7 +112,8 @@ class Footer:
                 if self.schema.field(name).type.tz
                 else "TIMESTAMP_NTZ '1970-01-01'"
             )
-            return F.expr(f"{start} + ({quoted(name)} DIV 1000) * INTERVAL '0.000001' SECOND")
+            microseconds = F.call_function("div", named(name), F.lit(1000))
+            return F.expr(start) + microseconds * F.expr("INTERVAL '0.000001' SECOND")
         return uuid_text(named(name)) if kinds == {"UUID"} else named(name)
 
 
@@ -131,10 +133,12 @@ def alike_files(
         # then clash, or have more columns than the first or the last one.
         with suppress(Exception):
             merged = spark.read.parquet(
-                *(one.location.literal for one in files), mergeSchema=True, recursiveFileLookup=True
+                *(file.location.literal for file in files),
+                mergeSchema=True,
+                recursiveFileLookup=True,
             ).columns
-            ends = [Footer.of(one) for one in (files[0], files[-1])]
-            if all(one and one.schema.names == merged for one in ends):
+            ends = [Footer.of(file) for file in (files[0], files[-1])]
+            if all(footer and footer.schema.names == merged for footer in ends):
                 return [(ends[0], files)]
     groups: dict[object, tuple[Footer | None, list[FileInfo]]] = {}
     with ThreadPoolExecutor(16) as pool:
@@ -165,7 +169,7 @@ def readable_schema(footer: Footer, file: FileInfo, needed: list[str]) -> T.Stru
 
 def read_by_arrow(spark: SparkSession, files: list[FileInfo], schema: T.StructType) -> DataFrame:
     """Read each file whole in a task, with a column FILE. Spark 3 opens no file with a float16."""
-    if (largest := max(files, key=lambda one: one.size)).size > MAX_WHOLE_BYTES:
+    if (largest := max(files, key=lambda file: file.size)).size > MAX_WHOLE_BYTES:
         raise InputError(
             f"{largest.location.shown} has a float16 column, which Spark 3 cannot pass over in a "
             f"file of over {MAX_WHOLE_BYTES:,} bytes. Save it without, or in smaller files."
@@ -179,7 +183,7 @@ def read_by_arrow(spark: SparkSession, files: list[FileInfo], schema: T.StructTy
             yield from batches_of(table, 0, len(table))
 
     reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
-    whole = reader.load([one.location.literal for one in files]).select(
+    whole = reader.load([file.location.literal for file in files]).select(
         "content", file_key().alias(FILE)
     )
     return whole.mapInArrow(read, T.StructType([*schema, T.StructField(FILE, T.LongType())]))

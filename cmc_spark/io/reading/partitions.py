@@ -8,10 +8,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cmc_spark.engine.arrow import to_frame, to_table
-from cmc_spark.engine.columns import hidden
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo, Location
+from cmc_spark.spark.engine.arrow import to_frame, to_table
+from cmc_spark.spark.engine.columns import hidden
 
 FILE = hidden("file")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -49,7 +49,7 @@ class Partitions:
 
     @property
     def by_file(self) -> list[dict[str, str | None]]:
-        return [_values(self._folders(str(one.location))) for one in self.files]
+        return [_values(self._folders(str(file.location))) for file in self.files]
 
     @property
     def keys(self) -> list[str]:
@@ -59,14 +59,18 @@ class Partitions:
     def is_read_by_spark(self) -> bool:
         """Tell whether Spark would find every file, and keep every value as it is written."""
         keys, by_file = self.keys, self.by_file
-        folders = (self._folders(str(one.location)) for one in self.files)
-        if any([_pair(name)[0] for name in one if "=" in name] != keys for one in folders):
+        folders = (self._folders(str(file.location)) for file in self.files)
+        if any([_pair(name)[0] for name in folder if "=" in name] != keys for folder in folders):
             return False
-        if any(len(self._folders(str(one.location))) != len(keys) for one in self.files):
+        if any(len(self._folders(str(file.location))) != len(keys) for file in self.files):
             return False
         return all(
             any(
-                all(re.fullmatch(form, one[key] or "") for one in by_file if one[key] is not None)
+                all(
+                    re.fullmatch(form, values[key] or "")
+                    for values in by_file
+                    if values[key] is not None
+                )
                 for form in _INFERRED_WHOLE
             )
             for key in keys
@@ -84,10 +88,10 @@ class Partitions:
                     "do. Move it into one, or narrow the path."
                 )
         reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
-        listing = reader.load([one.location.literal for one in self.files])
+        listing = reader.load([file.location.literal for file in self.files])
         listed = to_table(listing.select(file_key().alias(FILE), "path"))
         found = [_values(self._folders(path)) for path in listed["path"].to_pylist()]
-        columns = {key: pa.array([one[key] for one in found], pa.string()) for key in keys}
+        columns = {key: pa.array([value[key] for value in found], pa.string()) for key in keys}
         table = to_frame(spark, pa.table({FILE: listed[FILE]} | columns))
         return frame.join(F.broadcast(table), FILE, "left").drop(FILE)
 

@@ -9,7 +9,6 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from cmc_spark.engine.columns import find, named
 from cmc_spark.errors import EmptyInputError, InputError, counted
 from cmc_spark.io import catalog
 from cmc_spark.io.files import FileInfo, data_files, locate
@@ -32,6 +31,7 @@ from cmc_spark.io.reading.text.first_lines import (
 )
 from cmc_spark.io.reading.text.matrix_market import read_matrix_market
 from cmc_spark.io.reading.text.objects import array_elements
+from cmc_spark.spark.engine.columns import find, named
 
 logger = logging.getLogger("cmc_spark")
 
@@ -60,7 +60,7 @@ def input_files(spark: SparkSession, path: str, ignored: list | None = None) -> 
     files = data_files(location, ignored)
     if not files and not location.exists():
         raise InputError(f"No such file or directory: {location.shown}. Check the path.")
-    if not (files := [one for one in files if one.size]):
+    if not (files := [file for file in files if file.size]):
         raise EmptyInputError(f"{location.shown} is empty. Give a file with at least one row.")
     if files[0].location.name[0] in "._" and "=" not in files[0].location.name:
         raise InputError(f"Spark ignores {path}, as its name begins with . or _. Rename it.")
@@ -68,11 +68,11 @@ def input_files(spark: SparkSession, path: str, ignored: list | None = None) -> 
 
 
 def _account_for(ignored: list[FileInfo]) -> None:
-    for one in ignored:
-        name, shown = one.location.name, one.location.shown
-        if _BYPRODUCT.match(name) or not (one.size or one.is_folder):
+    for file in ignored:
+        name, shown = file.location.name, file.location.shown
+        if _BYPRODUCT.match(name) or not (file.size or file.is_folder):
             continue
-        if _DATA.match(name) and not one.is_folder:
+        if _DATA.match(name) and not file.is_folder:
             raise InputError(f"Spark would ignore {shown} for its name. Rename it, or move it out.")
         logger.warning("%s is not read, as its name begins with . or _.", shown)
 
@@ -90,8 +90,8 @@ def _names(frame: DataFrame, wanted: Wanted, is_matrix: bool, what: str) -> dict
     if is_matrix:
         return dict(zip(wanted.names, frame.columns[:3], strict=False))
     names = wanted.find(frame.columns, what)
-    if others := [one for one in frame.columns if one not in names.values()] * any(
-        one not in names for one in wanted.optional if one in wanted.names
+    if others := [name for name in frame.columns if name not in names.values()] * any(
+        role not in names for role in wanted.optional if role in wanted.names
     ):
         logger.warning(
             "Each row of %s counts as 1. If one of %s holds counts, name it by --rating-col.",
@@ -144,7 +144,7 @@ def _read_text(
         blank.select(*map(named, kept)) if is_ample else blank, wanted, dialect.is_matrix, what
     )
     parsed = read_delimited(spark, partitions.files, dialect, cached)
-    frame = parsed.select(*(F.col(one).alias(name) for name, one in kept.items()), FILE)
+    frame = parsed.select(*(F.col(column).alias(name) for name, column in kept.items()), FILE)
     if dialect.layout == "json":
         columnar.refuse_renamed_ratings(frame, partitions.files, wanted)
     frame = frame.drop(FILE) if is_ample else partitions.attach(spark, frame)
@@ -173,7 +173,7 @@ def _read_typed(
 
 def _text_dialect(partitions: Partitions, kind: str, wanted: Wanted, how: ReadOptions) -> Dialect:
     # A first part that holds only the header would leave the decimal mark undetected.
-    sampled = max(partitions.files[:20], key=lambda one: min(one.size, 10_000))
+    sampled = max(partitions.files[:20], key=lambda file: min(file.size, 10_000))
     what = sampled.location.shown
     if kind == "json-array":
         encoding, text = read_start(sampled, how.encoding)
@@ -221,8 +221,10 @@ def read(
         dialect = _text_dialect(partitions, kind, wanted, how)
         return _read_text(spark, partitions, dialect, wanted, cached)
     table = _read_typed(frame, index, wanted, how, path)
-    kinds = {one.name: one.dataType for one in table.frame.schema}
+    kinds = {field.name: field.dataType for field in table.frame.schema}
     texts = [
-        one for one in _ids(table.names) if one in partitions.keys and kinds[one] == T.StringType()
+        name
+        for name in _ids(table.names)
+        if name in partitions.keys and kinds[name] == T.StringType()
     ]
     return Table(typed(table.frame, texts, [], []), table.names) if texts else table

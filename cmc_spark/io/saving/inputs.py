@@ -5,14 +5,13 @@ from typing import Any
 
 from pyspark.errors import AnalysisException
 from pyspark.ml import Estimator, Pipeline, PipelineModel, Transformer
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.engine import runtime
-from cmc_spark.engine.columns import is_table
 from cmc_spark.errors import InputError
-from cmc_spark.io.saving.persistence import literal
-from cmc_spark.io.saving.tables import check_saved, write_saved
+from cmc_spark.io.saving.folder import SparkFolder
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.columns import is_table
 
 _UNSAVABLE = (
     "This Column of probabilities cannot be saved. Give the probabilities as SQL text or as a "
@@ -30,11 +29,11 @@ def expression_text(cells: DataFrame, column: Any) -> str:
     raise InputError(_UNSAVABLE)
 
 
-def save_inputs(inputs: dict[str, Any], spark: SparkSession, path: str) -> dict:
-    kinds, counts = {}, {}
+def save_inputs(inputs: dict[str, Any], folder: SparkFolder) -> dict:
+    kinds, counts, path = {}, {}, folder.shown
     for name, value in inputs.items():
         if is_table(value):
-            counts[name] = write_saved(spark, value, f"{path}/{name}")
+            counts[name] = folder.write(name, value)
             kinds[name] = {"kind": "table"}
         elif isinstance(value, Transformer):
             # A Pipeline knows how to find any stage's class again.
@@ -50,11 +49,10 @@ def save_inputs(inputs: dict[str, Any], spark: SparkSession, path: str) -> dict:
     return {"inputs": kinds, "rowCounts": counts}
 
 
-def load_inputs(spark: SparkSession, path: str, metadata: dict) -> dict[str, Any]:
-    counts = metadata.get("rowCounts", {})
-    check_saved(spark, path, {name: counts[name] for name in metadata["inputs"] if name in counts})
+def load_inputs(folder: SparkFolder, metadata: dict) -> dict[str, Any]:
+    path = folder.shown
     loaders = {
-        "table": lambda name, _: spark.read.parquet(f"{literal(spark, path)}/{name}"),
+        "table": lambda name, _: folder.frame(name),
         "model": lambda name, _: PipelineModel.load(f"{path}/{name}").stages[0],
         "estimator": lambda name, _: Pipeline.load(f"{path}/{name}").getStages()[0],
         "sql": lambda _, saved: saved["text"],

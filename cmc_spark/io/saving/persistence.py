@@ -1,45 +1,24 @@
 """pyspark.ml's writer and reader for our stages: versioned JSON beside Parquet tables."""
 
-import json
-import time
 import uuid
 from collections.abc import Callable
 from typing import Any
 
-import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.ml.util import MLReader, MLWriter
 from pyspark.sql import SparkSession
 
-from cmc_spark import __version__
-from cmc_spark.core.saving import FORMAT_VERSION, checked_metadata, incomplete
-from cmc_spark.engine import runtime
-from cmc_spark.engine.arrow import to_frame
-from cmc_spark.engine.shipping import ship_package
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, first_line
 from cmc_spark.io.faults import naming_storage_faults
 from cmc_spark.io.files import locate
+from cmc_spark.io.saving.folder import SparkFolder
+from cmc_spark.local.saving.format import SavedStage, checked_metadata, incomplete, stamps
+from cmc_spark.spark.engine import runtime
+from cmc_spark.spark.engine.shipping import ship_package
 
 
-def _class_path(stage_class: type) -> str:
+def class_path(stage_class: type) -> str:
     return f"{stage_class.__module__}.{stage_class.__name__}"
-
-
-def literal(spark: SparkSession, path: str) -> str:
-    return path if runtime.is_connect(spark) else locate(spark, path).literal
-
-
-def read_metadata(spark: SparkSession, path: str) -> dict | None:
-    try:
-        if runtime.is_connect(spark):
-            texts = [row[0] for row in spark.read.text(f"{path}/metadata").head(1)]
-        else:
-            parts = (locate(spark, path) / "metadata").children()
-            texts = [one.location.read() for one in parts if one.location.name.startswith("part-")]
-        metadata = json.loads(texts[0])
-    except (AnalysisException, IndexError, json.JSONDecodeError, UnicodeDecodeError):
-        return None
-    return metadata if isinstance(metadata, dict) else None
 
 
 class Writer(MLWriter):
@@ -51,7 +30,7 @@ class Writer(MLWriter):
     def __init__(
         self,
         stage: Any,
-        save_parts: Callable[[SparkSession, str], dict],
+        save_parts: Callable[[SparkFolder], dict],
         source: str | None = None,
         reload: Callable[[str], None] = lambda path: None,
     ) -> None:
@@ -87,7 +66,7 @@ class Writer(MLWriter):
             raise InputError(
                 f"{path} already exists. Replace it by write().overwrite().save(path)."
             )
-        if "class" not in (read_metadata(spark, path) or {}):
+        if "class" not in (SparkFolder(spark, path).metadata() or {}):
             raise InputError(f"{path} is not a saved model, so it is not replaced. Choose another.")
 
     def _clear_through_spark(self, spark: SparkSession, path: str) -> None:
@@ -104,41 +83,41 @@ class Writer(MLWriter):
         spark.range(0).selectExpr("'' AS line").write.mode("overwrite").text(path)
 
     def saveImpl(self, path: str) -> None:
-        spark, stage = self.sparkSession, self._stage
-        values = {one.name: stage.getOrDefault(one) for one in stage.params if stage.isSet(one)}
-        plain = {k: one for k, one in values.items() if isinstance(one, str | int | float | list)}
+        folder, stage = SparkFolder(self.sparkSession, path), self._stage
+        values = stage._given_values()
+        plain = {
+            name: value
+            for name, value in values.items()
+            if isinstance(value, str | int | float | list)
+        }
         metadata = {
-            "class": _class_path(type(stage)),
-            "timestamp": round(time.time() * 1000),
-            "sparkVersion": spark.version,
+            "class": class_path(type(stage)),
+            "sparkVersion": folder.spark.version,
             "uid": stage.uid,
             "paramMap": plain,
             "defaultParamMap": {},
-            "formatVersion": FORMAT_VERSION,
-            "cmcSparkVersion": __version__,
-        } | self._save_parts(spark, path)
+        }
         # Written last: a directory without it is no model.
-        text = json.dumps(metadata, allow_nan=False)
-        if runtime.is_connect(spark):
-            to_frame(spark, pa.table({"line": [text]})).write.text(f"{path}/metadata")
-        else:
-            (locate(spark, path) / "metadata" / "part-00000").write(text + "\n")
+        folder.write_metadata(metadata | stamps() | self._save_parts(folder))
 
 
 class Reader(MLReader):
-    def __init__(self, stage_class: type, build: Callable[[SparkSession, str, dict], Any]) -> None:
+    """Reads a stage that was saved under one of some classes' paths."""
+
+    def __init__(
+        self, classes: tuple[str, ...], build: Callable[[SparkFolder, SavedStage], Any]
+    ) -> None:
         super().__init__()
-        self._class, self._build = stage_class, build
+        self._classes, self._build = classes, build
 
     @naming_storage_faults()
     def load(self, path: str) -> Any:
-        spark, path = self.sparkSession, str(path)
-        ship_package(spark)
-        metadata = read_metadata(spark, path)
-        metadata = checked_metadata(metadata, path, _class_path(self._class))
+        ship_package(self.sparkSession)
+        folder = SparkFolder(self.sparkSession, str(path))
+        saved = SavedStage(folder, checked_metadata(folder, self._classes))
+        saved.check_whole()
         try:
-            stage = self._build(spark, path, metadata)
+            stage = self._build(folder, saved)
         except AnalysisException as error:
-            cause = str(error).splitlines()[0]
-            raise incomplete(path, cause) from error
-        return stage._resetUid(metadata["uid"])
+            raise incomplete(folder.shown, first_line(error)) from error
+        return stage._resetUid(saved.metadata["uid"])

@@ -14,8 +14,9 @@ from cmc_spark import InputError
 from cmc_spark.cli.config import load_config
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import read_ratings
-from cmc_spark.engine.columns import id_text, number
-from cmc_spark.stages.prepare.entries import usable_ratings
+from cmc_spark.spark.engine.columns import number
+from cmc_spark.spark.prepare.entries import usable_ratings
+from cmc_spark.spark.prepare.ids import id_text
 
 ROWS = pd.DataFrame({"user": ["1", "é"], "item": ["007", "x"], "rating": [3.5, 4.0]})
 LINES = ROWS.to_json(orient="records", lines=True, force_ascii=False)
@@ -28,8 +29,8 @@ def entries(spark):
         with ExitStack() as cached:
             context = Context(spark, config, None, None, cached)
             table, settings = read_ratings(context, str(path), config.settings)
-            frame = usable_ratings(table.frame, settings)
-            ids = (id_text(frame, name) for name in (settings.user_col, settings.item_col))
+            frame, _ = usable_ratings(table.frame, settings)
+            ids = id_text("user"), id_text("item")
             cells = frame.select(*ids, number(frame, settings.rating_col))
             return in_order(cells.toDF("user", "item", "rating").dropna())
 

@@ -10,13 +10,13 @@ import pytest
 from samples import TABLE
 
 from cmc_spark import ConformalMatrixCompletion, InputError
-from cmc_spark.core.settings import Settings
 from cmc_spark.io.catalog import read_table
 from cmc_spark.io.files import locate
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.text import first_lines
 from cmc_spark.io.reading.text.positions import by_position
-from cmc_spark.stages.prepare.entries import profile
+from cmc_spark.options.settings import Settings
+from cmc_spark.spark.prepare.entries import profile
 
 ROLES = {"user_col": "user", "item_col": "item", "rating_col": "rating"}
 RATED = Wanted(ROLES, numbers=("rating_col",), is_for_fitting=True)

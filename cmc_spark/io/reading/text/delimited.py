@@ -9,7 +9,6 @@ from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from cmc_spark.engine import caching
 from cmc_spark.errors import InputError, counted
 from cmc_spark.io.files import FileInfo
 from cmc_spark.io.reading.partitions import FILE, file_key
@@ -17,6 +16,7 @@ from cmc_spark.io.reading.text import fields, objects, parser, tasks
 from cmc_spark.io.reading.text.detection import BLOCK_HEADING
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.first_lines import compression
+from cmc_spark.spark.engine import caching
 
 logger = logging.getLogger("cmc_spark")
 
@@ -41,7 +41,7 @@ REMEDIES = {
 
 
 def _source(spark: SparkSession, files: list[FileInfo], whole: bool) -> DataFrame:
-    paths, path = [one.location.literal for one in files], F.col("_metadata.file_path")
+    paths, path = [file.location.literal for file in files], F.col("_metadata.file_path")
     # Without this, Spark takes folders such as day=1 for partition columns.
     reader = spark.read.option("recursiveFileLookup", True)
     frame = reader.format("binaryFile").load(paths) if whole else reader.text(paths)
@@ -103,7 +103,7 @@ def _parse(
 
 def _refusal(spark: SparkSession, files: list[FileInfo], found: dict[str, Row]) -> InputError:
     causes_first = (parser.UNDECODABLE, parser.OTHER_HEADER, *found)
-    problem, count, (file, line), _ = next(found[one] for one in causes_first if one in found)
+    problem, count, (file, line), _ = next(found[cause] for cause in causes_first if cause in found)
     path = _source(spark, files, True).where(F.col("file") == file).select("path").head(1)[0][0]
     return InputError(
         f"Found {counted(count, 'malformed line')} with {problem}, for example in "
@@ -115,7 +115,7 @@ def read_delimited(
     spark: SparkSession, files: list[FileInfo], dialect: Dialect, cached: ExitStack
 ) -> DataFrame:
     """Return text columns field_0, field_1 and so on, and FILE. Tasks split plain files."""
-    largest, whole = max(files, key=lambda one: one.size), _needs_whole_files(files, dialect)
+    largest, whole = max(files, key=lambda file: file.size), _needs_whole_files(files, dialect)
     fits_whole, faults = largest.size <= MAX_WHOLE_BYTES, []
     if whole and not fits_whole:
         raise InputError(

@@ -13,17 +13,21 @@ OPEN_QUOTE = "a quote that is never closed"
 STRAY_QUOTE = "text after a closing quote"
 # The csv module takes a single character, so this one stands in for longer delimiters.
 _STAND_IN = "\x1f"
-_ESCAPED_FIELD = re.compile(r' *"((?:[^"\\]|\\.)*)" *', re.S)
 
 
 class FieldError(ValueError):
     """Its text follows "a line with"."""
 
 
-def _rfc_fields(line: str, delimiter: str) -> list[str]:
+def _fields(line: str, delimiter: str, escape: str | None) -> list[str]:
+    """Parse with `csv`, which unlike Arrow's and Spark's readers reports a wrong quote."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+        return next(
+            csv.reader(
+                [line], delimiter=delimiter, escapechar=escape, skipinitialspace=True, strict=True
+            )
+        )
     except csv.Error as error:
         if "end of data" in str(error):
             raise FieldError(OPEN_QUOTE) from None
@@ -31,25 +35,7 @@ def _rfc_fields(line: str, delimiter: str) -> list[str]:
     unpadded = re.sub(f'"[{blanks}]+(?={re.escape(delimiter)}|$)', '"', line)
     if unpadded == line:
         raise FieldError(STRAY_QUOTE)
-    return _rfc_fields(unpadded, delimiter)
-
-
-def _escaped_fields(line: str, delimiter: str) -> list[str]:
-    """Split as Spark's CSV does: a backslash escapes only a quote, a delimiter or itself."""
-    mark, fields, position = re.escape(delimiter), [], 0
-    bare = re.compile(rf"(?:\\.|[^{mark}])*", re.S)
-    while position <= len(line):
-        if found := _ESCAPED_FIELD.match(line, position):
-            fields.append(re.sub(r'\\(["\\])', r"\1", found[1]))
-        elif line[position:].lstrip(" ").startswith('"'):
-            raise FieldError(OPEN_QUOTE)
-        elif found := bare.match(line, position):
-            fields.append(re.sub(rf'\\(["{mark}])', r"\1", found[0]))
-        assert found
-        position = found.end() - (delimiter == SPACES and found[0].endswith(" ")) + 1
-        if line[position - 1 : position] not in ("", delimiter):
-            raise FieldError(STRAY_QUOTE)
-    return fields
+    return _fields(unpadded, delimiter, escape)
 
 
 @dataclass(frozen=True)
@@ -66,12 +52,16 @@ class Splitter:
         delimiter = self.delimiter
         if not any(mark in line for mark in self.marks):
             return line.split(None if delimiter == SPACES else delimiter)
-        split = _rfc_fields if self.quotes == "rfc4180" else _escaped_fields
+        escape = "\\" if self.quotes == "backslash" else None
+        if escape:
+            # As in Spark, a backslash escapes only a quote, a delimiter or itself.
+            escaped = rf'(\\["\\{re.escape(delimiter[0])}])|\\'
+            line = re.sub(escaped, lambda found: found[1] or "\\\\", line)
         if delimiter == SPACES:
-            return split(line.strip().replace("\t", " "), delimiter)
+            return _fields(line.strip().replace("\t", " "), delimiter, escape)
         if len(delimiter) == 1:
-            return split(line, delimiter)
-        fields = split(line.replace(delimiter, _STAND_IN), _STAND_IN)
+            return _fields(line, delimiter, escape)
+        fields = _fields(line.replace(delimiter, _STAND_IN), _STAND_IN, escape)
         return [field.replace(_STAND_IN, delimiter) for field in fields]
 
     def trimmed(self, line: str) -> list[str]:

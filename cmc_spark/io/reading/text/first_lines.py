@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import json
 import re
 import zlib
 from concurrent.futures import ThreadPoolExecutor
@@ -16,14 +17,6 @@ MAX_LINE_BYTES = 4 * 2**20
 # A task survives a line of this length.
 PROBE_STRIDE = 32 * 2**20
 LINE_BREAK = re.compile(r"\r\n|\n|\r")
-# UTF-32's mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def compression(data: bytes) -> str | None:
@@ -47,15 +40,7 @@ def first_bytes(file: FileInfo, size: int) -> bytes:
 
 
 def encoding_of(data: bytes, declared: str | None) -> str:
-    for mark, name in _MARKS.items():
-        if data.startswith(mark):
-            return name
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if data[offset:200:2].count(0) > 0.7 * len(data[offset:200:2]):
-            return name
-    # Accented text in a legacy encoding is practically never valid UTF-8 as well.
-    is_utf8 = not data.isascii() and "\ufffd" not in data.decode("utf-8", "replace")[:-1]
-    return "utf-8" if declared is None or is_utf8 else codecs.lookup(declared).name
+    return codecs.lookup(declared or json.detect_encoding(data)).name.removesuffix("-sig")
 
 
 @dataclass(frozen=True)
@@ -97,11 +82,11 @@ def _probe(file: FileInfo, start: int) -> None:
 
 def refuse_huge_lines(files: list[FileInfo]) -> None:
     """Look for lines that would exhaust a task's memory before its parser could refuse them."""
-    largest = max(files, key=lambda one: one.size)
+    largest = max(files, key=lambda file: file.size)
     if compression(largest.location.read(16)):
         _probe(largest, 0)
         return
-    places = [(one, at) for one in files for at in range(PROBE_STRIDE, one.size, PROBE_STRIDE)]
+    places = [(file, at) for file in files for at in range(PROBE_STRIDE, file.size, PROBE_STRIDE)]
     with ThreadPoolExecutor(16) as pool:
         list(pool.map(lambda place: _probe(*place), places))
 

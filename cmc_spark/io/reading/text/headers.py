@@ -50,16 +50,16 @@ def _is_header(rows: Rows, wanted: Wanted, what: str) -> bool:
     pairs = list(zip(first, zip(*rest, strict=True), strict=False))
     if counts_from_zero(first[first[:1] == [""] :]):
         # pandas numbers the columns that have no name, but user 0 may also have rated item 1.
-        is_like_data = all(any(one.isdecimal() for one in column) for _, column in pairs)
+        is_like_data = all(any(text.isdecimal() for text in column) for _, column in pairs)
         if first[0] and pairs and first[0] in pairs[0][1] and is_like_data:
             raise _ambiguous(first, wanted, what)
         return True
     if any(NUMERIC.fullmatch(field) for field in first):
         return False
-    stands_out = any(not is_number(name) and all(map(is_number, one)) for name, one in pairs)
+    stands_out = any(not is_number(name) and all(map(is_number, value)) for name, value in pairs)
     if stands_out or wanted.count_in(first):
         return True
-    if any(name in one for name, one in pairs) or any(re.search(r"\d", name) for name in first):
+    if any(name in value for name, value in pairs) or any(re.search(r"\d", name) for name in first):
         return False
     raise _ambiguous(first, wanted, what)
 
@@ -83,7 +83,10 @@ def long_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top
     top = Top([]) if at is None else _named_by(rows, at)
     data = top.data(rows)
     for title in rows[: at or 0]:
-        if len(title) == len(top.names) and sum(bool(NUMERIC.fullmatch(one)) for one in title) > 1:
+        if (
+            len(title) == len(top.names)
+            and sum(bool(NUMERIC.fullmatch(text)) for text in title) > 1
+        ):
             raise InputError(
                 f"{what} has rows such as {title[:4]} above its header. Move the header to the "
                 f"top, or pass over them by --skip-lines {at}."
@@ -122,7 +125,7 @@ def wide_top(rows: Rows, wanted: Wanted, options: ReadOptions, what: str) -> Top
         if len(below) == 1:
             top = replace(top, names=[*below, *top.names[1:]], lines_below=1)
     labels = [row[options.skip_columns] for row in top.data(rows) if row[options.skip_columns :]]
-    fractions = [one for one in labels if re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", one)]
+    fractions = [label for label in labels if re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", label)]
     if labels and len(fractions) > len(labels) / 3 and top.names[0]:
         raise InputError(
             f"{what} has values such as {fractions[0]!r} where its rows' labels would be. Use "

@@ -9,9 +9,6 @@ import scipy.io
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from cmc_spark.engine.arrow import to_frame
-from cmc_spark.engine.checks import Check, run_checks
-from cmc_spark.engine.columns import number
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import FileInfo
 from cmc_spark.io.reading.partitions import FILE
@@ -19,7 +16,11 @@ from cmc_spark.io.reading.text.delimited import read_delimited
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import SPACES, Splitter
 from cmc_spark.io.reading.text.first_lines import FirstLines, first_bytes
-from cmc_spark.stages.prepare.layout import MAX_IDS
+from cmc_spark.local.checks import Check
+from cmc_spark.spark.engine.arrow import to_frame
+from cmc_spark.spark.engine.checks import run_checks
+from cmc_spark.spark.engine.columns import number
+from cmc_spark.spark.prepare.layout import MAX_IDS
 
 MAX_ARRAY_BYTES = 64 * 2**20
 # Every declared id gets a row in the model, so a side may have only so many beyond the entries.

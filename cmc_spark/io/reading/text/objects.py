@@ -27,11 +27,11 @@ def object_fields(line: str, names: list[str]) -> list[str]:
     if not line.strip() or re.match(COMMENT, line):
         return []
     values = [*map(parse_object(line).get, names)]
-    if all(one is None for one in values):
+    if all(value is None for value in values):
         raise FieldError(NOT_AN_OBJECT)
     return [
-        "" if one is None else one if isinstance(one, str) else json.dumps(one, default=str)
-        for one in values
+        "" if value is None else value if isinstance(value, str) else json.dumps(value, default=str)
+        for value in values
     ]
 
 

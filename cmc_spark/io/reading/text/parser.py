@@ -7,9 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cmc_spark.core.matrix.arrow import to_numpy
-from cmc_spark.core.matrix.records import Array
-from cmc_spark.engine.columns import MISSING_WORDS, NUMBER
 from cmc_spark.io.reading.names import plain
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.detection import BLOCK_HEADING
@@ -23,6 +20,9 @@ from cmc_spark.io.reading.text.fields import (
 )
 from cmc_spark.io.reading.text.first_lines import MAX_LINE_BYTES
 from cmc_spark.io.reading.text.sampling import TRUTH_WORDS, is_number
+from cmc_spark.local.checks import MISSING_WORDS, NUMBER
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.records import Array
 
 UNDECODABLE = "bytes that are not valid in its encoding"
 TOO_LONG = f"more than {MAX_LINE_BYTES:,} bytes"
@@ -111,7 +111,7 @@ class FileParser:
         split: Callable[[str], list[str]] = splitter.split
         if dialect.layout == "json":
             split = partial(objects.object_fields, names=dialect.names)
-        elif not any(pc.any(pc.match_substring(lines, one)).as_py() for one in splitter.marks):
+        elif not any(pc.any(pc.match_substring(lines, mark)).as_py() for mark in splitter.marks):
             if splitter.delimiter == SPACES:
                 return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
             return pc.split_pattern(lines, splitter.delimiter)
@@ -212,6 +212,8 @@ class FileParser:
             file = np.full(len(columns[0]), self.file)
             yield pa.record_batch([*columns, *blanks, file], schema=self.schema)
         if self.malformed:
-            rows = [{"problem": why, "line": one, "file": self.file} for why, one in self.malformed]
+            rows = [
+                {"problem": why, "line": line, "file": self.file} for why, line in self.malformed
+            ]
             yield pa.RecordBatch.from_pylist(rows, schema=self.schema)
             self.malformed = []

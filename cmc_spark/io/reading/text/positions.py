@@ -23,7 +23,7 @@ _WRITTEN_TIME = re.compile(r"\d[-/.]\w+[-/.]\d+\b|\d[-/.]\d\d[-/.]\d\dT|\d:\d\d"
 
 
 def ascends(texts: list[str]) -> bool:
-    is_whole = len(texts) >= MIN_RUN and all(one.isdecimal() for one in texts)
+    is_whole = len(texts) >= MIN_RUN and all(text.isdecimal() for text in texts)
     return is_whole and all(int(low) < int(high) for low, high in pairwise(texts))
 
 
@@ -32,7 +32,7 @@ def counts_from_zero(texts: list[str]) -> bool:
 
 
 def _are_times(texts: list[str]) -> bool:
-    return all(_COUNTED_TIME.fullmatch(one) or _WRITTEN_TIME.search(one) for one in texts)
+    return all(_COUNTED_TIME.fullmatch(text) or _WRITTEN_TIME.search(text) for text in texts)
 
 
 def _describes(ids: list[str], values: list[str]) -> bool:
@@ -47,7 +47,7 @@ def _objection(role: str, number: int, columns: list[list[str]], wanted: Wanted)
     """Return what the column holds, if that cannot play the role."""
     values, needed = columns[number], len(wanted.names) - len(wanted.optional)
     if role in wanted.numbers:
-        if len(texts := [one for one in values if not is_number(one)]) > len(values) / 2:
+        if len(texts := [value for value in values if not is_number(value)]) > len(values) / 2:
             return f"text such as {texts[0]!r:.60}"
         if _are_times(values):
             return f"times such as {values[0]!r:.60}"
@@ -55,7 +55,7 @@ def _objection(role: str, number: int, columns: list[list[str]], wanted: Wanted)
             return f"one number for each item, such as its category or price ({values[0]})"
     elif role != "timestamp_col" and len(columns) > needed and _are_times(values):
         # A sensor's dates are ids, and repeat. A log's times do not, and it has only those.
-        has_other_times = any(_are_times(one) for one in columns if one is not values)
+        has_other_times = any(_are_times(column) for column in columns if column is not values)
         if len(set(values)) > max(len(values) / 2, MIN_RUN) and not has_other_times:
             return f"times such as {values[0]!r:.60}"
     return None
@@ -68,7 +68,9 @@ def by_position(rows: Rows, wanted: Wanted, what: str) -> list[str]:
         raise InputError(
             f"{what} has {width:,} columns and no header. Name them with --columns. {MATRIX_HINT}"
         )
-    columns = [list(one) for one in zip(*(row for row in rows if len(row) == width), strict=True)]
+    columns = [
+        list(column) for column in zip(*(row for row in rows if len(row) == width), strict=True)
+    ]
     if width > len(usual) and len(columns[0]) >= MIN_RUN:
         # Held-out cells may well list each user once, in order.
         is_index = ascends if wanted.is_for_fitting else counts_from_zero

@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 
-from cmc_spark.engine.columns import MISSING_WORDS
 from cmc_spark.errors import InputError
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.text.fields import QUOTES, SPACES, Splitter
+from cmc_spark.local.checks import MISSING_WORDS
 
 DELIMITERS = ("\x01", "\t", "::", ";", "|", ",")
 MAX_TITLE_LINES = 50
@@ -70,15 +70,17 @@ def find_delimiter(lines: list[str], wanted: Wanted, quotes: str) -> str:
 
 
 def decimal_mark(values: list[str], delimiter: str, what: str) -> str:
-    marked = {mark: [one for one in values if mark in one and is_number(one)] for mark in ",."}
+    marked = {
+        mark: [value for value in values if mark in value and is_number(value)] for mark in ",."
+    }
     if marked[","] and marked["."]:
-        both = [one for one in marked[","] if "." in one]
+        both = [value for value in marked[","] if "." in value]
         if not both:
             return "auto"  # the parser refuses the lines with a comma
         return "comma" if both[0].rfind(",") > both[0].rfind(".") else "point"
     mark = "," if marked[","] else "."
     grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+")
-    could_group = all(grouped.fullmatch(one) for one in marked[mark])
+    could_group = all(grouped.fullmatch(value) for value in marked[mark])
     if marked[mark] and could_group and (mark == "," or delimiter == ";"):
         raise InputError(
             f"{what} has numbers such as {marked[mark][0]!r}, in which {mark!r} could mark "

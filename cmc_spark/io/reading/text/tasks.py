@@ -9,12 +9,12 @@ from itertools import islice, pairwise
 import numpy as np
 import pyarrow as pa
 
-from cmc_spark.core.matrix.arrow import to_numpy
-from cmc_spark.engine.arrow import Batches
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.first_lines import LINE_BREAK, compression, encoding_of
+from cmc_spark.io.reading.text.first_lines import LINE_BREAK, compression
 from cmc_spark.io.reading.text.parser import DAMAGED, UNDECODABLE, FileParser
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.spark.engine.arrow import Batches
 
 
 def parse_lines(
@@ -39,7 +39,7 @@ def _whole_text(parser: FileParser, data: bytes) -> str:
     try:
         unpack = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(compression(data) or "")
         data = unpack(data) if unpack else data
-        return data.decode(encoding_of(data[:10_000], parser.dialect.encoding))
+        return data.decode(parser.dialect.encoding)
     except UnicodeDecodeError as error:
         around = data[data.rfind(b"\n", 0, error.start) + 1 :].partition(b"\n")[0]
         parser.refuse(UNDECODABLE, around.decode(error.encoding, "backslashreplace"))

@@ -1,0 +1,1 @@
+"""Step 4 of the method: scores, their weighted quantile, and the intervals that it gives."""

@@ -1,1 +1,0 @@
-"""Ways to complete the matrix from its training entries."""

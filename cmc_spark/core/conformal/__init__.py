@@ -1,1 +1,0 @@
-"""From predictions to intervals: scores, scales, groups and the calibration curve."""

@@ -1,1 +1,0 @@
-"""Top-k lists wherever the tables lie: what is asked, and how the lists are calibrated."""

@@ -1,1 +1,0 @@
-"""Blocks of entries, their counts, and the split into training and calibration."""

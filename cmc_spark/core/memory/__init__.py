@@ -1,1 +1,0 @@
-"""A model whose tables one process holds."""

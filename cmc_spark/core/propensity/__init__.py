@@ -1,1 +1,0 @@
-"""Models of the probability that a cell is observed."""

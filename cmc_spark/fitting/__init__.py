@@ -1,0 +1,1 @@
+"""A whole fit over blocks, wherever they lie. `algorithm.py` runs the four steps."""

@@ -1,0 +1,92 @@
+"""A local model's answers about the cells of pandas tables, and about its missing cells."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cmc_spark.conformal.forecast import Forecast
+from cmc_spark.conformal.outputs import added_names, check_id_names, output_arrays, output_fields
+from cmc_spark.local.decisions import HELD, NEW, OUTLIER, P_VALUE, TRAINED, OutlierTest, Picker
+from cmc_spark.local.frames import as_frame, checked_ratings, given_values, ids_of, names_of
+from cmc_spark.local.model import LocalModel
+from cmc_spark.local.scoring import PairScorer, from_forecasts, outputs_of_grid
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.discoveries import discovery_limit
+from cmc_spark.matrix.records import SIDES
+from cmc_spark.options.plan import Operation
+from cmc_spark.options.settings import Settings
+
+
+def score_pairs(
+    model: LocalModel, pairs: pd.DataFrame, settings: Settings, drops_unknown: bool
+) -> pd.DataFrame:
+    fit = model.fit.under(settings)
+    cells = pa.table({side: ids_of(pairs, side, settings, fit.spellings) for side in SIDES})
+    given = given_values(pairs, model.given, settings)
+    if "prediction" in model.given:
+        pairs = pairs.loc[
+            :, [name.lower() != settings.prediction_col.lower() for name in names_of(pairs)]
+        ]
+    added = added_names(output_fields(settings, fit.labels), names_of(pairs))
+    tables = (
+        model.with_at_least(pc.unique(cells["user"]).drop_null())
+        if model.folded_in
+        else model.tables
+    )
+    forecast = PairScorer(fit.predictor).of_table(tables, cells, given)
+    arrays = output_arrays(fit.predictor.outputs(forecast, settings), fit.labels)
+    scored = pd.concat([pairs, as_frame(pa.table(arrays, added)).set_axis(pairs.index)], axis=1)
+    return scored[forecast.known_user & forecast.known_item] if drops_unknown else scored
+
+
+def _listed(
+    tiles: Iterable[list[pa.Array]], model: LocalModel, settings: Settings, *more: pa.Field
+) -> pa.Table:
+    check_id_names(settings, model.fit.labels)
+    ids = [pa.field(settings.id_name(side), model.tables[side].ids.type) for side in SIDES]
+    schema = pa.schema([*ids, *output_fields(settings, model.fit.labels), *more])
+    batches = [pa.record_batch(tile, schema.names) for tile in tiles]
+    return pa.Table.from_batches(batches) if batches else schema.empty_table()
+
+
+def score_missing(
+    model: LocalModel, settings: Settings, users: pa.Array | None, items: pa.Array | None
+) -> pd.DataFrame:
+    score = outputs_of_grid(model.fit.under(settings).predictor, settings, model.fit.labels)
+    return as_frame(_listed(model.missing(settings, score, users, items), model, settings))
+
+
+def select_cells(model: LocalModel, settings: Settings, false_share: float) -> pd.DataFrame:
+    picker = Picker.of(model.fit.under(settings), settings)
+
+    def outputs(cells: Forecast) -> list[pa.Array]:
+        arrays = output_arrays(picker.predictor.outputs(cells, settings), [])
+        return [*arrays, pa.array(picker.p_values(cells))]
+
+    tiles = model.missing(settings, from_forecasts(picker.predictor, outputs))
+    cells = _listed(tiles, model, settings, pa.field(P_VALUE, pa.float64()))
+    p_values = to_numpy(cells.columns[-1])
+    limit = picker.limit(*np.unique(p_values, return_counts=True), false_share)
+    return as_frame(cells.remove_column(cells.num_columns - 1).filter(p_values <= limit))
+
+
+def p_values(
+    model: LocalModel, ratings: pd.DataFrame, settings: Settings, false_share: float
+) -> pd.DataFrame:
+    fit, tables = model.fit.under(settings), model.tables
+    test = OutlierTest.of(fit, settings, names_of(ratings))
+    checked = checked_ratings(ratings, settings, fit.spellings, [], "The input")
+    cells, given = tables.located(checked.table), given_values(checked.frame, model.given, settings)
+    part = np.select(
+        [tables.holds(own, cells) for own in (tables.held, tables.rated)], [HELD, TRAINED], NEW
+    )
+    if (checked.is_rated & (part == TRAINED)).any():
+        fit.plan(settings).require(Operation.FITTED_P_VALUES)
+    forecast = PairScorer(fit.predictor, with_leverage=True).of_table(tables, checked.table, given)
+    found = test.p_values(forecast, part)
+    limit = discovery_limit(*np.unique(found[checked.is_rated], return_counts=True), false_share)
+    is_outlier = pd.arrays.BooleanArray(found <= limit, ~checked.is_rated)
+    return checked.frame.assign(**{P_VALUE: found, OUTLIER: is_outlier})

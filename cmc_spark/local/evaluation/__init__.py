@@ -1,0 +1,1 @@
+"""Evaluating a model on true ratings that it did not see."""

@@ -1,0 +1,1 @@
+"""The saved format, its reader and its migrations. docs/format.md describes the files."""

@@ -1,1 +1,0 @@
-"""A saved model in one process, on pandas and without Spark."""

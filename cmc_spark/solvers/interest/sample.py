@@ -1,0 +1,73 @@
+"""A dense part of the training mask on the driver, on which the interest's settings are tried."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+from cmc_spark.matrix.block import Block
+from cmc_spark.matrix.collection import Blocks, LocalBlocks
+from cmc_spark.matrix.columns import (
+    Columns,
+    WholeColumns,
+    looked_up,
+    normal_draws,
+    whole_parameters,
+)
+from cmc_spark.matrix.orientation import Orientation
+from cmc_spark.matrix.records import Array
+from cmc_spark.matrix.sample import densest
+from cmc_spark.matrix.statistics import Statistics
+from cmc_spark.matrix.validation import ValidationSet
+from cmc_spark.options.settings import Settings
+from cmc_spark.solvers.interest.check import SampledNegatives
+from cmc_spark.solvers.interest.factors import InterestFactors, gram_of
+
+FIRST_SWEEPS, FURTHER_SWEEPS = 5, 3
+
+Factors = TypeVar("Factors", bound=InterestFactors)
+
+
+class MaskSample:
+    def __init__(
+        self,
+        blocks: Blocks[Block],
+        stats: Statistics,
+        size: int,
+        settings: Settings,
+        orientation: Orientation,
+    ) -> None:
+        entries, _, self.keys = densest(stats, size).draw(blocks, stats, settings.seed)
+        self.block = ValidationSet.of(len(entries.row), settings.training_share).set_apart(entries)
+        self.least_sign = settings.plan.least_sign
+        self.negatives = SampledNegatives.of(
+            self.block, orientation, settings.seed, self.least_sign
+        )
+        self.orientation, self.seed = orientation, settings.seed
+
+    def random_columns(self, rank: int) -> tuple[Columns, Array]:
+        """Return a start for the sample's columns, and its Gram matrix."""
+        counts, columns = self.block.column_counts, WholeColumns.numbered(self.block.n_columns)
+        factors = normal_draws(min(rank, len(counts)), self.seed, "interest", columns.parameters)
+        factors[counts == 0] = 0
+        return columns.map(lambda _: {"count": counts, "interest": factors}), gram_of(
+            factors, counts
+        )
+
+    def swept(self, fit: Factors, is_new: bool) -> Factors:
+        blocks = LocalBlocks([self.block])
+        fit = fit.swept(blocks, is_first=True) if is_new else fit
+        for _ in range(FIRST_SWEEPS if is_new else FURTHER_SWEEPS):
+            fit = fit.swept(blocks)
+        return fit
+
+    def factors(self, fit: InterestFactors) -> tuple[Array, Array]:
+        """Return the sample's users' and items' factors."""
+        columns = whole_parameters(fit.columns)
+        return self.orientation.from_matrix(fit.rows(self.block, columns), columns["interest"])
+
+    def spread(self, fit: Factors, columns: Columns) -> Factors:
+        """Return the fit over all columns, with zeros for those outside the sample."""
+        keys, factors = self.keys, whole_parameters(fit.columns)["interest"]
+
+        return replace(
+            fit, columns=columns.map(lambda part: {"interest": looked_up(keys, factors, part, 0.0)})
+        )

@@ -1,0 +1,159 @@
+"""The total of each group's missing cells."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+from cmc_spark.conformal.decisions.totals import (
+    PRODUCTS,
+    UNIT_TERMS,
+    Groups,
+    OwnErrors,
+    RatedGroups,
+    RatedSums,
+    Summands,
+    Sums,
+    TotalCalibration,
+    bound_names,
+)
+from cmc_spark.conformal.evidence import CALIBRATION_SAMPLE
+from cmc_spark.conformal.forecast import RatedForecast
+from cmc_spark.errors import InputError, first_line
+from cmc_spark.matrix.arrow import from_arrow
+from cmc_spark.matrix.orientation import other_side
+from cmc_spark.matrix.records import SIDES
+from cmc_spark.options.plan import Operation
+from cmc_spark.options.settings import Settings
+from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.columns import hidden, named
+from cmc_spark.spark.score.missing import map_missing
+from cmc_spark.spark.state import State
+
+Keys = str | Column | Sequence[str | Column]
+_HASH = {side: hidden(f"{side}_hash") for side in SIDES}
+
+
+def _terms(kind: type) -> list[str]:
+    return [hidden(field.name) for field in fields(kind)]
+
+
+def _term_fields(kind: type) -> list[pa.Field]:
+    return [pa.field(name, pa.float64()) for name in _terms(kind)]
+
+
+def _record(kind: Any, columns: Any) -> Any:
+    return kind(**{field.name: np.asarray(columns[hidden(field.name)]) for field in fields(kind)})
+
+
+class _Grouping:
+    """The caller's keys, as columns of a table of cells."""
+
+    def __init__(self, by: Keys, cells: DataFrame, settings: Settings) -> None:
+        self.ids = settings.user_col, settings.item_col
+        self.columns: list[Any] = [
+            key if not isinstance(key, str) else named(key) if key in self.ids else F.expr(key)
+            for key in (by if isinstance(by, list | tuple) else [by])
+        ]
+        try:
+            self.names = cells.select(*self.columns).columns
+        except AnalysisException as error:
+            raise InputError(
+                f"--by takes the columns {settings.user_col!r} and {settings.item_col!r}, or SQL "
+                f"expressions of them. Spark says: {first_line(error):.300}"
+            ) from error
+        self.keys = [hidden(f"key_{number}") for number in range(len(self.names))]
+
+    def keyed(self, cells: DataFrame, kind: type) -> DataFrame:
+        hashes = (F.xxhash64(named(name)) for name in self.ids)
+        selected = cells.select(*self.columns, *hashes, *_terms(kind))
+        return selected.toDF(*self.keys, *_HASH.values(), *_terms(kind))
+
+    def summed(self, keyed: DataFrame, kind: type) -> DataFrame:
+        return keyed.groupBy(*self.keys).agg(
+            *(F.sum(name).alias(name) for name in _terms(kind)),
+            *(
+                (F.min(name) == F.max(name)).alias(hidden(f"is_one_{side}"))
+                for side, name in _HASH.items()
+            ),
+        )
+
+    def own_errors(self, held: DataFrame, series: str | None) -> DataFrame:
+        """Return each group's `OwnErrors`. Where whole runs are held out, a series is one unit."""
+        units = held.withColumnsRenamed({hidden(term): name for name, term in UNIT_TERMS.items()})
+        if series:
+            units = units.groupBy(*self.keys, series).agg(
+                *(F.sum(term).alias(term) for term in UNIT_TERMS)
+            )
+        sums: dict[str, Any] = {name: F.col(name) for name in UNIT_TERMS}
+        sums |= {name: math.prod(map(F.col, name)) for name in PRODUCTS}
+        return units.groupBy(*self.keys).agg(
+            *(F.sum(term).alias(hidden(name)) for name, term in sums.items())
+        )
+
+    def beside(self, groups: DataFrame, own: DataFrame) -> DataFrame:
+        others = [f"{key}_other" for key in self.keys]
+        own = own.withColumnsRenamed(dict(zip(self.keys, others, strict=True)))
+        is_same = [F.col(a).eqNullSafe(F.col(b)) for a, b in zip(self.keys, others, strict=True)]
+        return groups.join(own, is_same or F.lit(True), "left").fillna(0.0, _terms(OwnErrors))
+
+
+def _held_terms(state: State, summands: Summands, settings: Settings) -> DataFrame:
+    held = state.tables.held_entries()
+    ids = to_arrow_schema(held.select("user", "item").schema)
+    schema = pa.schema([*ids, *_term_fields(RatedSums)])
+
+    def terms(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            sums = summands.of_entries(RatedForecast.of(from_arrow(batch, ids.names)))
+            yield pa.record_batch([*batch.select(ids.names), *vars(sums).values()], schema=schema)
+
+    names = settings.user_col, settings.item_col, *schema.names[2:]
+    return held.mapInArrow(terms, from_arrow_schema(schema)).toDF(*names)
+
+
+def _calibration(groups: DataFrame, keys: list[str], settings: Settings) -> TotalCalibration:
+    drawn = groups.orderBy(F.xxhash64(F.lit(settings.seed), *keys)).limit(CALIBRATION_SAMPLE)
+    return TotalCalibration.of(_record(RatedGroups, to_table(drawn.drop(*keys))), settings.bounds)
+
+
+def totals(state: State, settings: Settings, by: Keys) -> DataFrame:
+    state.fit.plan(settings).require(Operation.TOTALS)
+    summands = Summands.of(state.fit.predictor, state.fit.evidence.sample, settings)
+    cells = map_missing(
+        state,
+        settings,
+        lambda forecast: [*map(pa.array, vars(summands.of_cells(forecast)).values())],
+        _term_fields(Sums),
+    )
+    grouping = _Grouping(by, cells, settings)
+    bounds = bound_names(grouping.names, settings)
+    held = grouping.keyed(_held_terms(state, summands, settings), RatedSums)
+    calibration = _calibration(grouping.summed(held, RatedSums), grouping.keys, settings)
+    runs = state.fit.sizes["runs"]
+
+    def bounded(table: pd.DataFrame) -> pd.DataFrame:
+        columns = calibration.columns(_record(Groups, table), _record(OwnErrors, table), summands)
+        return pd.DataFrame(dict(zip(bounds, columns, strict=True)))
+
+    pandas_udf: Any = F.pandas_udf
+    bounder = pandas_udf(bounded, ", ".join(f"{name} double" for name in bounds))
+    groups = grouping.beside(
+        grouping.summed(grouping.keyed(cells, Sums), Sums),
+        grouping.own_errors(held, _HASH[other_side(runs["side"])] if runs else None),
+    )
+    result = bounder(F.struct(*_terms(Groups), *_terms(OwnErrors))).alias(hidden("result"))
+    sums = F.col(hidden("cells")).cast("long"), hidden("prediction")
+    return (
+        groups.select(*grouping.keys, hidden("cells"), hidden("prediction"), result)
+        .select(*grouping.keys, *sums, f"{hidden('result')}.*")
+        .toDF(*grouping.names, "cells", settings.prediction_col, *bounds)
+    )

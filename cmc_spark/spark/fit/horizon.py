@@ -1,0 +1,124 @@
+"""A fit for the next period: a fit on the earlier ratings, and then the latest as arrivals."""
+
+import logging
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from cmc_spark.conformal.timeline import Timeline
+from cmc_spark.errors import InputError
+from cmc_spark.local.updating.arrivals import after_periods, following
+from cmc_spark.local.updating.notes import with_update
+from cmc_spark.local.updating.store import GivenRatings
+from cmc_spark.matrix.records import SIDES
+from cmc_spark.matrix.split import AMPLE_CALIBRATION
+from cmc_spark.options.plan import Operation
+from cmc_spark.options.settings import Settings, seconds_in
+from cmc_spark.solvers.interest.trend import FADED, HALF_LIVES, RATED_AT
+from cmc_spark.spark.engine import caching
+from cmc_spark.spark.engine.checkpoints import checkpoint
+from cmc_spark.spark.engine.columns import hidden, is_missing
+from cmc_spark.spark.fit.arrivals import by_users, rated_entries
+from cmc_spark.spark.fit.fitting import FitInputs, fit_ratings
+from cmc_spark.spark.prepare import entries
+from cmc_spark.spark.prepare.ids import id_text
+from cmc_spark.spark.prepare.times import Times, times_of
+from cmc_spark.spark.state import State
+from cmc_spark.stopwatch import Stopwatch
+
+logger = logging.getLogger("cmc_spark")
+
+# The periods before the latest are arrivals too, while the calibration is short of ratings and
+# most are left to the fit.
+MOST_PERIODS, MOST_ARRIVED_SHARE = 4, 0.2
+
+
+def _period_ends(ratings: DataFrame, times: Times, horizon: float) -> tuple[list[float], int]:
+    """Return where the fit's ratings and each period but the last end, and how many arrive."""
+    ends = [times.last - horizon * n for n in range(1, MOST_PERIODS + 1)]
+    total, *later = ratings.agg(
+        F.count("*"), *(F.count_if(times.seconds > end) for end in ends)
+    ).head(1)[0]
+    size = 1
+    while (
+        size < MOST_PERIODS
+        and later[size - 1] < AMPLE_CALIBRATION
+        and later[size] <= MOST_ARRIVED_SHARE * total
+    ):
+        size += 1
+    return ends[:size][::-1], later[size - 1]
+
+
+def _with_trend(state: State, earlier: DataFrame, now: float, settings: Settings) -> State:
+    """Return the state with its items' faded counts as of now, ready for its first period."""
+    horizon, signs = (
+        seconds_in(settings.horizon or ""),
+        earlier.where(F.col("value") > settings.plan.least_sign),
+    )
+    age = (now - F.col("time")).cast("double")
+    sums = (
+        F.sum(F.pow(0.5, F.greatest(age, F.lit(0.0)) / (life * horizon))).alias(name)
+        for name, life in zip(FADED, HALF_LIVES, strict=True)
+    )
+    faded = (
+        signs.groupBy(F.col("item").cast("string").alias("id"))
+        .agg(*sums)
+        .withColumn(RATED_AT, F.lit(now))
+    )
+    tables = state.tables_to_change(settings).with_item_values(faded)
+    *totals, total = tables.side_frame("item").agg(*map(F.sum, (*FADED, "count"))).head(1)[0]
+    fit, tables = following(state.fit, tables, Timeline(horizon, now, totals, total))
+    return replace(state, fit=fit, tables=tables)
+
+
+def fit_for_horizon(
+    ratings: DataFrame, inputs: FitInputs, settings: Settings
+) -> tuple[State, Settings, caching.Lease]:
+    settings.plan.require(Operation.ARRIVALS)
+    stopwatch, horizon = Stopwatch(), seconds_in(settings.horizon or "")
+    with stopwatch.stage("periods"):
+        settings = entries.with_found_columns(ratings, settings)
+        times = times_of(ratings, settings)
+        if times.last is None:
+            entries.profile(ratings, settings)
+        if times.last - horizon < times.first:
+            raise InputError(
+                f"--horizon {settings.horizon} is longer than the ratings' span of "
+                f"{(times.last - times.first) / 86_400:.3g} days. Give a shorter one."
+            )
+        ends, n_latest = _period_ends(ratings, times, horizon)
+        is_latest = F.coalesce(times.seconds > ends[0], F.lit(False)) & ~is_missing(
+            ratings, settings.rating_col
+        )
+        earlier, latest = _parted(ratings, is_latest, settings)
+    state, settings, lease = fit_ratings(earlier, inputs, settings)
+    with stopwatch.stage("arrivals"):
+        profile = entries.profile(ratings.where(is_latest), settings)
+        state = _with_trend(state, rated_entries(earlier, profile, times), ends[0], settings)
+        given = GivenRatings(by_users(rated_entries(latest, profile, times), n_latest), n_latest, 0)
+        fit, tables, changes = after_periods(state.fit, state.tables, given, settings, ends[1:])
+    fit = with_update(fit, changes, changes["ratings"])
+    fit.sizes["duplicates_merged"] += changes["duplicates_merged"]
+    seconds = fit.evidence.facts["stage_seconds"] | stopwatch.seconds
+    fit = replace(fit, evidence=fit.evidence.noting(updates=[], stage_seconds=seconds))
+    return replace(state, fit=fit, tables=tables), settings, lease
+
+
+def _parted(
+    ratings: DataFrame, is_latest: Column, settings: Settings
+) -> tuple[DataFrame, DataFrame]:
+    """Part the ratings by time. A cell's repeats go with its first, to be resolved together."""
+    ids, keys = [*map(id_text, SIDES)], [hidden(f"{side}_key") for side in SIDES]
+    is_same = [text == F.col(key) for text, key in zip(ids, keys, strict=True)]
+    earlier, latest = ratings.where(~is_latest), ratings.where(is_latest)
+    rated = earlier.where(~is_missing(ratings, settings.rating_col))
+    repeats = (
+        rated.join(latest.select(*ids).toDF(*keys), is_same, "left_semi").select(*ids).toDF(*keys)
+    )
+    if repeats.isEmpty():
+        return earlier, latest
+    repeats = checkpoint(repeats.distinct())
+    return earlier.union(latest.join(repeats, is_same, "left_semi")), latest.join(
+        repeats, is_same, "left_anti"
+    )

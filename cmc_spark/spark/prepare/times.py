@@ -1,0 +1,98 @@
+"""A DataFrame's column of times. `local/times.py` reads all but plain numbers and typed times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from cmc_spark.local import times
+from cmc_spark.local.checks import time_check
+from cmc_spark.local.times import DAY_AND_MONTH, Survey
+from cmc_spark.options.settings import Settings
+from cmc_spark.spark.engine.checks import run_checks
+from cmc_spark.spark.engine.columns import is_missing, named, number
+from cmc_spark.spark.engine.transport import total
+
+
+def looks_like_date(frame: DataFrame, name: str) -> Column:
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.StringType):
+        return column.rlike(rf"^\d{{4}}[-/]\d\d?\b|{DAY_AND_MONTH}|^(19|20)\d{{6}}$")
+    if isinstance(kind, T.IntegralType):
+        return column.between(1900_01_01, 2099_12_31)
+    return F.lit(isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType))
+
+
+def _common_unit(frame: DataFrame, name: str) -> float | None:
+    """Return the parts of a second that all the times count, if they are plain numbers."""
+    value = number(frame, name)
+    is_text = value.isNull() & ~is_missing(frame, name)
+    n_texts, *ends = frame.agg(F.count_if(is_text), F.min(value), F.max(value)).head(1)[0]
+    if n_texts or ends[0] is None:
+        return None if n_texts else 1.0
+    low, high = np.nan_to_num(times.unit_of(np.array(ends)), nan=0)
+    digits = pd.Series([f"{end:.0f}" for end in ends])
+    return None if low != high or Survey.of(digits).reader(name).has_compact_dates else low or 1.0
+
+
+def _read(frame: DataFrame, name: str) -> tuple[Column, float]:
+    """Return numbers in the times' order, and how many of them make a second."""
+    kind, column = frame.schema[name].dataType, named(name)
+    if isinstance(kind, T.DateType | T.TimestampNTZType):
+        elapsed = column.cast("timestamp_ntz") - F.lit("1970-01-01").cast("timestamp_ntz")
+        return elapsed.cast("decimal(24, 6)").cast("double"), 1.0
+    if isinstance(kind, T.TimestampType):
+        return column.cast("double"), 1.0
+    if unit := _common_unit(frame, name):
+        # A double would merge neighbouring nanoseconds.
+        return column.cast("long") if isinstance(kind, T.IntegralType) else number(
+            frame, name
+        ), unit
+    is_fraction = isinstance(kind, T.FractionalType)
+    text = F.format_string("%.6f", number(frame, name)) if is_fraction else column.cast("string")
+    text = F.when(~is_missing(frame, name), text)
+    survey = total(frame.select(text), lambda part: Survey.of(part[0].unique().to_pandas()))
+    reader = (survey or Survey()).reader(name)
+
+    def parse(texts: pd.Series) -> pd.Series:
+        return pd.Series(reader.seconds(texts))
+
+    pandas_udf: Any = F.pandas_udf
+    return pandas_udf(parse, T.DoubleType())(text), 1.0
+
+
+def time_of(frame: DataFrame, name: str) -> Column:
+    """Return numbers in the times' order, and null for no time. This scans the column."""
+    return _read(frame, name)[0]
+
+
+def seconds_of(frame: DataFrame, name: str) -> Column:
+    order, unit = _read(frame, name)
+    return order / float(unit)
+
+
+@dataclass(frozen=True)
+class Times:
+    """The ratings' times in seconds since 1970."""
+
+    seconds: Column
+    first: float
+    last: float
+
+
+def times_of(frame: DataFrame, settings: Settings, known_until: float | None = None) -> Times:
+    """Return the times that a horizon needs. Each rating must have one, and not far ahead."""
+    name = times.horizon_column(frame.columns, settings)
+    seconds, is_rated = seconds_of(frame, name), ~is_missing(frame, settings.rating_col)
+    untimed, of_rated = is_rated & (seconds.isNull() | (seconds < 0)), F.when(is_rated, seconds)
+    ends = {"first": F.min(of_rated), "last": F.max(of_rated), "mean": F.avg(of_rated)}
+    found = run_checks(frame, "The input", [time_check(untimed, name)], [name], **ends)
+    if found["last"] is not None:
+        times.refuse_day_numbers(found["first"], found["last"], name)
+        if times.future_check(found["last"], known := known_until or found["mean"], name).fails:
+            run_checks(frame, "The input", [times.future_check(seconds, known, name)], [name])
+    return Times(seconds, found["first"], found["last"])

@@ -1,0 +1,38 @@
+"""A fitted model on Spark."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from cmc_spark.local.fit import Fit
+from cmc_spark.options.settings import Settings
+from cmc_spark.spark.prepare.given import Sources
+from cmc_spark.spark.prepare.ids import wanted_ids
+from cmc_spark.spark.prepare.layout import is_local
+from cmc_spark.spark.tables import SparkTables
+
+
+@dataclass(frozen=True)
+class State:
+    fit: Fit
+    tables: SparkTables
+    sources: Sources = field(default_factory=Sources)
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.tables.long.sparkSession
+
+    def under(self, settings: Settings) -> "State":
+        return replace(self, fit=self.fit.under(settings))
+
+    def is_small(self, settings: Settings) -> bool:
+        """Tell whether the driver can hold the model's tables."""
+        sizes = self.fit.sizes
+        return is_local(max(sizes["ratings"], sizes["users"], sizes["items"]), settings)
+
+    def tables_to_change(self, settings: Settings) -> SparkTables:
+        return self.tables.on_driver() if self.is_small(settings) else self.tables
+
+    def wanted(self, ids: Any, side: str, settings: Settings) -> DataFrame | None:
+        return wanted_ids(self.spark, ids, side, settings, self.fit.spellings)

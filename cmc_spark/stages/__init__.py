@@ -1,1 +1,0 @@
-"""The DataFrame steps that spread `core` over a cluster."""

@@ -1,0 +1,71 @@
+"""The mathematics of a model that follows its arrivals."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cmc_spark.conformal.timeline import Timeline
+from cmc_spark.conformal.tracking import FULL_PERIOD, STEP, UNMOVED
+from cmc_spark.diagnostics.record import pooled
+from cmc_spark.matrix.records import Pairs
+from cmc_spark.solvers.interest.factors import with_further_cells
+from cmc_spark.solvers.interest.trend import FADED, RATED_AT, with_arrivals
+
+
+@given(st.lists(st.tuples(st.floats(0, 1), st.integers(1, 400)), min_size=1, max_size=200))
+def test_whatever_each_period_covers_the_shortfall_stays_within_its_bound(periods):
+    levels, shortfall = UNMOVED, 0.0
+    for share, size in periods:
+
+        def coverage(level, levels=levels, share=share):
+            return 1.0 if levels.of(level) >= 1 else share * level
+
+        shortfall += min(size / FULL_PERIOD, 1) * (0.9 - coverage(0.9))
+        levels = levels.moved(coverage, size)
+        assert shortfall <= (1 - 0.9 + 0.9 * STEP) / STEP + 1e-9
+        assert (np.diff(levels.working) >= 0).all()
+
+
+def test_the_working_level_settles_where_the_stated_share_is_covered():
+    levels = UNMOVED.following([0.85])
+    for _ in range(100):
+        levels = levels.moved(lambda level, at=levels: at.of(level) ** 2, FULL_PERIOD)
+    assert levels.of(0.85) == pytest.approx(0.85**0.5)
+
+
+@given(st.integers(0, 99), st.integers(1, 5))
+def test_faded_counts_equal_a_sum_over_all_ratings_in_any_order_of_arrival(seed, n_parts):
+    rng = np.random.default_rng(seed)
+    item, time = rng.integers(6, size=60), rng.uniform(0, 20, 60)
+    items, timeline = {name: np.zeros(7) for name in (*FADED, RATED_AT)}, Timeline(2, 0, [0] * 4)
+    for part in np.array_split(np.arange(60), n_parts):
+        items = with_arrivals(items, item[part], time[part], 2)
+        timeline = timeline.with_arrivals(time[part])
+    for fading in timeline.fadings:
+        faded = np.bincount(item, 0.5 ** ((time.max() - time) / fading.half_life), 7)
+        assert fading.counts(items.__getitem__) == pytest.approx(60 * faded / faded.sum())
+
+
+def test_a_new_users_interest_solves_its_weighted_least_squares():
+    rng = np.random.default_rng(0)
+    items, rated = rng.normal(size=(40, 5)), np.array([3, 8, 21])
+    confidence, is_rated = np.array([4.0, 2.0, 9.0]), np.isin(np.arange(40), rated)
+    found = with_further_cells(
+        np.zeros((1, 5)), items, items.T @ items, 0.7, Pairs(0 * rated, rated), confidence, True
+    )
+    weight = np.ones(40)
+    weight[rated] = confidence
+    system = items.T @ (weight[:, None] * items) + 0.7 * np.eye(5)
+    assert found[0] == pytest.approx(np.linalg.solve(system, items.T @ (weight * is_rated)), 1e-4)
+
+
+def test_pooled_periods_have_the_figures_of_all_their_ratings():
+    errors = np.random.default_rng(0).normal(size=30)
+
+    def line(part, users, ndcg):
+        figures = {"rmse": np.sqrt(np.mean(part**2)), "coverage": np.mean(np.abs(part) < 1)}
+        return {"end": None, "ratings": len(part), "users": users, "ndcg": ndcg} | figures
+
+    lines = [line(errors[:4], 3, 0.5), line(errors[4:9], 1, 0.1), line(errors[9:], 0, None)]
+    assert pooled(lines) == pytest.approx(line(errors, 4, 0.4))

@@ -1,0 +1,165 @@
+import json
+import subprocess
+import sys
+
+import make_case
+import numpy as np
+import pandas as pd
+import pytest
+from matrices import low_rank, sequels
+from scipy import sparse
+from scipy.special import expit
+
+from cmc_spark import InputError, complete
+
+QUICK = {"rank": 3, "regParam": 0.05}
+
+
+def with_gaps(seed=0, shape=(120, 60), probability=0.5):
+    rng = np.random.default_rng(seed)
+    matrix = low_rank(rng, shape)
+    return matrix, np.where(rng.random(shape) < probability, matrix, np.nan)
+
+
+def codes(result):
+    return {warning["code"] for warning in result.summary["warnings"]}
+
+
+@pytest.mark.parametrize("shape", [(120, 60), (60, 120)])
+def test_arrays_frames_and_sparse_matrices_agree(shape):
+    _, gaps = with_gaps(shape=shape)
+    frame = pd.DataFrame(gaps, [f"u{n}" for n in range(shape[0])], np.arange(shape[1]) + 100)
+    plain, labelled = complete(gaps, **QUICK), complete(frame, **QUICK)
+    pd.testing.assert_frame_equal(
+        labelled.lower, pd.DataFrame(plain.lower, frame.index, frame.columns)
+    )
+    stored = sparse.csr_array(np.nan_to_num(gaps))
+    np.testing.assert_allclose(complete(stored, **QUICK).upper, plain.upper)
+
+
+def test_needs_no_spark():
+    code = (
+        "import sys, numpy, cmc_spark; cmc_spark.complete(numpy.eye(9));"
+        "assert 'pyspark' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_too_little_calibration_data_gives_infinite_bounds_and_the_reason():
+    result = complete(with_gaps(shape=(5, 5))[1], propensity="uniform")
+    assert np.isinf(result.upper).all() and np.isfinite(result.prediction).all()
+    assert "unbounded" in codes(result)
+
+
+def test_a_constant_matrix_and_empty_rows_are_served():
+    gaps = with_gaps()[1] * 0 + 4
+    gaps[0] = np.nan
+    result = complete(gaps)
+    np.testing.assert_allclose(result.prediction, 4)
+    assert result.cold[0].all() and not result.cold[1:].any()
+
+
+def test_sensitivity_restores_coverage_when_people_rate_what_they_like():
+    rng = np.random.default_rng(0)
+    matrix = low_rank(rng, (300, 200), noise=1, rank=1)
+    mask = rng.random(matrix.shape) < np.where(matrix > 3, 0.4, 0.4 / 4)
+
+    def coverage(sensitivity):
+        result = complete(np.where(mask, matrix, np.nan), sensitivity=sensitivity, **QUICK)
+        return ((result.lower <= matrix) & (matrix <= result.upper))[~mask].mean()
+
+    assert coverage(1) < 0.87 < 0.9 < coverage(6)
+
+
+def test_warns_only_where_uniform_sampling_is_wrong():
+    skewed = expit(np.linspace(-3, 1, 300))[:, None]
+    for probability, expected in ((0.4, set()), (skewed, {"not-uniform"})):
+        gaps = with_gaps(shape=(300, 200), probability=probability)[1]
+        assert codes(complete(gaps, propensity="uniform", **QUICK)) == expected
+
+
+def test_estimates_match_the_hidden_entries():
+    matrix, gaps = with_gaps(shape=(300, 200))
+    result, hidden = complete(gaps, **QUICK), np.isnan(gaps)
+    estimate = result.summary["estimate"]
+    assert estimate["mean_length"] == pytest.approx(
+        (result.upper - result.lower)[hidden].mean(), 0.01
+    )
+    covered = (result.lower <= matrix) & (matrix <= result.upper)
+    assert estimate["coverage"] == pytest.approx(covered[hidden].mean(), abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options", "message"),
+    [
+        (np.full((3, 3), np.nan), {}, "no observed value"),
+        (np.array([[1, np.inf]]), {}, r"infinite.*row=0, column=1"),
+        (np.ones(3), {}, "two dimensions"),
+        (np.eye(3), {"confidense": 0.9}, "Did you mean 'confidence'"),
+        (np.eye(3), {"confidence": 90}, "below 1"),
+        (np.eye(3), {"rank": 10_000}, "from 0 to 512"),
+        (np.eye(3), {"ratingStep": 0.5}, "ratingRange"),
+    ],
+)
+def test_bad_input_is_named(matrix, options, message):
+    with pytest.raises(InputError, match=message):
+        complete(matrix, **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda table: table.assign(day=pd.Timestamp("2024-01-01")), "Column 'day' holds datetime"),
+        (lambda table: table.stack().dropna().reset_index(), "a row per rating"),
+        (lambda table: table.stack().dropna().reset_index().to_numpy(), "a row per rating"),
+        (lambda table: table * 1e200, "beyond 1e"),
+    ],
+)
+def test_what_is_no_matrix_of_ratings_is_refused(change, cause):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(low_rank(rng)).where(rng.random((120, 60)) < 0.5)
+    with pytest.raises(InputError, match=cause):
+        complete(change(table))
+
+
+def test_pandas_na_is_missing_in_any_column():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(low_rank(rng)).where(rng.random((120, 60)) < 0.5)
+    found, expected = (
+        complete(one, rank=1, regParam=0.1)
+        for one in (table.astype(object).where(table.notna(), pd.NA), table)
+    )
+    pd.testing.assert_frame_equal(found.upper, expected.upper)
+
+
+@pytest.mark.parametrize(
+    ("shape", "gap"), [((1_000, 140), np.s_[30:, ::7]), ((300, 100), np.s_[150:, 50:])], ids=str
+)
+def test_a_panel_is_fitted_and_warned_of(shape, gap):
+    matrix, gaps = with_gaps(shape=shape, probability=1)
+    gaps[gap] = np.nan
+    result = complete(gaps)
+    assert json.dumps(result.summary, allow_nan=False) and "propensity-misfit" in codes(result)
+    assert ((result.lower <= matrix) & (matrix <= result.upper))[gap].mean() > 0.88
+    assert np.std((result.prediction - matrix)[gap]) < 0.35
+
+
+def test_ratings_that_are_all_one_point_to_implicit_feedback():
+    (warning,) = complete(with_gaps()[1] * 0 + 1).summary["warnings"]
+    assert "implicitPrefs" in warning["message"]
+
+
+@pytest.mark.parametrize(
+    ("case", "is_warned"), [("fans", True), ("choices", True), ("gaussian", False)]
+)
+def test_one_bound_draws_a_warning_where_people_choose(case, is_warned):
+    user, item, rating = make_case.CASES[case](np.random.default_rng(0))[0]
+    result = complete(sparse.coo_array((rating, (user, item))), bounds="lower", maxIter=12)
+    assert ("self-selected" in codes(result)) == is_warned
+
+
+def test_implicit_feedback_with_more_columns_than_rows_uses_its_neighbours():
+    plays = sequels(300, 800).assign(rating=1).pivot(index="user", columns="item", values="rating")
+    result = complete(plays, implicitPrefs=True, rank=2)
+    assert result.summary["fit"]["interest"]["neighbours"]
+    assert np.isfinite(result.prediction).all(axis=None)
