@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -28,6 +28,7 @@ from cmc_spark.local.saving.reading import ArrowFolder, available_memory, read_t
 from cmc_spark.local.saving.tables import vector_widths
 from cmc_spark.local.totals import Key, totals
 from cmc_spark.local.updating import arrivals
+from cmc_spark.local.updating.removal import without_users
 from cmc_spark.local.updating.store import GivenRatings
 from cmc_spark.local.updating.users import with_users
 from cmc_spark.options.plan import Kind, Operation
@@ -355,11 +356,15 @@ class LoadedModel:
         return evaluate(truth, model.fit.under(settings), settings, truthFrom, lists)
 
     def _given(
-        self, ratings: pd.DataFrame, duplicates: str | None, timed_until: float | None = None
+        self, ratings: pd.DataFrame, duplicates: str | None, is_timed: bool = False
     ) -> tuple[GivenRatings, Settings]:
-        settings = replace(self._settings, duplicates=duplicates) if duplicates else self._settings
-        table, n_empty = learned_ratings(ratings, settings, self._model.fit.spellings, timed_until)
-        return GivenRatings([table], len(table), n_empty), settings
+        settings, fit = (
+            replace(self._settings, duplicates=duplicates) if duplicates else self._settings,
+            self._model.fit,
+        )
+        return learned_ratings(
+            ratings, settings, fit.spellings, fit.timeline if is_timed else None
+        ), settings
 
     def withUsers(self, ratings: pd.DataFrame, duplicates: str | None = None) -> Self:
         """Return a model with some users inferred from all their `ratings`. No table is copied.
@@ -396,16 +401,13 @@ class LoadedModel:
         True
         """
         self._require(Operation.ARRIVALS)
-        model, timeline = self._whole(), self._model.fit.timeline
-        given = self._given(
-            ratings, duplicates, timeline.now if timeline and timeline.horizon else None
-        )
+        model, given = self._whole(), self._given(ratings, duplicates, is_timed=True)
         return replace(
             self, _model=model.changed(*arrivals.with_ratings(model.fit, model.tables, *given))
         )
 
     def withRecordOf(self, previous: Self) -> Self:
-        """Return this refit with the record and the working level of the `previous` model.
+        """Return this refit with the record and the tracking of the `previous` model.
 
         Parameters
         ----------
@@ -417,11 +419,33 @@ class LoadedModel:
         >>> len(loaded.withRecordOf(loaded.withRatings(later.toPandas())).summary["record"])
         1
         """
-        model = self._model.merged()
-        carried = arrivals.with_record_of(
-            model.fit, model.tables, previous._model.fit, self._settings
+        model, earlier = self._whole(), previous._whole()
+        rated = GivenRatings([model.tables.rated_cells()], model.fit.sizes["ratings"], 0)
+        fit = arrivals.with_record_of(
+            model.fit, earlier.fit, earlier.tables, lambda: rated, self._settings
         )
-        return replace(self, _model=model.changed(*carried))
+        return replace(self, _model=model.changed(fit, model.tables))
+
+    def withoutUsers(self, users: Any) -> Self:
+        """Return a model without some users' rows, ids and calibration ratings.
+
+        Parameters
+        ----------
+        users
+            As for the Spark model.
+
+        Examples
+        --------
+        >>> loaded.withoutUsers([7]).summary["data"]["users"]
+        79
+        """
+        model, ids = (
+            self._whole(),
+            cast(pa.Array, self._ids([] if users is None else users, "user")),
+        )
+        gone = model.tables.among("user", ids.filter(model.tables.users.positions(ids) >= 0))
+        fit = without_users(model.fit, gone.users.ids, len(gone.rated.user), gone.held)
+        return replace(self, _model=model.changed(fit, model.tables.without_users(gone.users.ids)))
 
     def save(self, path: str | os.PathLike, filesystem: fs.FileSystem | None = None) -> None:
         """Save the model at a free `path`. Spark can load it too.
@@ -486,8 +510,9 @@ def _request(
     minRatings: int = 0,
     exclude: Any = None,
     explain: bool = False,
+    repeats: bool = False,
 ) -> TopKRequest:
-    return TopKRequest(k, rankBy, "user", candidates, minRatings, exclude, explain)
+    return TopKRequest(k, rankBy, "user", candidates, minRatings, exclude, explain, repeats)
 
 
 def load(

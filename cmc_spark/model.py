@@ -29,7 +29,7 @@ from cmc_spark.spark.engine.caching import Lease, SharedTables
 from cmc_spark.spark.evaluation.audit import with_audit
 from cmc_spark.spark.evaluation.evaluation import SparkTruth
 from cmc_spark.spark.evaluation.truth import unobserved
-from cmc_spark.spark.fit.arrivals import with_ratings, with_record_of, with_users
+from cmc_spark.spark.fit.arrivals import with_ratings, with_record_of, with_users, without_users
 from cmc_spark.spark.lists.recommending import recommend, search_for
 from cmc_spark.spark.lists.similar import similar_items
 from cmc_spark.spark.score import missing
@@ -243,6 +243,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
         explain: bool = False,
+        repeats: bool = False,
     ) -> DataFrame:
         """List each user's best unrated items, with intervals that hold among cells so chosen.
 
@@ -263,7 +264,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         exclude : DataFrame or list of ids, optional
             The items, or pairs of a user and an item, that may not be recommended.
         explain : bool
-            Add the column `because`: the rated item with the largest item-item weight, or null.
+            Add the column `because`: the liked item with the largest item-item weight, or null.
+        repeats : bool
+            For implicit feedback, list rated items too, by the user's own counts of them.
 
         Returns
         -------
@@ -276,7 +279,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         240
         """
         return self._recommend(
-            TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude, explain), None
+            TopKRequest(
+                numItems, rankBy, "user", candidates, minRatings, exclude, explain, repeats
+            ),
+            None,
         )
 
     def recommendForUserSubset(
@@ -288,6 +294,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
         explain: bool = False,
+        repeats: bool = False,
     ) -> DataFrame:
         """List the best unrated items of some users.
 
@@ -295,7 +302,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The users.
-        numItems, rankBy, candidates, minRatings, exclude, explain
+        numItems, rankBy, candidates, minRatings, exclude, explain, repeats
             As in `recommendForAllUsers`.
 
         Returns
@@ -309,7 +316,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         [1, 2, 3]
         """
         return self._recommend(
-            TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude, explain), dataset
+            TopKRequest(
+                numItems, rankBy, "user", candidates, minRatings, exclude, explain, repeats
+            ),
+            dataset,
         )
 
     def recommendForAllItems(
@@ -320,12 +330,13 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
         explain: bool = False,
+        repeats: bool = False,
     ) -> DataFrame:
         """List each item's best users among those who have not rated it.
 
         Parameters
         ----------
-        numUsers, rankBy, candidates, minRatings, exclude, explain
+        numUsers, rankBy, candidates, minRatings, exclude, explain, repeats
             As in `recommendForAllUsers`, with users in place of items.
 
         Returns
@@ -339,7 +350,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         100
         """
         return self._recommend(
-            TopKRequest(numUsers, rankBy, "item", candidates, minRatings, exclude, explain), None
+            TopKRequest(
+                numUsers, rankBy, "item", candidates, minRatings, exclude, explain, repeats
+            ),
+            None,
         )
 
     def recommendForItemSubset(
@@ -351,6 +365,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         minRatings: int = 0,
         exclude: Ids = None,
         explain: bool = False,
+        repeats: bool = False,
     ) -> DataFrame:
         """List the best users of some items.
 
@@ -358,7 +373,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ----------
         dataset : DataFrame or list of ids
             The items.
-        numUsers, rankBy, candidates, minRatings, exclude, explain
+        numUsers, rankBy, candidates, minRatings, exclude, explain, repeats
             As in `recommendForAllItems`.
 
         Returns
@@ -372,7 +387,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         4
         """
         return self._recommend(
-            TopKRequest(numUsers, rankBy, "item", candidates, minRatings, exclude, explain), dataset
+            TopKRequest(
+                numUsers, rankBy, "item", candidates, minRatings, exclude, explain, repeats
+            ),
+            dataset,
         )
 
     def judgeLists(
@@ -476,16 +494,16 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return self._with_state(with_users(self._state, *self._given(ratings, duplicates)))
 
     def withRatings(self, ratings: DataFrame, duplicates: str | None = None) -> Self:
-        """Evaluate the model on newly arrived ratings, recalibrate it on them, and learn from them.
+        """Evaluate the model on newly arrived ratings, and learn from them and from changed ones.
 
-        The new model's intervals are for the ratings that arrive next. `summary["record"]` gains
-        the period's figures.
+        `summary["record"]` gains the period's figures. With a horizon the new model's intervals are
+        for the ratings that arrive next. Without one they keep the fit's calibration.
 
         Parameters
         ----------
         ratings : DataFrame
-            The arrivals, with their times if the model has a horizon. A cell that the model has
-            a rating of is skipped, even if its rating has changed, so the whole table will do.
+            The arrivals, with their times if the model has a horizon. A rating that the model has
+            seen is skipped, so the whole table will do.
         duplicates : str, optional
             The rule for a cell that arrives twice, if not the fit's.
 
@@ -503,7 +521,9 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return self._with_state(with_ratings(self._state, *self._given(ratings, duplicates)))
 
     def withRecordOf(self, previous: Self) -> Self:
-        """Carry on the record and the working level of the model that this refit replaces.
+        """Carry on the record and the tracking of the model that this refit replaces.
+
+        That model is first evaluated on the ratings that only this one has seen.
 
         Parameters
         ----------
@@ -517,11 +537,31 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
         Examples
         --------
-        >>> previous, refit = (model.withRatings(later) for _ in range(2))
+        >>> previous, refit = model.withRatings(later.limit(99)), estimator.fit(cells)
         >>> len(refit.withRecordOf(previous).summary["record"])
         2
         """
         return self._with_state(with_record_of(self._state, previous._state, self._settings()))
+
+    def withoutUsers(self, users: Ids) -> Self:
+        """Remove users' rows, ids and calibration ratings. The items keep what they learned.
+
+        Parameters
+        ----------
+        users : DataFrame or list of ids
+            Those that the model does not have are passed over.
+
+        Returns
+        -------
+        ConformalMatrixCompletionModel
+            A new model; this one is unchanged.
+
+        Examples
+        --------
+        >>> model.withoutUsers([7]).summary["data"]["users"]
+        79
+        """
+        return self._with_state(without_users(self._state, users, self._settings()))
 
     def _given(self, ratings: DataFrame, duplicates: str | None) -> tuple[DataFrame, Settings]:
         settings = self._settings()

@@ -1,4 +1,4 @@
-"""An Airflow 3 DAG: judge the last model, update it or fit anew once a week, and score.
+"""An Airflow 3 DAG that runs `cmc-spark nightly` each day.
 
 It needs apache-airflow-providers-apache-spark, the connection `spark_default`, and the Variables
 cmc_spark_home (holding jobs/ and dist/), cmc_spark_config, cmc_spark_input and cmc_spark_output.
@@ -8,12 +8,11 @@ apache-airflow-providers-google for GCS, or Hadoop's `hdfs` command for HDFS.
 
 import json
 import subprocess
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.sdk import ObjectStoragePath, dag, task
+from airflow.sdk import ObjectStoragePath, dag
 
 try:
     from airflow.sdk.exceptions import AirflowFailException
@@ -25,7 +24,6 @@ CONFIG = "{{ var.value.cmc_spark_config }}"
 INPUT = "{{ var.value.cmc_spark_input }}"
 MODELS = "{{ var.value.cmc_spark_output }}/models"
 SCORES = "{{ var.value.cmc_spark_output }}/scores"
-VERDICTS = "{{ var.value.cmc_spark_output }}/judged"
 # A run may have no logical date, so outputs are keyed on its id. Hadoop paths take no colons.
 RUN_ID = "{{ run_id | replace(':', '-') }}"
 # A Python worker takes up to 1.5 GB, which YARN and Kubernetes must grant beside the heap.
@@ -35,7 +33,6 @@ SPARK_SETTINGS = {
     "spark.driver.memoryOverhead": "2g",
 }
 BLOCKING_WARNINGS = {"no-guarantee", "not-uniform", "unbounded"}
-UPDATES_PER_FIT = 6
 
 
 def read_file(path: str) -> bytes | None:
@@ -50,18 +47,14 @@ def read_file(path: str) -> bytes | None:
     return file.read_bytes() if file.exists() else None
 
 
-def check_judgement(figures: dict) -> None:
-    if failed := [one for one in figures.get("gates", []) if not one["passed"]]:
-        raise AirflowFailException(f"The last model failed its gate: {failed[0]}")
-
-
-def check_model(summary: dict) -> None:
+def check_night(summary: dict) -> None:
+    """Fail without a retry, which would give the same result."""
+    for gate in summary["night_gates"]:
+        if not gate["passed"]:
+            raise AirflowFailException(f"The last model failed its gate: {gate}")
     for warning in summary["warnings"]:
         if warning["code"] in BLOCKING_WARNINGS:
             raise AirflowFailException(warning["message"])
-
-
-def check_scores(summary: dict) -> None:
     if not summary["output"]["rows"]:
         raise AirflowFailException("The run scored no cell. Check the input.")
 
@@ -71,44 +64,19 @@ class CheckedJob(SparkSubmitOperator):
 
     template_fields = (*SparkSubmitOperator.template_fields, "result")
 
-    def __init__(self, *, result: str, check: Callable[[dict], None], **options: Any) -> None:
+    def __init__(self, *, result: str, **options: Any) -> None:
         super().__init__(**options)
-        self.result, self.check = result, check
+        self.result = result
 
     def execute(self, context: Any) -> None:
-        super().execute(context)
-        if (content := read_file(self.result)) is None:
+        try:
+            super().execute(context)
+        finally:
+            # A failed gate also fails spark-submit, but leaves a result that says why.
+            if (content := read_file(self.result)) is not None:
+                check_night(json.loads(content))
+        if content is None:
             raise FileNotFoundError(f"The job left no {self.result}. Read its driver's log.")
-        self.check(json.loads(content))
-
-
-def submit(task_id: str, *arguments: str, **options: Any) -> CheckedJob:
-    return CheckedJob(
-        task_id=task_id,
-        name=f"cmc-spark-{task_id}",
-        application=f"{HOME}/jobs/command.py",
-        py_files=f"{HOME}/dist/cmc_spark.zip",
-        files=CONFIG,  # for a driver in cluster mode
-        conf=SPARK_SETTINGS,
-        application_args=[*arguments, "--config", CONFIG],
-        **options,
-    )
-
-
-# A model that has drifted most needs its successor, so this runs whatever the verdict.
-@task.branch(trigger_rule="all_done")
-def fit_or_update(models: str) -> str:
-    if (latest := read_file(f"{models}/LATEST")) is None:
-        return "fit"
-    summary = json.loads(read_file(f"{models}/{latest.decode().strip()}/summary.json") or "{}")
-    # Without a horizon a model has no record, and is fitted anew each night.
-    is_due = len(summary.get("updates", [])) >= UPDATES_PER_FIT
-    return "update" if "record" in summary and not is_due else "fit"
-
-
-@task
-def last_model_held() -> None:
-    """A run takes its state from its last tasks, so this one fails it after a failed `judge`."""
 
 
 @dag(
@@ -119,28 +87,17 @@ def last_model_held() -> None:
     default_args={"retries": 2, "retry_delay": timedelta(minutes=5)},
 )
 def cmc_spark_intervals() -> None:
-    # The ratings that the last model saw are left out, so it is judged on those that came since.
-    verdict = f"{VERDICTS}/{RUN_ID}.json"
-    judged = "--model", MODELS, "--truth", INPUT, "--if-any", "--output", verdict
-    evaluate = submit(
-        "judge", "evaluate", *judged, result=verdict, check=check_judgement, retries=0
-    )
-    # Only updates cure a drift, so these two gates are left to `judge` and to `score`.
-    ungated = "--min-coverage", "0", "--max-unbounded-share", "1"
-    run, model = ("--run-id", RUN_ID), f"{MODELS}/{RUN_ID}"
-    both = (*run, "--input", INPUT, "--model", MODELS, *ungated)
-    of_model = {"result": f"{model}/summary.json", "check": check_model}
-    fit = submit("fit", "fit", *both, "--previous", MODELS, "--if-any", **of_model)
-    update = submit("update", "update", *both, "--append", "--output", MODELS, **of_model)
-    score = submit(
-        "score",
-        *("predict", *run, "--model", model, "--output", SCORES),
+    paths = "--input", INPUT, "--model", MODELS, "--output", SCORES
+    CheckedJob(
+        task_id="nightly",
+        name="cmc-spark-nightly",
+        application=f"{HOME}/jobs/command.py",
+        py_files=f"{HOME}/dist/cmc_spark.zip",
+        files=CONFIG,  # for a driver in cluster mode
+        conf=SPARK_SETTINGS,
+        application_args=["nightly", *paths, "--run-id", RUN_ID, "--config", CONFIG],
         result=f"{SCORES}/{RUN_ID}/summary.json",
-        check=check_scores,
-        trigger_rule="none_failed_min_one_success",
     )
-    evaluate >> fit_or_update(MODELS) >> [fit, update] >> score
-    evaluate >> last_model_held()
 
 
 cmc_spark_intervals()

@@ -15,6 +15,7 @@ from cmc_spark.stopwatch import Stopwatch
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+SECOND_SESSION = ("test_contract.py", "test_saved.py")
 
 
 def pytest_addoption(parser):
@@ -28,7 +29,7 @@ def pytest_collection_modifyitems(config, items):
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.jvm)
             # One worker has the contract and then the mathematics, and the other the rest.
-            group = "contract" if item.path.name in ("test_contract.py", "test_saved.py") else "jvm"
+            group = "contract" if item.path.name in SECOND_SESSION else "jvm"
             item.add_marker(pytest.mark.xdist_group(group))
         if config.getoption("--connect") and item.get_closest_marker("classic"):
             item.add_marker(pytest.mark.skip(reason="needs the JVM, which Connect does not expose"))

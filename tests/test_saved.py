@@ -26,7 +26,7 @@ def improved_columns(version, operation):
     """Return the columns that a later release works out better from the same model."""
     if operation == "audit" and version < 3:
         return ["prediction", *BOUNDS]  # the sample now corrects the predictions
-    return BOUNDS if operation == "totals" else []
+    return BOUNDS if operation in ("totals", "arrivals") else []
 
 
 class PandasMatrix(Matrix):

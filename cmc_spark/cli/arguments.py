@@ -23,7 +23,7 @@ _METHOD = tuple(declared.name for declared in fields(Settings))
 _SCORING = tuple(name for name in CHANGEABLE_SETTINGS if name != "timestamp_col")
 _SOURCES = ("users", "items", "probabilities", "probability_expr", "audit_sample")
 _LISTS = ("top_k", "rank_by", "candidates", "min_ratings", "exclude")
-_CELLS = ("pairs", *_LISTS, "explain")
+_CELLS = ("pairs", *_LISTS, "explain", "repeats")
 _KEEPING = ("overwrite", "run_id")
 _WRITING = ("output_format", *_KEEPING)
 _ARRIVING = (*_COLUMNS, "timestamp_col", "missing_values", "missing_ids", "duplicates")
@@ -53,6 +53,9 @@ _EXAMPLES = {
     "run": "--input ratings.csv --output out --top-k 10 --rank-by liked",
     "fit": "--input ratings.csv --model model --horizon 1d",
     "update": "--append --model model --input today.csv --output tonight",
+    "nightly": "--input ratings.csv --horizon 1d --model models --top-k 10 --output lists --keep "
+    "14",
+    "forget": "--model models --users leavers.csv --output models --run-id erasure-1",
     "backtest": "--input ratings.csv --horizon 7d --output backtest.html",
     "predict": "--model model --pairs cells.csv --output out",
     "totals": """--model model --by Store "trunc(Date, 'month') AS month" --output out""",
@@ -116,6 +119,28 @@ COMMANDS = {
         "models:update",
         ("model", "input", "output"),
         ("append", *_KEEPING, *_ARRIVING, *_FILES, *GATES, "min_coverage"),
+    ),
+    "nightly": Command(
+        "do one night: evaluate the last model, update it or fit anew, and score",
+        "nightly:nightly",
+        ("input", "model", "output"),
+        (
+            "keep",
+            "refit_after",
+            *_CELLS,
+            *_WRITING,
+            *_SOURCES,
+            *_METHOD,
+            *_FILES,
+            *GATES,
+            "min_coverage",
+        ),
+    ),
+    "forget": Command(
+        "remove the --users from a model",
+        "models:forget",
+        ("model", "users", "output"),
+        (*_KEEPING, "user_col", *_FILES),
     ),
     "backtest": Command(
         "replay the ratings' last periods: fit, then evaluate and update in turn; prints JSON",

@@ -1,7 +1,8 @@
 """What every command works with."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from pyspark.sql import SparkSession
 
@@ -23,6 +24,9 @@ class Context:
     @property
     def job(self) -> JobOptions:
         return self.config.job
+
+    def with_job(self, **options: Any) -> "Context":
+        return replace(self, config=replace(self.config, job=replace(self.job, **options)))
 
     def locate(self, path: str | None) -> Location:
         return locate(self.spark, path or "")

@@ -2,6 +2,7 @@
 
 from cmc_spark.cli.arguments import GATES
 from cmc_spark.cli.job_options import JobOptions
+from cmc_spark.diagnostics.metrics import binomial_interval
 from cmc_spark.diagnostics.summary import plan_in
 from cmc_spark.errors import InputError
 from cmc_spark.options.declarations import flag
@@ -13,12 +14,17 @@ def check_usable(job: JobOptions, has_audit: bool) -> None:
         raise InputError("--min-audit-coverage needs an --audit-sample. Give one, or leave it out.")
 
 
-def _verdicts(job: JobOptions, values: dict[str, float | None]) -> list[dict]:
+def _verdicts(
+    job: JobOptions, values: dict[str, float | None], best: float | None = None
+) -> list[dict]:
+    """Check each value against its gate. A sampled one passes if the `best` that it may be does."""
     verdicts = []
     for name, value in values.items():
         if (limit := getattr(job, name)) is not None:
             is_floor = name.startswith("min_")
-            passed = value is not None and (value >= limit if is_floor else value <= limit)
+            passed = value is not None and (
+                (best or value) >= limit if is_floor else value <= limit
+            )
             verdicts.append({"gate": flag(name), "limit": limit, "value": value, "passed": passed})
     return verdicts
 
@@ -34,9 +40,11 @@ def model_gates(job: JobOptions, summary: dict) -> list[dict]:
     audit = summary["audit"]
     check_usable(job, audit is not None)
     size = audit["cells"] if audit else summary["diagnostics"]["effective_sample_size"]
-    coverage = audit["ordinary_coverage"] if audit else None
-    latest = {"min_coverage": record[-1]["coverage"]} if (record := summary.get("record")) else {}
-    return _verdicts(job, {"min_effective_size": size, "min_audit_coverage": coverage} | latest)
+    verdicts = _verdicts(job, {"min_effective_size": size})
+    if audit:
+        best = audit["ordinary_coverage_interval"][1]
+        verdicts += _verdicts(job, {"min_audit_coverage": audit["ordinary_coverage"]}, best)
+    return verdicts + (coverage_gates(job, record[-1]) if (record := summary.get("record")) else [])
 
 
 def interval_gates(job: JobOptions, levels: list[dict]) -> list[dict]:
@@ -72,5 +80,18 @@ def failures(verdicts: list[dict]) -> list[str]:
     ]
 
 
-def coverage_gates(job: JobOptions, evaluation: dict) -> list[dict]:
-    return _verdicts(job, {"min_coverage": evaluation.get("coverage")})
+def coverage_gates(job: JobOptions, figures: dict) -> list[dict]:
+    """Check an evaluation or a line of the record, which fails only beyond chance."""
+    coverage, interval = figures.get("coverage"), figures.get("coverage_interval")
+    if coverage is not None and "ratings" in figures:
+        interval = binomial_interval(coverage * figures["ratings"], figures["ratings"])
+    return _verdicts(job, {"min_coverage": coverage}, interval and interval[1])
+
+
+def night_gates(job: JobOptions, summary: dict) -> list[dict]:
+    """Check how the last model covered the ratings that this one is the first to see."""
+    has_news = summary.get("parent") and (
+        not summary["updates"] or summary["updates"][-1]["ratings"]
+    )
+    figures = summary.get("last_model") or (summary.get("record") or [{}])[-1]
+    return coverage_gates(job, figures) if has_news and "coverage" in figures else []

@@ -36,9 +36,13 @@ class JobOptions:
 
     append: bool = option(False, bool, "evaluate the model on new ratings, and add them to it")
     previous: str | None = option(None, str, "model whose record the fit carries on", **_PATH)
+    keep: int | None = option(None, int, "number of runs to keep; unset: all", **no_less_than(1))
+    refit_after: int = option(6, int, "number of updates between two fits", **no_less_than(0))
     periods: int = option(10, int, "most periods to replay", **between(1, 1_000))
 
-    users: str | None = option(None, str, "catalogue of users, rated or not", **_PATH)
+    users: str | None = option(
+        None, str, "catalogue of users, rated or not; or those to forget", **_PATH
+    )
     items: str | None = option(None, str, "catalogue of items, rated or not", **_PATH)
     probabilities: str | None = option(None, str, "table of user, item, probability", **_PATH)
     probability_expr: str | None = option(None, str, "SQL for a cell's probability")
@@ -55,7 +59,8 @@ class JobOptions:
         None, str, "the items that --top-k may list, or each user's own", **_PATH
     )
     exclude: str | None = option(None, str, "items, or users' items, that it may not", **_PATH)
-    explain: bool = option(False, bool, "name the rated item that each listed one owes most to")
+    explain: bool = option(False, bool, "name the liked item that each listed one owes most to")
+    repeats: bool = option(False, bool, "let implicit lists hold what the user already has")
     min_ratings: int = option(
         0, int, "training ratings that an item needs for --top-k", **no_less_than(0)
     )

@@ -14,9 +14,10 @@ from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.catalog import is_table_path
 from cmc_spark.io.files import Location, data_files
 from cmc_spark.io.publishing import destination as names
+from cmc_spark.io.publishing import runs
 from cmc_spark.io.publishing.destination import Destination, as_json, open_destination, read_summary
 from cmc_spark.io.publishing.fingerprint import content_digest, digest
-from cmc_spark.io.publishing.runs import follow, model_folder, point_latest, run_folder
+from cmc_spark.io.publishing.runs import follow, is_in_force, model_folder, parent_of, run_folder
 from cmc_spark.io.publishing.writers import check_shared
 from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.options.settings import Settings
@@ -32,6 +33,8 @@ _OUTPUT_CHOICES = (
     "rank_by",
     "min_ratings",
     "explain",
+    "repeats",
+    "min_coverage",
     "size",
     "grid",
     "by",
@@ -40,29 +43,47 @@ _OUTPUT_CHOICES = (
 )
 
 
+MODEL_COMMANDS = ("fit", "update", "calibrate", "forget")
+
+
+class OvertakenError(InputError):
+    """LATEST has moved since the run began."""
+
+
 def input_paths(context: Context) -> dict[str, str]:
     reads_model = context.config.command not in ("run", "fit", "calibrate")
     options = (*_FIT_TABLES, *_OUTPUT_TABLES, "split", *["model"] * reads_model)
     return {name: path for name in options if (path := getattr(context.job, name))}
 
 
-def _fingerprints(context: Context) -> tuple[str, str]:
-    """Return digests of the fit and of the command. An explicit default changes neither."""
+def _fingerprints(context: Context, chained: list[str]) -> tuple[str, str]:
+    """Return digests of the fit and of the command. An explicit default changes neither.
+
+    The `chained` options name the directory that the run itself joins.
+    """
     config, job, marks = context.config, context.job, {}
-    for name, path in input_paths(context).items():
-        if name == "model":
-            saved = SparkFolder(context.spark, str(model_folder(context.locate(path)))).metadata()
-            marks[name] = digest(saved)
+    for name, path in (
+        input_paths(context) | ({"previous": job.previous} if job.previous else {})
+    ).items():
+        if name in chained:
+            marks[name] = "its parent"
+        elif name in ("model", "previous"):
+            saved = (
+                model_folder(root)
+                if (root := context.locate(path)).exists() or name == "model"
+                else root
+            )
+            marks[name] = digest(SparkFolder(context.spark, str(saved)).metadata())
         elif name == "split":
             marks[name] = digest(read_summary(follow(context.locate(path))))
         else:
             with suppress(*[EmptyInputError] * job.append):  # a night may bring nothing
                 marks[name] = content_digest(context.spark, path)
     defaults = {} if "model" in marks else asdict(Settings())
-    settings = {k: value for k, value in config.settings.items() if value != defaults.get(k)}
+    settings = {
+        name: value for name, value in config.settings.items() if value != defaults.get(name)
+    }
     of_output = [marks.pop(name, None) for name in _OUTPUT_TABLES]
-    if job.append and job.run_id and context.locate(job.model) == context.locate(job.output):
-        marks["model"] = "latest"  # which is this very run, once it has finished
     fit = digest(
         [config.command, job.append, marks, settings, asdict(config.reading), job.probability_expr]
     )
@@ -95,6 +116,8 @@ class Output:
     destination: Destination
     fit_fingerprint: str
     fingerprint: str
+    latest: str | None  # the run that LATEST named at the start
+    parent: str | None  # the same, unless that is the run which this one replaces
 
     @property
     def staged(self) -> Location:
@@ -105,9 +128,19 @@ class Output:
         summary["fingerprint"] = self.fingerprint
         if with_report and can_render():
             (self.staged / names.REPORT).write(render(summary))
-        self.destination.publish(summary)
-        if self.context.job.run_id:
-            point_latest(self.destination.folder)
+        folder = self.destination.folder
+        if not self.context.job.run_id:
+            self.destination.publish(summary)
+            return summary
+        with runs.moving_pointer(folder.parent):
+            if self.context.config.command in MODEL_COMMANDS:
+                summary["parent"] = self.parent
+                if (latest := runs.latest_run(folder.parent)) != self.latest:
+                    raise OvertakenError(
+                        f"Run {latest} finished while this one worked, so nothing was published. "
+                        "Run it again."
+                    )
+            runs.publish_run(folder, self.parent, lambda: self.destination.publish(summary))
         return summary
 
 
@@ -133,6 +166,15 @@ def _input_locations(context: Context) -> list[Location]:
     return roots + matched
 
 
+def chained_options(context: Context, root: Location) -> list[str]:
+    """Return the options by which a run starts from the directory that it joins."""
+    paths = {"model": input_paths(context).get("model"), "previous": context.job.previous}
+    is_run = context.job.run_id is not None
+    return [
+        name for name, path in paths.items() if is_run and path and context.locate(path) == root
+    ]
+
+
 @contextmanager
 def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
     """Lock the output directory and yield it, or yield None if this very run has finished."""
@@ -142,7 +184,7 @@ def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
     root, inputs = context.locate(path), _input_locations(context)
     folder = run_folder(root, job.run_id) if job.run_id else root
     is_beside_models = "model" in input_paths(context) and root == context.locate(job.model)
-    if job.run_id and is_beside_models and context.config.command != "update":
+    if job.run_id and is_beside_models and context.config.command not in MODEL_COMMANDS:
         raise InputError("LATEST would then point at a run without a model. Give another --output.")
     for name, given in input_paths(context).items():
         is_folder_of_files = name not in ("model", "split") and not is_table_path(given)
@@ -151,20 +193,24 @@ def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
                 f"{folder.shown} lies inside the input {given}, where the next run would read it. "
                 "Choose a directory outside."
             )
-    fit_fingerprint, fingerprint = _fingerprints(context)
+    chained = chained_options(context, root)
+    fit_fingerprint, fingerprint = _fingerprints(context, chained)
     with open_destination(folder, inputs) as destination:
         finished = read_summary(folder) if job.run_id else None
-        if finished and finished.get("fingerprint") == fingerprint:
-            point_latest(folder)
+        is_same = bool(finished and finished.get("fingerprint") == fingerprint)
+        if is_same and is_in_force(folder):
             context.console.show(f"Run {job.run_id} has already finished: {folder.shown}")
             yield None
             return
-        if finished and not job.overwrite:
+        if finished and not (job.overwrite or is_same):
             raise InputError(
                 f"Run {job.run_id} has already finished, with different input or settings. Choose "
                 "another --run-id, or replace it with --overwrite."
             )
-        destination.check_writable(job.overwrite)
+        destination.check_writable(job.overwrite or is_same)
+        latest = runs.latest_run(root) if job.run_id else None
+        parent = parent_of(folder, bool(chained)) if job.run_id else None
+        fit_fingerprint = digest([fit_fingerprint, parent if chained else None])
         destination.clear(keep_fit=destination.has_fit(fit_fingerprint))
         check_shared(context.spark, folder / names.WORK / "trial")
-        yield Output(context, destination, fit_fingerprint, fingerprint)
+        yield Output(context, destination, fit_fingerprint, fingerprint, latest, parent)

@@ -34,6 +34,25 @@ class Curve:
     def total(self) -> float:
         return float(self.cumulative[-1]) if len(self.cumulative) else 0.0
 
+    def without(self, scores: Array, weights: Array, inside: Array) -> "Curve":
+        """Return the curve without some of its entries, whose scores it may have rounded up."""
+        knot = np.searchsorted(self.scores, scores - 1e-9 * np.abs(scores)).clip(
+            max=len(self.scores) - 1
+        )
+        total, within = (
+            (np.diff(cumulative, prepend=0) - np.bincount(knot, gone, len(cumulative))).clip(0)
+            for cumulative, gone in (
+                (self.cumulative, weights),
+                (self._reached(True), weights * inside),
+            )
+        )
+        is_left = total > self.total * (1 - _SLACK)
+        return Curve(
+            self.scores[is_left],
+            np.cumsum(total[is_left]),
+            np.cumsum(np.minimum(within, total)[is_left]),
+        )
+
     def _reached(self, is_clipped: bool) -> Array:
         return self.inside if is_clipped and self.inside is not None else self.cumulative
 

@@ -1,7 +1,9 @@
 """What a model keeps of its calibration, for diagnostics and for settings that change later."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NotRequired, TypedDict, cast
+
+import numpy as np
 
 from cmc_spark.conformal.audit import AuditCells
 from cmc_spark.conformal.forecast import Forecast, RatedForecast
@@ -31,6 +33,7 @@ class Sizes(TypedDict):
     empty_ratings: int
     skipped_without_id: int
     duplicates_merged: int
+    future_times: int  # that lay far beyond the rest
     runs: Runs | None
     suspected_ids: list[str]
 
@@ -81,6 +84,8 @@ class Probe(Forecast):
 @dataclass(frozen=True)
 class Sample(Probe, RatedForecast):
     score: Array
+    # Of an arrival's user's id, by which it can be removed.
+    checksum: Array = field(default_factory=lambda: np.array(-1), kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The one function behind every interval: of a user, an item and the calibration curve."""
 
 from dataclasses import asdict, dataclass, field, replace
+from operator import attrgetter
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from cmc_spark.conformal.forecast import Forecast, Interval, LabelSet, RatedFore
 from cmc_spark.conformal.groups import Groups, Ungrouped
 from cmc_spark.conformal.scales import Scale
 from cmc_spark.conformal.scores import OrderedScore, Score
-from cmc_spark.conformal.tracking import WorkingLevel
+from cmc_spark.conformal.tracking import UNCLIPPED_MULTIPLIER, Tracker
 from cmc_spark.matrix.cells import CHUNK, Cells, Parameters
 from cmc_spark.matrix.records import Array, Located
 from cmc_spark.options.settings import Settings
@@ -52,7 +53,7 @@ class Predictor:
     correction: Correction | None = None
     interest: Interest | None = None
     rating_scale: RatingScale | None = None
-    working_levels: dict[str, WorkingLevel] = field(default_factory=dict)  # by `bounds`
+    trackers: dict[str, Tracker] = field(default_factory=dict)  # by `bounds`
     # These follow the settings, and are never saved.
     bounds: str = "both"
     chance: Chance | None = None
@@ -67,7 +68,7 @@ class Predictor:
             "trainingRange": self.training_range,
             "correction": self.correction and asdict(self.correction),
             "interest": interest,
-            "workingLevels": {way: asdict(levels) for way, levels in self.working_levels.items()},
+            "trackers": {bounds: asdict(tracker) for bounds, tracker in self.trackers.items()},
             "ratingScale": self.rating_scale and asdict(self.rating_scale),
         }, tables | {
             name: saved_curves(curve) for name, curve in curves.items() if curve is not None
@@ -78,7 +79,6 @@ class Predictor:
         parts, audit = metadata["predictor"], tables.get("audit-curve")
         ends, correction = metadata["trainingRange"], metadata["correction"]
         interest, scale = metadata["interest"], metadata["ratingScale"]
-        levels = metadata["workingLevels"]
         return cls(
             Completion.restored(parts["completion"]),
             Scale.restored(parts["scale"]),
@@ -91,7 +91,7 @@ class Predictor:
             audit_curves=restored_curves(audit) if audit else None,
             correction=correction and Correction(**correction),
             interest=interest and Interest.restored(interest, tables),
-            working_levels={bounds: WorkingLevel(**level) for bounds, level in levels.items()},
+            trackers={bounds: Tracker(**saved) for bounds, saved in metadata["trackers"].items()},
             rating_scale=scale and RatingScale(**scale),
         )
 
@@ -141,8 +141,16 @@ class Predictor:
     def default_range(self, settings: Settings) -> tuple[float, float] | None:
         return self.training_range if settings.rating_range is None else None
 
+    def multiplier(self, level: float) -> float:
+        return self.trackers[self.bounds].multiplier(level) if self.trackers else 1.0
+
     def working_level(self, level: float) -> float:
-        return self.working_levels[self.bounds].of(level) if self.working_levels else level
+        """Return the share of the recent scores that lie within a tracked threshold."""
+        curve, odds = max(self.curves.values(), key=attrgetter("total")), np.ones(1)
+        threshold = self.trackers[self.bounds].threshold(
+            level, lambda own: curve.threshold(own, odds)
+        )
+        return float(curve.share_up_to(threshold, 0 * odds)[0])
 
     def threshold(self, forecast: Forecast, level: float, settings: Settings) -> Array:
         if not settings.plan.is_calibrated:
@@ -154,10 +162,20 @@ class Predictor:
             # An id that the fit never saw can be rarer still than any missing cell.
             largest = np.array(self.propensity.largest_odds)
             odds = largest if odds.max(initial=0) <= largest else np.maximum(odds, largest)
-        guarded = guarded_level(min(self.working_level(level), 1), settings.sensitivity)
-        return grouped_threshold(
-            curves, guarded, odds, forecast.group, self.default_range(settings) is not None
-        )
+        is_clipped = self.default_range(settings) is not None
+
+        def quantile(own: float, group: Array = forecast.group) -> Array:
+            return grouped_threshold(
+                curves, guarded_level(own, settings.sensitivity), odds, group, is_clipped
+            )
+
+        if not self.trackers:
+            return quantile(level)
+        # Arrivals are not weighted, so a group has one threshold.
+        odds, groups = np.array(1.0), np.arange(len(self.groups.names))
+        return self.trackers[self.bounds].threshold(level, lambda own: quantile(own, groups))[
+            forecast.group.astype(int)
+        ]
 
     def point(self, forecast: Forecast, settings: Settings) -> Array:
         point = self.score.point(forecast.estimate)
@@ -178,7 +196,7 @@ class Predictor:
         region = self.region_within(forecast, threshold)
         if isinstance(region, LabelSet):
             return region
-        if ends := self.default_range(settings):
+        if (ends := self.default_range(settings)) and self.multiplier(level) < UNCLIPPED_MULTIPLIER:
             # Nothing says that the true range is this one, so an unbounded interval stays so.
             is_open, clipped = np.isinf(threshold), region.clip(*ends)
             return region.where(is_open, clipped) if is_open.any() else clipped

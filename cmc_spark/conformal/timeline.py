@@ -35,13 +35,13 @@ class Timeline:
             for name, life, faded in zip(FADED, HALF_LIVES, self.faded_totals, strict=True)
         ]
 
-    def with_arrivals(self, time: Array) -> "Timeline":
-        """Return the timeline after ratings that show interest, at these times."""
+    def with_events(self, time: Array, is_sign: Array, n_new_signs: int) -> "Timeline":
+        """Return the timeline after events at these times, of which some show interest."""
         if self.horizon is None or self.now is None:
             return self
         now, lives = float(time.max(initial=self.now)), self.horizon * np.array(HALF_LIVES)
         totals = [
-            float(total * fade(now - self.now, life) + fade(now - time, life).sum())
+            float(total * fade(now - self.now, life) + fade(now - time[is_sign], life).sum())
             for total, life in zip(self.faded_totals, lives, strict=True)
         ]
-        return replace(self, now=now, faded_totals=totals, total=self.total + len(time))
+        return replace(self, now=now, faded_totals=totals, total=self.total + n_new_signs)

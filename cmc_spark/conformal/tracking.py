@@ -1,40 +1,67 @@
-"""Adaptive conformal inference (Gibbs and Candès, 2021): the level follows the coverage."""
+"""Quantile tracking (Angelopoulos, Candès and Tibshirani, 2023). docs/time.md has the proof.
+
+The threshold is multiplied by exp(STEP x excess misses so far / a period's ratings).
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-STEP = 0.2
-# A period with fewer ratings moves the level in proportion, as its coverage is mostly chance.
+from cmc_spark.matrix.records import Array
+
+# With Gaussian errors at 90%, a full period then makes up a fifth of its own shortfall.
+STEP = 0.6
+# A shorter period's coverage is mostly chance.
 FULL_PERIOD = 200
+# The share of the largest period's size that each further period leaves.
+SIZE_MEMORY = 0.98
+# Good times save up only so much. The upper end merely keeps the numbers finite.
+LOG_MULTIPLIERS = (-np.log(2), 200.0)
+# From here on the misses are not for want of width, so the training range no longer clips.
+UNCLIPPED_MULTIPLIER = 2.0
 # These are tracked beside the model's own, so that its confidence can change later.
 TRACKED_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 
 
 @dataclass(frozen=True)
-class WorkingLevel:
-    """The level at which the calibration is read, for each stated one."""
+class Tracker:
+    stated: list[float]  # the confidence levels
+    excess: list[float]  # each one's misses so far, less those that it allows
+    period_size: float = FULL_PERIOD
+    # The levels at which the curve is read, until its next period, by a model of format version 4.
+    read_at: list[float] | None = None
 
-    stated: list[float]
-    working: list[float]
+    def multiplier(self, level: float) -> float:
+        excess = np.interp(level, self.stated, self.excess)
+        return float(np.exp(np.clip(STEP * excess / self.period_size, *LOG_MULTIPLIERS)))
 
-    def of(self, level: float) -> float:
-        return float(np.interp(level, [0, *self.stated, 1], [0, *self.working, 1]))
+    def threshold(self, level: float, quantile: Callable[[float], Array]) -> Array:
+        if self.read_at:
+            return quantile(min(np.interp(level, [0, *self.stated, 1], [0, *self.read_at, 1]), 1))
 
-    def following(self, levels: Iterable[float]) -> "WorkingLevel":
+        def stretched(own: float) -> Array:
+            plain = quantile(own)
+            return plain * self.multiplier(own) ** np.sign(plain)
+
+        # No lower level's threshold may be larger, so that the intervals are nested.
+        return reduce(
+            np.maximum, map(stretched, [level, *(low for low in self.stated if low < level)])
+        )
+
+    def following(self, levels: Iterable[float]) -> "Tracker":
         stated = sorted({*self.stated, *levels})
-        return WorkingLevel(stated, [self.of(level) for level in stated])
+        return Tracker(
+            stated, np.interp(stated, self.stated, self.excess).tolist(), self.period_size
+        )
 
-    def moved(self, coverage: Callable[[float], float], size: int) -> "WorkingLevel":
-        """Step towards each stated level. From 1 up, bounds are infinite and miss nothing."""
-        step = STEP * min(size / FULL_PERIOD, 1)
-        working = [
-            max(working + step * (level - coverage(level)), 0)
-            for level, working in zip(self.stated, self.working, strict=True)
-        ]
-        # Raising a level keeps the bound on its coverage, and keeps the intervals nested.
-        return replace(self, working=np.maximum.accumulate(working).tolist())
+    def moved(self, misses: Array, size: int) -> "Tracker":
+        """Return the tracker after a period of this size, with so many misses at each level."""
+        period_size = max(SIZE_MEMORY * self.period_size, size, FULL_PERIOD)
+        excess = self.excess + misses - size * (1 - np.array(self.stated))
+        least = LOG_MULTIPLIERS[0] * period_size / STEP
+        return replace(self, excess=excess.clip(least).tolist(), period_size=period_size)
 
 
-UNMOVED = WorkingLevel([*TRACKED_LEVELS], [*TRACKED_LEVELS])
+UNMOVED = Tracker([*TRACKED_LEVELS], [0.0] * len(TRACKED_LEVELS))

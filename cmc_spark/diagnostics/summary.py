@@ -45,10 +45,14 @@ def _of_time(predictor: Predictor, timeline: Timeline, settings: Settings) -> di
         "record": timeline.record,
         "half_life_days": trend and trend.half_life / 86_400,
     }
-    if not settings.plan.has_ratings:
+    if not (settings.plan.has_ratings and predictor.trackers):
         return figures
-    working = predictor.working_level(settings.confidence[0])
-    return figures | {"guarantee": "tracked", "working_level": working, "propensity_check": {}}
+    return figures | {
+        "guarantee": "tracked",
+        "multiplier": predictor.multiplier(settings.confidence[0]),
+        "working_level": predictor.working_level(settings.confidence[0]),
+        "propensity_check": {},
+    }
 
 
 def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from cmc_spark.diagnostics.metrics import binomial_interval
 from cmc_spark.diagnostics.misfit import worst_misfit
 from cmc_spark.errors import counted, either
 from cmc_spark.options.settings import Settings
@@ -12,6 +13,8 @@ MAX_MISFIT = 1.5
 MAX_COLD_SHARE = 0.2
 MAX_CAPPED_SHARE = 0.1
 MAX_UNBOUNDED_SHARE = 0.01
+# Of a period's misses to those that its level allows.
+MAX_MISS_RATIO = 2
 # From so many nats a rating, who rates what may hide more than the model has found.
 MUCH_INTEREST = 0.1
 
@@ -36,6 +39,9 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
         yield "suspect-ids", advice
     for advice in filter(None, map(shortened_advice, summary["updates"][-1:])):
         yield "shortened-history", advice
+    yield from night_warnings(
+        (summary["updates"] or [summary["data"]])[-1], summary.get("record", [])
+    )
     if not settings.plan.has_ratings:
         return
     yield from _range_warnings(summary, settings)
@@ -193,13 +199,48 @@ def _selection_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str
         )
 
 
+def night_warnings(latest: dict, record: list[dict]) -> Iterator[tuple[str, str]]:
+    """Warn of what the latest update, or else the fit, met."""
+    if count := latest.get("future_times"):
+        yield (
+            "future-times",
+            f"The time of {counted(count, 'rating')} lies far beyond all others, and was taken to "
+            "be the latest of those. Correct it in the input.",
+        )
+    if count := latest.get("wild_ratings"):
+        cells = (
+            f"{value:g} for ({user!r:.60}, {item!r:.60})"
+            for user, item, value in latest["wild_examples"][:3]
+        )
+        yield (
+            "wild-values",
+            f"The value of {counted(count, 'rating')} lies off the model's scale, such as "
+            f"{', '.join(cells)}. "
+            "Such values count as misses, and are not learned. Correct them in the input.",
+        )
+    line = record[-1] if record else {}
+    if "coverage" in line and latest.get("ratings"):
+        highest = binomial_interval(line["coverage"] * line["ratings"], line["ratings"])[1]
+        if 1 - highest > MAX_MISS_RATIO * (1 - line["confidence"]):
+            back = either(
+                "Give the corrected file the same --run-id and --overwrite, or write the former "
+                "run's id into LATEST.",
+                "Go on with the model from before this update.",
+            )
+            yield (
+                "poor-coverage",
+                f"Only {line['coverage']:.0%} of the latest {line['ratings']:,} ratings were "
+                f"covered, for a target of {line['confidence']:.0%}, and the model has learned "
+                f"from them. If they are faulty, go back a night. {back}",
+            )
+
+
 def _tracking_warnings(summary: dict) -> Iterator[tuple[str, str]]:
     if (summary["estimate"]["unbounded_share"] or 0) >= MAX_UNBOUNDED_SHARE:
         yield (
             "unbounded",
-            f"The working level is {summary['working_level']:.3f}, which the recent ratings cannot "
-            "bound: they are too few, or were often missed. It falls as ratings are covered again. "
-            "Check what has changed in them, or fit again.",
+            f"Some bounds are infinite, since {summary['data']['calibration']:,} recent ratings "
+            "are too few for this confidence. Lower --confidence, or add more ratings.",
         )
 
 

@@ -226,6 +226,7 @@ def gather_evidence(
             "empty_ratings": 0,
             "skipped_without_id": 0,
             "duplicates_merged": 0,
+            "future_times": 0,
             "runs": None,
             "suspected_ids": [],
         },

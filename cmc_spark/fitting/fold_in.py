@@ -14,7 +14,7 @@ from cmc_spark.matrix.records import Array, Entries, Ratings
 from cmc_spark.propensity.interacting import Interaction
 from cmc_spark.propensity.models import CountLogits
 from cmc_spark.solvers.bayes.model import Bayes
-from cmc_spark.solvers.bayes.online import learn, with_moved_prior
+from cmc_spark.solvers.bayes.online import learn, revise, with_moved_prior
 from cmc_spark.solvers.bayes.posterior import Posterior, predict
 from cmc_spark.solvers.factorization.model import Factorization
 from cmc_spark.solvers.interest.check import sign_counts
@@ -135,6 +135,20 @@ class FoldIn:
         ]
         entries = Entries(*turn(ratings.user, ratings.item), ratings.value, weight=ratings.weight)
         rows, columns = learn(fit, sides, [ids["count"] for ids in before], entries)
+        return turn(parameters.of(rows, True), parameters.of(columns, False))
+
+    def revised(
+        self, users: Parameters, items: Parameters, changes: Ratings
+    ) -> tuple[Parameters, Parameters]:
+        """Return the Bayesian parameters had some learned ratings been higher by these values."""
+        fit, turn = cast(Bayes, self.bayes), self.orientation.to_matrix
+        parameters = BayesParameters(fit)
+        sides = [
+            parameters.posterior(ids, is_rows)
+            for ids, is_rows in zip(turn(users, items), (True, False), strict=True)
+        ]
+        entries = Entries(*turn(changes.user, changes.item), changes.value, weight=changes.weight)
+        rows, columns = revise(fit, sides, [ids["count"] for ids in turn(users, items)], entries)
         return turn(parameters.of(rows, True), parameters.of(columns, False))
 
     def _by_least_squares(self, fit: Factorization, block: Block, items: Parameters) -> Parameters:

@@ -13,6 +13,8 @@ from cmc_spark.options.settings import Settings
 MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "\\n")
 NUMBER = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
 STEP_TOLERANCE = 1e-4
+# So many odd rows, or such a share, are stray faults. More are a change in the data.
+FEW, FEW_SHARE = 3, 0.05
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Fit:
         return self.sizes["users"] if side == "user" else self.sizes["items"]
 
     def plan(self, settings: Settings) -> Plan:
-        held = {Kind.TRACKED: self.timeline, Kind.AUDITED: self.evidence.audit}
+        held = {Kind.TRACKED: self.predictor.trackers, Kind.AUDITED: self.evidence.audit}
         return settings.plan.also(*self.kinds, *(kind for kind, part in held.items() if part))
 
     def under(self, settings: Settings) -> Self:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.errors import InputError, counted
 from cmc_spark.local import checks, times
 from cmc_spark.local.checks import MISSING_WORDS, Check, find_column
 from cmc_spark.local.ids import Spellings, ids_of_values
+from cmc_spark.local.updating.store import GivenRatings
 from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.matrix.orientation import other_side
 from cmc_spark.matrix.records import SIDES, Array, Given
@@ -117,36 +119,36 @@ def checked_ratings(
 
 
 def learned_ratings(
-    frame: pd.DataFrame, settings: Settings, spellings: Spellings, timed_until: float | None = None
-) -> tuple[pa.Table, int]:
-    """Return the checked ratings that an update learns from, and the number of empty ones.
-
-    A model that follows time gives the latest time that it knows.
-    """
+    frame: pd.DataFrame, settings: Settings, spellings: Spellings, timeline: Timeline | None = None
+) -> GivenRatings:
+    """Return the checked ratings that an update learns from, with the times that it needs."""
     checked = checked_ratings(frame, settings, spellings, [], "The input")
     frame, table = checked.frame[checked.is_rated], checked.table.filter(checked.is_rated)
-    rules = checks.scale_checks(to_numpy(table["value"]), settings)
+    rules, n_future = checks.scale_checks(to_numpy(table["value"]), settings), 0
     if name := settings.weight_col:
         weight = numbers(column(frame, name, "weight_col"))
         rules.append(checks.weight_check(np.nan_to_num(weight, posinf=np.inf), True, name))
         table = table.append_column("weight", pa.array(weight))
-    if len(table) and (timed_until is not None or settings.duplicates == "latest"):
+    horizon = timeline and timeline.horizon
+    if len(table) and (horizon or settings.duplicates == "latest"):
         name = (
-            settings.timestamp_col
-            if timed_until is None
-            else times.horizon_column(names_of(frame), settings)
+            times.horizon_column(names_of(frame), settings) if horizon else settings.timestamp_col
         )
         time = times.read_times(column(frame, name, "timestamp_col"), name)
         run_checks(frame, "The input", [checks.time_check(np.isnan(time), name)])
-        table = table.append_column("time", pa.array(time))
-        if timed_until is not None:
-            times.refuse_day_numbers(time.min(), time.max(), name)
+        if timeline and horizon:
+            last = times.last_plausible(time, np.ones(len(time)), horizon, timeline)
+            time, n_future = time.clip(max=last), int(np.sum(time > last))
+            times.refuse_day_numbers(time.min(), last, name)
             rules += [
                 checks.time_check(time < 0, name),
-                times.future_check(time, timed_until, name),
+                times.future_check(time, timeline.now or 0, name),
             ]
+        table = table.append_column("time", pa.array(time))
     run_checks(frame, "The input", rules)
-    return table, len(checked.table) - len(table)
+    return GivenRatings(
+        [table] * bool(len(table)), len(table), len(checked.table) - len(table), n_future
+    )
 
 
 def is_unrated_value(value: Array, given_type: Any, settings: Settings) -> Array:

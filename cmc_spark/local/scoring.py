@@ -26,7 +26,6 @@ class PairForecast(RatedForecast):
     known_user: Array
     known_item: Array
     leverage: Array
-    top_neighbour: Array  # the place of the rated item with the largest item-item weight
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,6 @@ class PairScorer:
             known_user=known[0],
             known_item=known[1],
             leverage=predictor.scale.leverage(cells) if self.with_leverage else nothing,
-            top_neighbour=top_neighbours(predictor, cells) if self.with_interest else nothing,
         )
 
     def of_table(self, tables: Tables, pairs: pa.Table, given: Given) -> PairForecast:
@@ -73,16 +71,6 @@ class PairScorer:
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
         return PairForecast.joined(parts)[place]
-
-
-def top_neighbours(predictor: Predictor, cells: Cells) -> Array:
-    """Return the place of the rated item that each cell owes most to, or 0 for none."""
-    if not (neighbours := predictor.interest and predictor.interest.neighbours):
-        return np.zeros(len(cells.user("count")), np.int32)
-    history, place = cells.user("history"), cells.item("place")
-    parts = (slice(start, start + CHUNK) for start in range(0, len(place) + 1, CHUNK))
-    places = [neighbours.top_neighbour(history[part], place[part]) for part in parts]
-    return np.concatenate(places).astype(np.int32)
 
 
 def outputs_of_grid(predictor: Predictor, settings: Settings, labels: list) -> GridScorer:

@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from cmc_spark.conformal.forecast import RatedForecast
 from cmc_spark.local.ids import in_type
 from cmc_spark.matrix.arrow import to_numpy
-from cmc_spark.matrix.block import contains
 from cmc_spark.matrix.cells import Parameters, concatenate, select, with_unseen
 from cmc_spark.matrix.orientation import first
 from cmc_spark.matrix.records import SIDES, Array, Located, Ratings
@@ -198,12 +197,33 @@ class Tables:
             {"user": user, "item": item} | {name: to_numpy(cells[name]) for name in names}
         )
 
+    def find(self, own: Located, asked: Located) -> Array:
+        """Return where some cells stand in `rated`, or in `held`, and -1 for the others."""
+        near = np.flatnonzero(np.isin(own.user, asked.user) & (own.item >= 0))
+        keys = Located(own.user[near], own.item[near]).keys
+        order = np.append(np.argsort(keys), len(near))
+        at = order[np.searchsorted(keys, asked.keys, sorter=order[:-1])]
+        is_found = (np.append(keys, -1)[at] == asked.keys) & (asked.user >= 0) & (asked.item >= 0)
+        return np.where(is_found, np.append(near, -1)[at], -1)
+
     def holds(self, own: Located, asked: Located) -> Array:
-        """Tell which of some cells are among `rated`, or among `held`."""
-        is_near = np.isin(own.user, asked.user) & (own.item >= 0)
-        is_known = (asked.user >= 0) & (asked.item >= 0)
-        keys = Located(own.user[is_near], own.item[is_near]).keys
-        return contains(np.sort(keys), asked.keys) & is_known
+        return self.find(own, asked) >= 0
+
+    def rated_cells(self) -> pa.Table:
+        """Return the rated cells whose values are known, by their ids."""
+        rated = self.rated[~np.isnan(self.rated.value)]
+        # By way of its text, a value of single precision is the number that was given.
+        value = pa.array(rated.value).cast(pa.string()).cast(pa.float64())
+        return pa.table(
+            {side: self[side].ids.take(rated.of_side(side)) for side in SIDES} | {"value": value}
+        )
+
+    def without_users(self, ids: pa.Array) -> "Tables":
+        is_kept = ~np.isin(np.arange(len(self.users)), self.users.positions(ids))
+        place = np.cumsum(is_kept, dtype=np.int32) - 1
+        kept = self.with_cells(lambda cells: cells[is_kept[cells.user]])
+        kept = kept.with_cells(lambda cells: replace(cells, user=place[cells.user]))
+        return kept.with_table("user", self.users.take(np.flatnonzero(is_kept)))
 
     def checked_out(
         self, users: pa.Array, items: pa.Array, **_: object

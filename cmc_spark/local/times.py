@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.errors import InputError
-from cmc_spark.local.checks import MISSING_WORDS, Check, find_column
+from cmc_spark.local.checks import FEW, FEW_SHARE, MISSING_WORDS, Check, find_column
 from cmc_spark.matrix.records import Array
 from cmc_spark.options.settings import Settings
 
@@ -24,6 +25,8 @@ UNITS = (1.0, 1e3, 1e6, 1e9)
 # What a spreadsheet counts from 1954 to 2119.
 SPREADSHEET_DAYS = (20_000, 80_000)
 FARTHEST_AHEAD = 366 * DAY
+# A time lies far beyond the rest after a silence of so many horizons.
+FAR_HORIZONS = 3
 DAY_AND_MONTH = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d\d)(?!\d)"
 _YEAR_FIRST = r"\d{4}[-/]\d\d[-/]\d\d([ T](?!24)\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 # A date, and perhaps its hour, minute, second and millisecond, without punctuation.
@@ -212,6 +215,22 @@ def refuse_day_numbers(first: float, last: float, name: str) -> None:
             f"Column {name!r} has numbers such as {last:.10g}, which look like a spreadsheet's day "
             "numbers. Format them as dates, or give (number - 25569) x 86400."
         )
+
+
+def last_plausible(time: Array, count: Array, horizon: float, known: Timeline | None) -> float:
+    """Return the latest of some times, each held by a count of ratings, but for a few far beyond.
+
+    Those would age every other rating out of the trend.
+    """
+    if known and known.now is not None and (time.min() > known.now):
+        time, count = np.append(time, known.now), np.append(count, known.faded_totals[-2])
+    order = np.argsort(time)
+    time, up_to = time[order], np.append(0, np.cumsum(count[order]))
+    before, after = up_to[1:-1], up_to[-1] - up_to[1:-1]
+    lately = before - up_to[np.searchsorted(time, time[:-1] - FAR_HORIZONS * horizon)]
+    is_few = (after <= np.maximum(FEW_SHARE * lately, FEW)) & (after <= FEW_SHARE * before)
+    cuts = np.flatnonzero(is_few & (np.diff(time) > FAR_HORIZONS * horizon))
+    return float(time[cuts[0] if len(cuts) else -1])
 
 
 def future_check(seconds: Any, known_until: float, name: str) -> Check:

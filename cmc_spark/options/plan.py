@@ -29,7 +29,7 @@ class Kind(Enum):
     KNOWN_PROPENSITY = "--propensity known"
     GROUPED = "--group-by"
     WEIGHTED = "--weight-col"
-    TRACKED = "--horizon or added ratings"
+    TRACKED = "--horizon"
     # The settings do not show these. They follow from what a fit is given, or a saved model holds.
     BASE = "a base model"
     GIVEN = "predictions made elsewhere"

@@ -58,11 +58,17 @@ def _update_text(update: dict) -> str:
     users = counted(update["users_added"], "user")
     if "users_replaced" in update:
         return f"{users} added, {update['users_replaced']:,} replaced"
+    if "users_removed" in update:
+        ratings = counted(update["ratings_removed"], "rating")
+        return f"{counted(update['users_removed'], 'user')} removed, with {ratings}"
     ratings, items = counted(update["ratings"], "rating"), counted(update["items_added"], "item")
-    added = (
-        f"{ratings}, {users} and {items} added" if update["ratings"] else "no rating has arrived"
+    news = [f"{ratings}, {users} and {items} added"] * bool(update["ratings"])
+    news += (
+        [f"{counted(changed, 'rating')} changed"] if (changed := update["ratings_changed"]) else []
     )
-    return f"{added}; {update['seen_ratings']:,} were seen before"
+    return (
+        f"{'; '.join(news) or 'no rating has arrived'}; {update['seen_ratings']:,} were seen before"
+    )
 
 
 def describe(summary: dict, place: str) -> str:

@@ -83,7 +83,7 @@ def verdict(summary: dict) -> Verdict:
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)
     if "coverage_interval" in summary.get("evaluation", {}):
         return _realised(summary, confidence)
-    if summary.get("record"):
+    if summary["guarantee"] == "tracked" and summary["record"]:
         return _tracked(summary, confidence)
     if audit:
         detail = (

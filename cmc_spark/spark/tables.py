@@ -1,6 +1,6 @@
 """A model's tables on a cluster, in the form in which they are saved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from cmc_spark.local.updating.trending import LEADING_ITEMS, prominence
 from cmc_spark.matrix.arrow import from_arrow, whole
 from cmc_spark.matrix.orientation import first, other_side
 from cmc_spark.spark.engine import caching, runtime
-from cmc_spark.spark.engine.arrow import to_frame, to_table
+from cmc_spark.spark.engine.arrow import Batches, to_frame, to_table
 from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.engine.transport import total
@@ -122,6 +122,39 @@ class SparkTables:
         entries = self.long.select(F.col("id").alias(self.long_side), F.inline("held"))
         joined = entries.join(self.indexes().toDF(self.short.side, "column"), "column")
         return joined if share >= 1 else joined.where(is_sampled(sampled_side, share))
+
+    def rated_cells(self) -> DataFrame:
+        """Return each rated cell's `user`, `item` and `value`, which is NaN if it is not known."""
+        cells = self.long.select(
+            F.col("id").alias(self.long_side), F.inline(F.arrays_zip("rated", "values"))
+        )
+        joined = cells.join(self.indexes().toDF(self.short.side, "rated"), "rated")
+        # By way of its text, a value of single precision is the number that was given.
+        return joined.select(
+            "user", "item", F.col("values").cast("string").cast("double").alias("value")
+        )
+
+    def without_users(self, ids: pa.Array) -> "SparkTables":
+        if self.local is not None:
+            long, short = self.short.without_users(self.local, ids, self.widths)
+            return replace(self, short=short).holding(long)
+        if self.long_side == "user":
+            return replace(self, long=_among(self.long, ids, "left_anti"), even_tasks=0)
+        short, widths = self.short, self.widths
+
+        def remove(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                yield from (
+                    short.without_users(batch, ids, widths)[0]
+                    .select(batch.schema.names)
+                    .cast(batch.schema)
+                    .to_batches()
+                )
+
+        kept = short.take(
+            np.flatnonzero(~np.isin(np.arange(len(short.index)), short.table.positions(ids)))
+        )
+        return replace(self, long=self.long.mapInArrow(remove, self.long.schema), short=kept)
 
     def _beside_observed(self, cells: DataFrame, how: str) -> DataFrame:
         """Join cells that have their ids to the fit's ratings, which bring their PART."""

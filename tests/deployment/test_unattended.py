@@ -107,15 +107,16 @@ def test_the_crontab_runs_in_crons_bare_environment(tmp_path):
             ["/bin/sh", "-c", command], env=env, cwd=tmp_path, stdin=subprocess.DEVNULL
         )
 
-    (evaluate, run), commands = lines, []
-    for end, day in enumerate(("2026-01-02", "2026-01-03", "2026-01-04"), 12):  # up to a Sunday
+    (run,), commands = lines, []
+    for end, day in enumerate(("2026-01-02", "2026-01-03"), 12):
         between_days(table, 0, end).to_csv(tmp_path / "ratings.csv", index=False)
-        assert not any(mailed(line, day) for line in (evaluate, run))
+        assert not mailed(run, day)
         summary = json.loads((tmp_path / "models" / day / "summary.json").read_text())
         commands.append(summary["command"])
-    assert commands == ["fit", "update", "fit"] and not mailed(run, day)
+    assert commands == ["fit", "update"] and not mailed(run, day)
     table.eval("rating = 6 - rating").to_csv(tmp_path / "ratings.csv", index=False)
-    assert b"did not pass" in mailed(evaluate, day)
+    day = "2026-01-04"
+    assert b"did not pass" in mailed(run, day)
     log = (tmp_path / "cmc-spark.log").read_text()
     assert (tmp_path / "intervals" / "LATEST").read_text().strip() == day
     assert "already finished" in log and log.replace("\n", "").isprintable()

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
 
 from cmc_spark.cli import gates
 from cmc_spark.cli.config import is_page
@@ -128,8 +127,7 @@ def report(context: Context) -> None:
     if summary and "fit" not in summary:
         raise InputError(f"{folder.shown} holds no model or intervals. Give a fit's or a run's.")
     if "output" not in summary and summary.get("status") != "failed":
-        with_model = replace(context.config, job=replace(job, model=source))
-        summary = _model_summary(replace(context, config=with_model), summary)
+        summary = _model_summary(context.with_job(model=source), summary)
     target = context.locate(job.output) if job.output and job.model else folder
     target = target if is_page(job.output) else target / REPORT
     _write_page(target, summary)

@@ -61,14 +61,17 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
             pairs = _pairs(context, model._settings(), takes_predictions(model))
         return "pairs", model.transform(pairs)
     if job.top_k:
-        choices = *list_choices(context, model._settings()), job.explain
+        choices = *list_choices(context, model._settings()), job.explain, job.repeats
         # A model of `ALS` would nest them.
         return "top-k", Model.recommendForAllUsers(model, job.top_k, *choices)
     return "missing", model.predictMissing()
 
 
 def _write_intervals(
-    context: Context, path: str | None, prepare: Callable[[Output | None], tuple]
+    context: Context,
+    path: str | None,
+    prepare: Callable[[Output | None], tuple],
+    notes: dict | None = None,
 ) -> None:
     job, table = context.job, None
     with ExitStack() as stack:
@@ -82,7 +85,7 @@ def _write_intervals(
         if path and output is None:
             return
         model, pairs = prepare(output)
-        summary = model.summary
+        summary = model.summary | (notes or {})
         summary["gates"] = gates.model_gates(job, summary)
         enforce_gates(context, output, summary)
 
@@ -128,7 +131,7 @@ def run(context: Context) -> None:
     gates.check_usable(job, job.audit_sample is not None)
     if job.top_k:
         asked = Settings(**context.config.settings)
-        TopKRequest(job.top_k, job.rank_by).check(asked, asked.plan)
+        TopKRequest(job.top_k, job.rank_by, repeats=job.repeats).check(asked, asked.plan)
     if job.model and not is_table_path(job.output):
         logger.info("the model is saved in the output directory, not at --model")
 
@@ -153,11 +156,11 @@ def run(context: Context) -> None:
     _write_intervals(context, job.model if is_table_path(job.output) else job.output, prepare)
 
 
-def predict(context: Context) -> None:
+def predict(context: Context, notes: dict | None = None) -> None:
     def prepare(output: Output | None) -> tuple[Model, None]:
         model = load_model(context, context.config.settings)
         model._log_warnings()
         return model, None
 
     path = context.job.output
-    _write_intervals(context, None if is_table_path(path) else path, prepare)
+    _write_intervals(context, None if is_table_path(path) else path, prepare, notes)

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from pyspark.sql import functions as F
 
@@ -17,7 +19,13 @@ from cmc_spark.cli.inputs import (
     read_cells,
     read_values,
 )
-from cmc_spark.cli.publishing import Output, enforce_gates, open_output
+from cmc_spark.cli.publishing import (
+    Output,
+    OvertakenError,
+    chained_options,
+    enforce_gates,
+    open_output,
+)
 from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.io.publishing.destination import read_summary
 from cmc_spark.io.publishing.runs import follow, model_folder
@@ -29,6 +37,9 @@ from cmc_spark.report.text import describe
 logger = logging.getLogger("cmc_spark")
 
 Fit = Callable[[], ConformalMatrixCompletionModel]
+# Makes a model, from a context in which --model and --previous name the run's parent.
+Step = Callable[[Context], ConformalMatrixCompletionModel]
+ATTEMPTS = 3
 
 
 def staged_model(
@@ -52,16 +63,37 @@ def staged_model(
     return model
 
 
-def _publish_model(context: Context, fit_model: Fit, path: str | None) -> None:
-    gates.check_usable(context.job, context.job.audit_sample is not None)
+def _from_parent(context: Context, output: Output) -> Context:
+    root = output.destination.folder.parent
+    parent = output.parent and str(root / output.parent)
+    pinned: dict[str, Any] = dict.fromkeys(chained_options(context, root), parent)
+    if parent is None and ("model" in pinned or (pinned and not context.job.if_any)):
+        raise InputError(f"{root.shown} has no earlier run to start from. Fit a model first.")
+    return context.with_job(**pinned)
+
+
+def _publish_once(context: Context, step: Step, path: str | None, notes: dict) -> None:
     with open_output(context, path) as output:
         if output is None:
             return
-        summary = staged_model(context, output, fit_model, None).summary
+        summary = staged_model(
+            context, output, lambda: step(_from_parent(context, output)), None
+        ).summary
         summary["gates"] = gates.estimated_gates(context.job, summary)
         enforce_gates(context, output, summary)
-        summary = output.publish(summary, with_report=bool(summary.get("record")))
+        summary = output.publish(summary | notes, with_report=bool(summary.get("record")))
         context.console.show(describe(summary, output.destination.folder.shown))
+
+
+def _publish_model(
+    context: Context, step: Step, path: str | None, notes: dict | None = None
+) -> None:
+    gates.check_usable(context.job, context.job.audit_sample is not None)
+    for _ in range(ATTEMPTS - 1):
+        with suppress(OvertakenError):
+            return _publish_once(context, step, path, notes or {})
+        logger.info("another run has finished meanwhile; starting again from that one")
+    return _publish_once(context, step, path, notes or {})
 
 
 def _previous(context: Context) -> ConformalMatrixCompletionModel | None:
@@ -71,8 +103,8 @@ def _previous(context: Context) -> ConformalMatrixCompletionModel | None:
     return ConformalMatrixCompletionModel.load(str(model_folder(context.locate(job.previous))))
 
 
-def fit(context: Context) -> None:
-    def fit_model() -> ConformalMatrixCompletionModel:
+def fit(context: Context, notes: dict | None = None) -> None:
+    def fit_model(context: Context) -> ConformalMatrixCompletionModel:
         estimator, ratings, _ = build_estimator(context)
         if (previous := _previous(context)) is None:
             return estimator.fit(ratings)
@@ -80,7 +112,7 @@ def fit(context: Context) -> None:
         context.cached.callback(fitted.unpersist)
         return fitted.withRecordOf(previous)
 
-    _publish_model(context, fit_model, context.job.model)
+    _publish_model(context, fit_model, context.job.model, notes)
 
 
 def _with_arrivals(
@@ -96,8 +128,8 @@ def _with_arrivals(
     return model.withRatings(ratings, settings.duplicates)
 
 
-def update(context: Context) -> None:
-    def updated_model() -> ConformalMatrixCompletionModel:
+def update(context: Context, notes: dict | None = None) -> None:
+    def updated_model(context: Context) -> ConformalMatrixCompletionModel:
         given = dict(context.config.settings)
         duplicates = given.pop("duplicates", None)
         model = load_model(context, given)
@@ -110,7 +142,17 @@ def update(context: Context) -> None:
             path, roles = context.job.input or "", rating_roles(replace(settings, horizon=None))
             return model.withUsers(read_cells(context, path, settings, roles, True), duplicates)
 
-    _publish_model(context, updated_model, context.job.output)
+    _publish_model(context, updated_model, context.job.output, notes)
+
+
+def forget(context: Context) -> None:
+    def without_users(context: Context) -> ConformalMatrixCompletionModel:
+        model = load_model(context, context.config.settings)
+        return model.withoutUsers(
+            read_cells(context, context.job.users or "", model._settings(), ("user_col",), True)
+        )
+
+    _publish_model(context, without_users, context.job.output)
 
 
 def _split_ratings(context: Context) -> tuple[str, dict]:
@@ -137,7 +179,7 @@ def calibrate(context: Context) -> None:
             "--train-fraction that it was given."
         )
 
-    def fit_model() -> ConformalMatrixCompletionModel:
+    def fit_model(context: Context) -> ConformalMatrixCompletionModel:
         path, given = (None, None) if job.input else _split_ratings(context)
         estimator, ratings, settings = build_estimator(context, path, given)
         predictions = read_values(context, job.predictions or "", settings, settings.prediction_col)

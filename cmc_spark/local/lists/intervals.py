@@ -44,7 +44,7 @@ class ListIntervals:
 def _why_ordinary(fit: Fit, settings: Settings) -> str | None:
     reasons = {
         "asked": settings.top_k_intervals == "ordinary" or not settings.plan.is_calibrated,
-        "tracked": fit.timeline is not None,
+        "tracked": bool(fit.predictor.trackers),
         "older-model": Kind.WITHOUT_HELD in fit.kinds,
         "audit": fit.evidence.audit is not None,
     }

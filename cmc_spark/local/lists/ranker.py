@@ -19,18 +19,23 @@ from cmc_spark.local.lists.screening import Matches, Ranked
 from cmc_spark.local.memo import Memo
 from cmc_spark.local.tables import Tables
 from cmc_spark.matrix.arrow import to_numpy, whole
-from cmc_spark.matrix.cells import select
+from cmc_spark.matrix.cells import Gathered, select
 from cmc_spark.matrix.orientation import first
 from cmc_spark.matrix.records import Array, Located
 
 # This bounds the item-item scores that are held at once.
 QUERIES_PER_BATCH = 5_000
+# The value in `rated` of a cell that a rule excludes.
+EXCLUDED = -np.inf
+# A pair's count is weighed by this power of its item's popularity; docs/fitting.md has the reason.
+POPULARITY_POWER = 1 / 4
 
 
 @dataclass(frozen=True)
 class Ranker:
     criterion: Criterion
     k: int
+    repeats: bool = False
     # What is worked out of the latest candidates, which mostly come again.
     _of_candidates: Memo = field(default_factory=lambda: Memo(1), init=False)
 
@@ -69,7 +74,30 @@ class Ranker:
         for run, contest, closed in self._batches(tables):
             lists = best(contest, closed, self.k)[0]
             found.append(replace(lists, query=lists.query + run.start))
+        if self.repeats:
+            return leading(Ranked.joined([*found, self._rated_cells(tables)]), self.k)
         return Ranked.joined(found)
+
+    def _rated_cells(self, tables: Tables) -> Ranked:
+        """Return the cells that may recur, with a relevance that their counts add to."""
+        rated = tables.rated[(tables.rated.user >= 0) & (tables.rated.item >= 0)]
+        cells = rated[~(rated.value <= 0) & ~tables.holds(rated[rated.value == EXCLUDED], rated)]
+        predictor, item = (
+            self.criterion.forecaster,
+            Gathered(tables.items.parameters, cells.item).__getitem__,
+        )
+        trend = predictor.interest.trend if predictor.interest else None
+        popularity = (item("count") + 1) * (trend.of(item) if trend else 1)
+        forecast = forecast_pairs(
+            predictor, tables.users.parameters, tables.items.parameters, cells
+        )
+        own = np.nan_to_num(cells.value, nan=1) * popularity**POPULARITY_POWER
+        matches = self._matches(cells)
+        return Ranked(
+            matches.query.astype(int),
+            matches.candidate.astype(int),
+            self.criterion.of(forecast) + own,
+        )
 
     def forecast(self, tables: Tables, lists: Ranked) -> Forecast:
         sides = tables.users.parameters, tables.items.parameters

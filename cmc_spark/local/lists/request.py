@@ -31,6 +31,7 @@ class TopKRequest:
     min_ratings: int = 0  # that a candidate needs in the training part
     exclude: Any = None  # the ids, or pairs, that may not
     explains: bool = False  # whether each cell names the rated item that it owes most to
+    repeats: bool = False  # whether rated cells may be listed too
 
     def __post_init__(self) -> None:
         # The rules are read more than once.
@@ -63,6 +64,11 @@ class TopKRequest:
         if self.rank_by in ("lower", "upper"):
             plan.require(Operation.INTERVALS)
         plan.require(Operation.LISTS)
+        if self.repeats and plan.has_ratings:
+            raise InputError(
+                "--repeats lists what people buy or play again, and these are ratings. Fit with "
+                "--implicit-prefs, or leave it out."
+            )
 
     def checked(self, fit: Fit, settings: Settings) -> "TopKRequest":
         """Return the request with its order named, if the model can meet it."""
@@ -105,6 +111,13 @@ class Rules(Generic[Table]):
     candidate_pairs: Table | None = None
     excluded: Table | None = None
     excluded_pairs: Table | None = None
+
+    def checked(self, request: TopKRequest) -> "Rules[Table]":
+        if request.repeats and self.candidate_pairs is not None:
+            raise InputError(
+                "--repeats takes --candidates as single ids. Leave out one of the two."
+            )
+        return self
 
     def listed(self, request: TopKRequest) -> Iterator[tuple[str, str, str, Table]]:
         """Yield the option, the side, the column and the table of each column of ids."""

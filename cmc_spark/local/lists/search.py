@@ -14,9 +14,10 @@ from cmc_spark.conformal.forecast import RatedForecast
 from cmc_spark.conformal.outputs import output_fields
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.frames import as_listed, listed_ids, listed_pairs, refuse_unnamed_pairs
-from cmc_spark.local.lists.intervals import ListIntervals
-from cmc_spark.local.lists.ranker import Ranker
+from cmc_spark.local.lists.intervals import ListIntervals, good_rating
+from cmc_spark.local.lists.ranker import EXCLUDED, Ranker
 from cmc_spark.local.lists.ranking import positions
+from cmc_spark.local.lists.reasons import neighbours_of, top_neighbours
 from cmc_spark.local.lists.relevance import Criterion
 from cmc_spark.local.lists.request import (
     BECAUSE,
@@ -26,10 +27,8 @@ from cmc_spark.local.lists.request import (
     unknown_ids_warning,
 )
 from cmc_spark.local.lists.selection import Contenders
-from cmc_spark.local.scoring import top_neighbours
 from cmc_spark.local.tables import IdTable, Tables, as_text
 from cmc_spark.matrix.arrow import whole
-from cmc_spark.matrix.cells import Cells
 from cmc_spark.matrix.records import SIDES, Array, Located, Ratings
 from cmc_spark.options.settings import Settings
 
@@ -49,7 +48,7 @@ def rules_of(request: TopKRequest, fit: Fit, tables: Tables, settings: Settings)
             refuse_unnamed_pairs(rows, side, settings, lambda ids: queries.positions(ids) >= 0)
         return pa.table({"id": listed_ids(listed, side, settings, fit.spellings)}), None
 
-    return Rules(*ids_or_pairs(request.candidates), *ids_or_pairs(request.exclude))
+    return Rules(*ids_or_pairs(request.candidates), *ids_or_pairs(request.exclude)).checked(request)
 
 
 def _among(tables: Tables, pairs: pa.Table) -> Located:
@@ -69,7 +68,7 @@ class LocalSearch:
 
     @cached_property
     def _ranker(self) -> Ranker:
-        return Ranker(self.criterion, int(self.request.k))
+        return Ranker(self.criterion, int(self.request.k), self.request.repeats)
 
     @cached_property
     def _candidates(self) -> tuple[IdTable, Array]:
@@ -101,7 +100,7 @@ class LocalSearch:
         for pairs in (self.rules.excluded_pairs, audited_pairs(self.fit.evidence.audit)):
             if pairs is not None:
                 more = _among(part, pairs)
-                closed = Ratings(more.user, more.item, np.full(len(more.user), np.nan))
+                closed = Ratings(more.user, more.item, np.full(len(more.user), EXCLUDED))
                 part = replace(part, rated=Ratings.joined([part.rated, closed]))
         pairs = self.rules.candidate_pairs
         return part, None if pairs is None else _among(part, pairs)
@@ -140,15 +139,25 @@ class LocalSearch:
             zip((field.name for field in output_fields(settings, [])), arrays, strict=True)
         )
         if self.request.explains:
-            listed = Cells.at(part.users.parameters, part.items.parameters, cells)
-            columns[BECAUSE] = self._items_at(top_neighbours(self.fit.predictor, listed))
+            columns[BECAUSE] = self._reasons(queries, part, cells)
         return pa.table(columns), positions(lists)
 
-    def _items_at(self, place: Array) -> pa.Array:
-        items = self.tables.items
-        of_items = pa.array(items.parameters.get("place", np.zeros(len(items), int)))
+    def _reasons(self, queries: Tables, part: Tables, cells: Located) -> pa.Array:
+        items, rated = self.tables.items, queries.rated
+        if (neighbours := neighbours_of(self.fit)) is None:
+            return pa.nulls(len(cells.user), items.ids.type)
+        if self.request.side == "item":
+            rated = self.tables.cells_of(
+                self.tables.rated, "user", self.tables.users.positions(part.users.ids)
+            )
+        place = items.parameters["place"]
+        liked = rated[
+            (rated.item >= 0) & ~(rated.value < good_rating(self.fit, self.criterion.settings))
+        ]
+        listed = Located(cells.user, part.items.parameters["place"][cells.item])
+        found = top_neighbours(neighbours, Located(liked.user, place[liked.item]), listed)
         return items.ids.take(
-            pc.index_in(pa.array(place, of_items.type, mask=place == 0), of_items)
+            pc.index_in(pa.array(found, mask=found == 0), pa.array(place.astype(found.dtype)))
         )
 
     def warnings(self) -> list[dict]:

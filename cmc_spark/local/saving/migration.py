@@ -25,6 +25,7 @@ _SIZES: dict = {
     "empty_ratings": 0,
     "skipped_without_id": 0,
     "duplicates_merged": 0,
+    "future_times": 0,
     "runs": None,
     "suspected_ids": [],
 }
@@ -59,6 +60,7 @@ def _solver(solver: str, reg_param: float | None, is_implicit: bool) -> str:
 def _with_summary_keys(holder: dict) -> None:
     """Fill in the `data` and the `fit` that a model's facts and a run's summary both have."""
     holder["data"] = _SIZES | holder["data"]
+    holder["updates"] = [{"ratings_changed": 0} | update for update in holder["updates"]]
     holder["fit"] = {"interest": None, "rank_by": "prediction"} | holder["fit"]
     if chosen := holder["fit"]["chosen"]:
         holder["fit"]["chosen"] = {"model": "als", "units": "shared", "log_values": False} | chosen
@@ -71,6 +73,14 @@ def _migrate_predictor(metadata: dict) -> None:
         parts["score"] = version_1.SkewedAbsolute(skew).saved()
     if "on_rows" in parts["groups"]:
         parts["groups"]["side"] = sides["row" if parts["groups"].pop("on_rows") else "column"]
+    metadata["trackers"] = {
+        bounds: {
+            "stated": levels["stated"],
+            "excess": [0.0] * len(levels["stated"]),
+            "read_at": levels["working"],
+        }
+        for bounds, levels in metadata.pop("workingLevels").items()
+    }
     if metadata["correction"]:
         metadata["correction"] = _renamed(metadata["correction"], sides)
     if metadata["interest"]:

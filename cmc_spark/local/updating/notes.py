@@ -15,7 +15,7 @@ logger = logging.getLogger("cmc_spark")
 
 
 def with_update(fit: Fit, update: dict, n_ratings: int) -> Fit:
-    """Return the parts with the update in its facts, and so many more ratings in its sizes."""
+    """Return the fit with the update in its facts, and so many more ratings in its sizes."""
     data = fit.sizes.copy()
     data["users"] += update["users_added"]
     data["items"] += update.get("items_added", 0)

@@ -1,21 +1,22 @@
-"""One period in a model's life: predict its ratings, evaluate, recalibrate, and then learn."""
+"""A period's ratings evaluate the model that was served, and then recalibrate a tracked one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import cast
 
 import numpy as np
 
 from cmc_spark.conformal.evidence import CALIBRATION_SAMPLE, Evidence, Sample
-from cmc_spark.conformal.forecast import Forecast
+from cmc_spark.conformal.forecast import Forecast, RatedForecast
+from cmc_spark.conformal.groups import CountGroups, Ungrouped
 from cmc_spark.conformal.predictor import Predictor, forecast_pairs
 from cmc_spark.conformal.timeline import Timeline
-from cmc_spark.conformal.tracking import UNMOVED, WorkingLevel
+from cmc_spark.conformal.tracking import UNMOVED
 from cmc_spark.diagnostics import metrics
+from cmc_spark.diagnostics.record import pooled
 from cmc_spark.fitting.fold_in import FoldIn
 from cmc_spark.local.fit import Fit
-from cmc_spark.local.tables import Tables
-from cmc_spark.local.updating.learning import learned
+from cmc_spark.local.tables import IdTable, Tables
 from cmc_spark.local.updating.trending import evaluated_lists, with_chosen_mix
 from cmc_spark.matrix.block import generator
 from cmc_spark.matrix.records import SIDES, Array, Ratings
@@ -25,10 +26,20 @@ from cmc_spark.solvers.interest.models import Interest
 
 # The calibration keeps so many periods, and more where those hold too few ratings.
 WINDOW_PERIODS, LEAST_WINDOW = 10, 1_000
+# New users' errors follow a law of their own. They are calibrated apart from so many ratings on.
+NEW_USERS_APART, LEAST_GROUP = CountGroups("user", [1]), 200
 
 
-def _with_window(fit: Fit, window: Sample, sizes: list[int]) -> Fit:
-    """Return the parts calibrated on these entries, with the facts that diagnostics read."""
+def _with_window(fit: Fit, window: Sample, sizes: list[int], settings: Settings) -> Fit:
+    """Return the fit calibrated on these entries, with the facts that diagnostics read."""
+    if settings.group_by is None:
+        least = max(LEAST_GROUP, 2 / (1 - max(settings.confidence)))
+        is_apart = np.bincount(window.user_bin, minlength=2).min() >= least
+        window = replace(window, group=window.user_bin * is_apart)
+        fit = replace(
+            fit,
+            predictor=replace(fit.predictor, groups=NEW_USERS_APART if is_apart else Ungrouped()),
+        )
     bins = {}
     for way, side in zip(("user_activity", "item_popularity"), SIDES, strict=True):
         counts = np.bincount(getattr(window, f"{side}_bin"), minlength=2).tolist()
@@ -47,123 +58,150 @@ def _with_window(fit: Fit, window: Sample, sizes: list[int]) -> Fit:
 def _as_sample(predictor: Predictor, forecast: Forecast, value: Array) -> Sample:
     bins = {f"{side}_bin": 1 * (getattr(forecast, f"{side}_count") > 0) for side in SIDES}
     own = {"odds": np.ones(len(value)), "value": value, "score": predictor.scores(forecast, value)}
-    return Sample.of(vars(forecast.filled()) | bins | own)
+    return Sample.of(vars(forecast) | bins | own).filled()
 
 
-def tracking(fit: Fit, timeline: Timeline) -> Fit:
-    """Return the parts ready for their first period. The fit's calibration stands in till then."""
-    fold_in, interest = cast(FoldIn, fit.fold_in), fit.predictor.interest
-    if fold_in.implicit and interest and not interest.is_prediction:
-        weight = (
-            cast(dict, fit.evidence.facts["fit"]["chosen"])["popularity_weight"]
-            / fit.sizes["users"]
-        )
-        interest = Interest(weight, True, is_prediction=True)
+def recording(fit: Fit, timeline: Timeline) -> Fit:
+    """Return the fit ready for its first period."""
+    interest = fit.predictor.interest
+    if cast(FoldIn, fit.fold_in).implicit and interest and not interest.is_prediction:
+        weight = cast(dict, fit.evidence.facts["fit"]["chosen"])["popularity_weight"]
+        interest = Interest(weight / fit.sizes["users"], True, is_prediction=True)
     if interest:
         timeline = replace(
             timeline, count_weight=interest.count_weight, factor_share=interest.factor_share
         )
-    predictor = replace(
-        fit.predictor,
-        propensity=Uniform(1.0),
-        interest=interest,
-        audit_curves=None,
-        correction=None,
-        working_levels=dict.fromkeys(("both", "lower", "upper"), UNMOVED),
-    )
-    fit = replace(
-        fit,
-        predictor=predictor,
-        fold_in=replace(fold_in, logits=None, interaction=None),
-        timeline=timeline,
-    )
+    return replace(fit, predictor=replace(fit.predictor, interest=interest), timeline=timeline)
+
+
+def tracked(fit: Fit, settings: Settings) -> Fit:
+    """Return the fit calibrated for arrivals, unweighted. Its own entries stand in at first."""
+    trackers = dict.fromkeys(("both", "lower", "upper"), UNMOVED)
+    predictor = replace(fit.predictor, propensity=Uniform(1.0), trackers=trackers)
+    fold_in = replace(cast(FoldIn, fit.fold_in), logits=None, interaction=None)
     sample = _thinned(fit.evidence.sample, LEAST_WINDOW)
-    return _with_window(fit, _as_sample(predictor, sample, sample.value), [])
+    window = _as_sample(predictor, sample, sample.value)
+    return _with_window(replace(fit, predictor=predictor, fold_in=fold_in), window, [], settings)
 
 
-def _thinned(sample: Sample, size: int) -> Sample:
+def _thinned(sample: Sample, size: int = CALIBRATION_SAMPLE // WINDOW_PERIODS) -> Sample:
     order = generator(0, "window").permutation(len(sample.value))
     return sample[order[:size]]
 
 
-def _recalibrated(fit: Fit, arrived: Sample) -> Fit:
+def _recalibrated(fit: Fit, arrived: Sample, settings: Settings) -> Fit:
     """Add the period to the window. The fit's own entries are in no period, and leave first."""
-    arrived = _thinned(arrived, CALIBRATION_SAMPLE // WINDOW_PERIODS)
     sizes = [*cast(Timeline, fit.timeline).window, len(arrived.value)]
     while len(sizes) > WINDOW_PERIODS and sum(sizes[1:]) >= LEAST_WINDOW:
         sizes.pop(0)
-    window = Sample.joined([fit.evidence.sample, arrived])
-    return _with_window(fit, window[-max(sum(sizes), LEAST_WINDOW) :], sizes)
+    window = Sample.joined([fit.evidence.sample.filled(), arrived])
+    return _with_window(fit, window[-max(sum(sizes), LEAST_WINDOW) :], sizes, settings)
 
 
-def _moved_levels(
-    predictor: Predictor, arrived: Sample, window: Sample, settings: Settings
-) -> dict[str, WorkingLevel]:
-    moved, settings = {}, replace(settings, sensitivity=1.0)
-    for bounds, levels in predictor.working_levels.items():
-        own = replace(predictor, bounds=bounds, chance=None).calibrated_on(window)
+def _misses(fit: Fit, arrived: Sample, settings: Settings) -> dict[str, Array]:
+    """Return the misses at each tracked level, of two bounds and of each one alone."""
+    misses, settings = {}, replace(settings, sensitivity=1.0)
+    for bounds, tracker in fit.predictor.trackers.items():
+        own = replace(fit.predictor, bounds=bounds).calibrated_on(fit.evidence.sample)
+        regions = (
+            own.region(arrived, level, settings)
+            for level in tracker.following(settings.confidence).stated
+        )
+        misses[bounds] = np.array([np.sum(~region.covers(arrived.value)) for region in regions])
+    return misses
 
-        def coverage(level: float, own: Predictor = own) -> float:
-            return float(own.region(arrived, level, settings).covers(arrived.value).mean())
 
-        moved[bounds] = levels.following(settings.confidence).moved(coverage, len(arrived.value))
-    return moved
-
-
-def _interval_figures(predictor: Predictor, arrived: Sample, settings: Settings) -> dict:
-    level, value, ones = settings.confidence[0], arrived.value, np.ones(len(arrived.value))
+def _interval_figures(
+    predictor: Predictor, arrived: RatedForecast, is_wild: Array, settings: Settings
+) -> dict:
+    """Return the period's figures. A wild value counts as a miss, and in nothing else."""
+    level, value, weight = settings.confidence[0], arrived.value, 1.0 * ~is_wild
     figures = metrics.region_figures(predictor.region(arrived, level, settings), value, level)
-    errors = predictor.point(arrived, settings) - value
+    squared_error = metrics.weighted_mean((predictor.point(arrived, settings) - value) ** 2, weight)
     return {
         "confidence": level,
-        "working_level": predictor.working_level(level),
-        **{name: metrics.weighted_mean(figure, ones) for name, figure in figures.items()},
-        "rmse": float(np.sqrt(np.mean(errors**2))),
+        "working_level": predictor.working_level(level) if predictor.trackers else level,
+        **{name: metrics.weighted_mean(figure, weight) for name, figure in figures.items()},
+        "coverage": float(figures["coverage"].mean()),
+        "rmse": squared_error and squared_error**0.5,
     }
 
 
-def _evaluated_intervals(
-    fit: Fit, tables: Tables, entries: Ratings, settings: Settings
-) -> tuple[Fit, dict]:
-    predictor, sides = fit.predictor, (tables.users.parameters, tables.items.parameters)
-    forecast = forecast_pairs(predictor, *sides, entries, with_interest=False)
-    arrived = _as_sample(predictor, forecast, entries.value)
-    figures = _interval_figures(fit.under(settings).predictor, arrived, settings)
-    ends = np.append(entries.value, predictor.training_range or [])
-    predictor = replace(
-        predictor,
-        working_levels=_moved_levels(predictor, arrived, fit.evidence.sample, settings),
-        training_range=(float(ends.min()), float(ends.max())),
+@dataclass(frozen=True)
+class Outcome:
+    """How the served model fared on a part of a period's new ratings."""
+
+    line: dict  # of the record
+    misses: dict[str, Array]
+    sample: Sample | None = None  # of those that are not wild
+    timeline: Timeline | None = None  # with the lists' evidence
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        tables: Tables,
+        entries: Ratings,
+        is_wild: Array,
+        settings: Settings,
+        with_lists: bool,
+    ) -> "Outcome":
+        line: dict = {
+            "end": None,
+            "ratings": len(entries.value),
+            "users": 0,
+            "ndcg": None,
+            "chart_ndcg": None,
+        }
+        timeline = None
+        if with_lists:
+            timeline, of_lists = evaluated_lists(fit, tables, entries[~is_wild], settings)
+            line |= of_lists
+        if not settings.plan.has_ratings:
+            return cls(line, {}, timeline=timeline)
+        predictor, sides = (
+            fit.under(settings).predictor,
+            (tables.users.parameters, tables.items.parameters),
+        )
+        forecast = forecast_pairs(predictor, *sides, entries, with_interest=False)
+        line |= _interval_figures(
+            predictor,
+            RatedForecast.of(vars(forecast) | {"value": entries.value}),
+            is_wild,
+            settings,
+        )
+        arrived = _as_sample(fit.predictor, forecast, entries.value)
+        users, user = np.unique(entries.user, return_inverse=True)
+        arrived = replace(
+            arrived, checksum=IdTable(tables.users.ids.take(users), {}).checksums[user]
+        )
+        return cls(line, _misses(fit, arrived, settings), _thinned(arrived[~is_wild]), timeline)
+
+
+def closed(fit: Fit, outcomes: list[Outcome], settings: Settings) -> Fit:
+    """Return the fit with a period in its record, and in its calibration if that is tracked."""
+    timeline, of_lists = cast(Timeline, fit.timeline), cast(Timeline, outcomes[0].timeline)
+    line = pooled([outcome.line for outcome in outcomes]) if len(outcomes) > 1 else outcomes[0].line
+    if timeline.now is not None:
+        line = line | {
+            "end": datetime.fromtimestamp(timeline.now, UTC).isoformat(timespec="seconds")
+        }
+    timeline = replace(
+        timeline,
+        leads=of_lists.leads,
+        chart_gains=of_lists.chart_gains,
+        record=[*timeline.record, line],
     )
-    return _recalibrated(replace(fit, predictor=predictor), arrived), figures
-
-
-def after_period(
-    fit: Fit, tables: Tables, entries: Ratings, settings: Settings
-) -> tuple[Fit, Tables]:
-    """Evaluate the model on entries that it has not seen, and then learn from them."""
-    timeline, of_lists = evaluated_lists(fit, tables, entries, settings)
-    fit = replace(fit, timeline=timeline)
-    figures: dict = {}
-    if settings.plan.has_ratings:
-        fit, figures = _evaluated_intervals(fit, tables, entries, settings)
-    fit, tables = learned(fit, tables, entries, settings)
-    timeline, end = cast(Timeline, fit.timeline), None
-    if entries.time is not None and timeline.horizon:
-        end = datetime.fromtimestamp(entries.time.max(), UTC).isoformat(timespec="seconds")
-    line = {"end": end, "ratings": len(entries.value)} | figures | of_lists
-    timeline = replace(timeline, record=[*timeline.record, line])
-    return with_chosen_mix(replace(fit, timeline=timeline)), tables
-
-
-def carried_on(fit: Fit, previous: Fit) -> Fit:
-    """Return a refit with the record and the working levels of the model that it replaces."""
-    timeline, earlier = cast(Timeline, fit.timeline), cast(Timeline, previous.timeline).record
-    last = max((line["end"] or "" for line in earlier), default="")
-    # A refit's own periods mostly repeat the last ones of the record.
-    own = [line for line in timeline.record[-1:] if (line["end"] or "~") > last]
-    return replace(
-        fit,
-        predictor=replace(fit.predictor, working_levels=previous.predictor.working_levels),
-        timeline=replace(timeline, record=[*earlier, *own]),
+    fit = with_chosen_mix(replace(fit, timeline=timeline))
+    if not (fit.predictor.trackers and settings.plan.has_ratings):
+        return fit
+    trackers = {
+        bounds: tracker.following(settings.confidence).moved(
+            np.sum([outcome.misses[bounds] for outcome in outcomes], axis=0), line["ratings"]
+        )
+        for bounds, tracker in fit.predictor.trackers.items()
+    }
+    arrived = _thinned(Sample.joined([cast(Sample, outcome.sample) for outcome in outcomes]))
+    return _recalibrated(
+        replace(fit, predictor=replace(fit.predictor, trackers=trackers)), arrived, settings
     )

@@ -25,13 +25,7 @@ class Store(Protocol):
         """
 
 
-class WholeStore(Store, Protocol):
-    def without(self, *names: str) -> Self:
-        """Return the tables without some parameters."""
-
-
 AnyStore = TypeVar("AnyStore", bound=Store)
-AnyWholeStore = TypeVar("AnyWholeStore", bound=WholeStore)
 
 
 @dataclass(frozen=True)
@@ -39,3 +33,4 @@ class GivenRatings:
     parts: Iterable[pa.Table]  # each has all the ratings of its users
     n_ratings: int
     n_empty: int
+    n_future: int = 0  # whose times lay far beyond the rest

@@ -1,5 +1,7 @@
 """Learning from further entries alone: each id's posterior so far is its prior."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cmc_spark.matrix.block import Block, pack
@@ -88,3 +90,31 @@ def learn(
                 fit, sides[own], counts[own], shapes[own], found[1 - own], blocks[own]
             )
     return found
+
+
+def revise(
+    fit: Bayes, sides: list[Posterior], counts: list[Array], changes: Entries
+) -> list[Posterior]:
+    """Return the posteriors had some entries been higher by these values.
+
+    The means are linear in the values. So the entries' precision is taken out, and they are learned
+    again as their predictions plus the changes.
+    """
+    ids, without = (changes.row, changes.column), []
+    given = (
+        np.ones(len(changes.value)) if changes.weight is None else changes.weight / fit.mean_weight
+    )
+    weight = fit.precision * given
+    for side, at in zip(sides, ids, strict=True):
+        weight = weight * fit.weight_of(side.precision[at])
+    for own, prior in enumerate((fit.row_prior, fit.column_prior)):
+        other, tightness = sides[1 - own][ids[1 - own]], 1 / sides[own].variance.clip(MIN_VARIANCE)
+        squares = other.mean**2 + other.variance
+        squares[:, -1] = 1
+        np.subtract.at(tightness, ids[own], weight[:, None] * squares)
+        without.append(
+            replace(sides[own], variance=1 / np.maximum(tightness, 1 / np.diag(prior.covariance)))
+        )
+    predicted = fit.centre + fit.spread * predict(sides[0], sides[1], *ids)[0]
+    found = learn(fit, without, counts, replace(changes, value=predicted + changes.value))
+    return [replace(side, mean=moved.mean) for side, moved in zip(sides, found, strict=True)]

@@ -29,7 +29,7 @@ KEPT = ("estimate", "scale", "odds", "group", "value", "user_count", "item_count
 
 def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     what = "The audit sample"
-    settings.plan.require(Operation.AUDIT)
+    state.fit.plan(settings).require(Operation.AUDIT)
     fit = replace(state.fit, predictor=replace(state.fit.predictor, correction=None))
     state = replace(state, fit=fit)
     cells, settings, counts = unobserved(state, sample, settings, what)

@@ -9,9 +9,11 @@ from pyspark.sql import functions as F
 
 from cmc_spark.diagnostics.record import pooled
 from cmc_spark.errors import InputError
+from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.settings import Settings, seconds_in
 from cmc_spark.spark.engine.columns import hidden, is_missing
 from cmc_spark.spark.prepare import entries
+from cmc_spark.spark.prepare.ids import id_text
 from cmc_spark.spark.prepare.times import times_of
 
 if TYPE_CHECKING:
@@ -58,6 +60,14 @@ def _item_mean_errors(cells: DataFrame) -> dict[int, float]:
     return dict(joined.groupBy("age").agg(rmse).collect())
 
 
+def _repeat_share(events: DataFrame, age: Column, oldest: int) -> float:
+    """Return the share of the replayed events whose pair had one in an earlier period."""
+    aged = events.select(*map(id_text, SIDES), age).toDF(*SIDES, "age")
+    is_repeat = F.max("age").over(Window.partitionBy(*SIDES)) > F.col("age")
+    replayed = aged.withColumn("is_repeat", is_repeat).where(F.col("age") <= oldest)
+    return replayed.agg(F.avg(F.col("is_repeat").cast("double"))).head(1)[0][0]
+
+
 def replay(
     fit: Callable[[DataFrame], "Model"], ratings: DataFrame, settings: Settings, most: int
 ) -> tuple["Model", dict]:
@@ -84,4 +94,7 @@ def replay(
         periods += [line | beside for line in model.summary["record"][known:]]
     if not periods:
         raise InputError("The last periods only repeat earlier cells. Give more --periods.")
-    return model, {"horizon": settings.horizon, "overall": pooled(periods), "periods": periods}
+    overall = pooled(periods) | {
+        "repeat_share": _repeat_share(ratings.where(is_rated), age, ages[0])
+    }
+    return model, {"horizon": settings.horizon, "overall": overall, "periods": periods}

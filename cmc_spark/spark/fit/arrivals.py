@@ -8,18 +8,23 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.conformal.forecast import RatedForecast
 from cmc_spark.errors import EmptyInputError
-from cmc_spark.local.updating import arrivals, users
+from cmc_spark.local.updating import arrivals, removal, users
+from cmc_spark.local.updating.batch import SAME_VALUE
 from cmc_spark.local.updating.notes import with_users_noted
 from cmc_spark.local.updating.store import GivenRatings
+from cmc_spark.matrix.arrow import from_arrow, whole
+from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import to_table
+from cmc_spark.spark.engine.arrow import to_frame, to_table
 from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.prepare import entries
 from cmc_spark.spark.prepare.ids import ID
 from cmc_spark.spark.prepare.times import Times, times_of
+from cmc_spark.spark.score.grid import Ids
 from cmc_spark.spark.state import State
 
 logger = logging.getLogger("cmc_spark")
@@ -66,22 +71,41 @@ def with_users(state: State, ratings: DataFrame, settings: Settings) -> State:
     return replace(state, fit=with_users_noted(state.fit, update), tables=tables)
 
 
+def _news(state: State, given: DataFrame, settings: Settings) -> DataFrame:
+    """Return the ratings of every cell that `Batch` may find to be new or changed."""
+    keys, timeline = [hidden(side) for side in SIDES], state.fit.timeline
+    keyed = given.withColumns({hidden(side): F.col(side).cast("string") for side in SIDES})
+    stored = state.tables.rated_cells().select(
+        *(F.col(side).cast("string") for side in SIDES), "value"
+    )
+    joined = keyed.join(stored.toDF(*keys, "stored").hint("merge"), keys, "left")
+    differs = ~F.isnan("stored") & (
+        F.abs(F.col("value") - F.col("stored")) > SAME_VALUE * F.abs("stored")
+    )
+    if settings.duplicate_rule == "sum":
+        is_timed = timeline and timeline.now is not None
+        differs = (
+            F.col("time") > F.lit(timeline and timeline.now) if is_timed else ~F.isnan("stored")
+        )
+    cells = joined.where(F.col("stored").isNull() | differs).select(keys)
+    return keyed.join(cells, keys, "left_semi").drop(*keys)
+
+
 def _arrived(state: State, ratings: DataFrame, settings: Settings) -> GivenRatings:
     try:
         ratings, profile = _profiled(state, ratings, settings)
     except EmptyInputError:
         return GivenRatings([], 0, 0)
     timeline, size = state.fit.timeline, profile.n_ratings
-    times = (
-        times_of(ratings, profile.settings, timeline.now) if timeline and timeline.horizon else None
-    )
+    times = times_of(ratings, profile.settings, timeline) if timeline and timeline.horizon else None
     given = rated_entries(ratings, profile, times)
     if size > PART_SIZE:
-        # The whole table may be given, of which the driver needs only what is new.
-        keyed = given.withColumns({name: F.col(side) for side, name in ID.items()})
-        given = checkpoint(state.tables.without_observed(keyed).drop(*ID.values()))
+        # The whole table may be given, of which the driver needs only the news.
+        given = checkpoint(_news(state, given, settings))
         size = given.count()
-    return GivenRatings(by_users(given, size), profile.n_ratings, profile.n_empty)
+    return GivenRatings(
+        by_users(given, size), profile.n_ratings, profile.n_empty, times.n_future if times else 0
+    )
 
 
 def with_ratings(state: State, ratings: DataFrame, settings: Settings) -> State:
@@ -94,5 +118,36 @@ def with_ratings(state: State, ratings: DataFrame, settings: Settings) -> State:
 
 
 def with_record_of(state: State, previous: State, settings: Settings) -> State:
-    fit, tables = arrivals.with_record_of(state.fit, state.tables, previous.fit, settings)
-    return replace(state, fit=fit, tables=tables)
+    def unseen() -> GivenRatings:
+        rated = state.tables.rated_cells().where(~F.isnan("value"))
+        keyed = rated.withColumns({name: F.col(side) for side, name in ID.items()})
+        given = checkpoint(previous.tables.without_observed(keyed).drop(*ID.values()))
+        return GivenRatings(by_users(given, size := given.count()), size, 0)
+
+    return replace(
+        state,
+        fit=arrivals.with_record_of(state.fit, previous.fit, previous.tables, unseen, settings),
+    )
+
+
+def without_users(state: State, listed_users: Ids, settings: Settings) -> State:
+    tables, wanted = (
+        state.tables_to_change(settings),
+        state.wanted([] if listed_users is None else listed_users, "user", settings),
+    )
+    assert wanted is not None
+    known = tables.known_ids("user").join(
+        wanted.select(F.col("id").cast("string")), "id", "left_semi"
+    )
+    ids = whole(to_table(known)["id"])
+    if not len(ids):
+        logger.warning("The model has none of these users. Check how their ids are written.")
+    listed = F.broadcast(to_frame(state.spark, pa.table({"gone": ids})))
+    is_gone = F.col("user").cast("string") == F.col("gone")
+    rated, held = (
+        cells.join(listed, is_gone, "left_semi")
+        for cells in (tables.rated_cells(), tables.held_entries())
+    )
+    entries = RatedForecast.of(from_arrow(to_table(held), SIDES))
+    fit = removal.without_users(state.fit, ids, rated.count(), entries)
+    return replace(state, fit=fit, tables=tables.without_users(ids))

@@ -1,16 +1,24 @@
 """A fit for the next period: a fit on the earlier ratings, and then the latest as arrivals."""
 
 import logging
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.errors import InputError
-from cmc_spark.local.updating.arrivals import after_periods, following
+from cmc_spark.local.updating.arrivals import COUNTS, after_period
 from cmc_spark.local.updating.notes import with_update
-from cmc_spark.local.updating.store import GivenRatings
+from cmc_spark.local.updating.periods import recording, tracked
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.cells import members
 from cmc_spark.matrix.records import SIDES
 from cmc_spark.matrix.split import AMPLE_CALIBRATION
 from cmc_spark.options.plan import Operation
@@ -68,8 +76,24 @@ def _with_trend(state: State, earlier: DataFrame, now: float, settings: Settings
     )
     tables = state.tables_to_change(settings).with_item_values(faded)
     *totals, total = tables.side_frame("item").agg(*map(F.sum, (*FADED, "count"))).head(1)[0]
-    fit, tables = following(state.fit, tables, Timeline(horizon, now, totals, total))
-    return replace(state, fit=fit, tables=tables)
+    fit = tracked(recording(state.fit, Timeline(horizon, now, totals, total)), settings)
+    return replace(state, fit=fit, tables=tables.without("logit", "logit_factors"))
+
+
+def _after_periods(
+    state: State, parts: Iterator[pa.Table], ends: list[float], settings: Settings
+) -> tuple[State, dict]:
+    """Take the ratings as one period up to each of these times, and one after."""
+    if not ends or (first := next(parts, None)) is None:
+        fit, tables, counts = after_period(state.fit, state.tables, parts, settings)
+        return replace(state, fit=fit, tables=tables), counts
+    fit, ratings, total = state.fit, pa.concat_tables([first, *parts]), Counter[str]()
+    ids = (pc.unique(ratings[side]) for side in SIDES)
+    local, put_back = state.tables.checked_out(*ids, trending=fit.timeline)
+    for at in members(np.searchsorted(ends, to_numpy(ratings["time"]))).values():
+        fit, local, counts = after_period(fit, local, [ratings.take(at)], settings)
+        total.update({name: counts[name] for name in COUNTS})
+    return replace(state, fit=fit, tables=put_back(local)), dict(total)
 
 
 def fit_for_horizon(
@@ -80,8 +104,6 @@ def fit_for_horizon(
     with stopwatch.stage("periods"):
         settings = entries.with_found_columns(ratings, settings)
         times = times_of(ratings, settings)
-        if times.last is None:
-            entries.profile(ratings, settings)
         if times.last - horizon < times.first:
             raise InputError(
                 f"--horizon {settings.horizon} is longer than the ratings' span of "
@@ -96,13 +118,19 @@ def fit_for_horizon(
     with stopwatch.stage("arrivals"):
         profile = entries.profile(ratings.where(is_latest), settings)
         state = _with_trend(state, rated_entries(earlier, profile, times), ends[0], settings)
-        given = GivenRatings(by_users(rated_entries(latest, profile, times), n_latest), n_latest, 0)
-        fit, tables, changes = after_periods(state.fit, state.tables, given, settings, ends[1:])
-    fit = with_update(fit, changes, changes["ratings"])
-    fit.sizes["duplicates_merged"] += changes["duplicates_merged"]
+        state, counts = _after_periods(
+            state, by_users(rated_entries(latest, profile, times), n_latest), ends[1:], settings
+        )
+    # The fit has also seen the latest repeats of earlier cells.
+    timeline = cast(Timeline, state.fit.timeline).with_events(
+        np.array([times.last]), np.array([False]), 0
+    )
+    fit = with_update(replace(state.fit, timeline=timeline), counts, counts["ratings"])
+    fit.sizes["duplicates_merged"] += counts["duplicates_merged"] + counts["ratings_changed"]
+    fit.sizes["future_times"] = times.n_future
     seconds = fit.evidence.facts["stage_seconds"] | stopwatch.seconds
     fit = replace(fit, evidence=fit.evidence.noting(updates=[], stage_seconds=seconds))
-    return replace(state, fit=fit, tables=tables), settings, lease
+    return replace(state, fit=fit), settings, lease
 
 
 def _parted(

@@ -7,15 +7,15 @@ from pyspark.sql import functions as F
 from cmc_spark.conformal.outputs import position_name
 from cmc_spark.local.lists.intervals import ListIntervals, list_intervals, ordering_bound
 from cmc_spark.local.lists.relevance import Criterion
-from cmc_spark.local.lists.request import BECAUSE, Rules, TopKRequest
+from cmc_spark.local.lists.request import Rules, TopKRequest
 from cmc_spark.local.lists.search import LocalSearch
 from cmc_spark.matrix.arrow import whole
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine.arrow import to_frame, to_table
-from cmc_spark.spark.engine.columns import named
+from cmc_spark.spark.lists.reasons import with_reasons
 from cmc_spark.spark.lists.rules import read_rules
 from cmc_spark.spark.lists.search import SparkSearch
-from cmc_spark.spark.lists.top_k import NEIGHBOUR, POSITION, RELEVANCE, ListOutputs, numbered
+from cmc_spark.spark.lists.top_k import POSITION, RELEVANCE, ListOutputs, numbered
 from cmc_spark.spark.score.grid import CELLS_PER_TASK, Ids
 from cmc_spark.spark.state import State
 
@@ -51,22 +51,6 @@ def _from_memory(
     return to_frame(state.spark, lists.append_column(POSITION, pa.array(positions, pa.int32())))
 
 
-def _from_cluster(
-    state: State, search: SparkSearch, ids: Ids, intervals: ListIntervals
-) -> DataFrame:
-    explains = search.request.explains
-    lists = search.lists(ids, ListOutputs(intervals, explains)).drop(RELEVANCE)
-    if not explains:
-        return lists
-    items = state.tables.side_frame("item")
-    place = F.col("place") if "place" in items.columns else F.lit(0)
-    placed = (
-        items.select(place.cast("int"), "id").toDF(NEIGHBOUR, BECAUSE).where(F.col(NEIGHBOUR) > 0)
-    )
-    names = [BECAUSE if name == NEIGHBOUR else name for name in lists.columns]
-    return lists.join(F.broadcast(placed), NEIGHBOUR, "left").select(*map(named, names))
-
-
 def recommend(
     state: State, settings: Settings, request: TopKRequest, ids: Ids
 ) -> tuple[DataFrame, dict]:
@@ -81,7 +65,8 @@ def recommend(
     if isinstance(search, LocalSearch):
         lists = _from_memory(state, search, wanted, intervals)
     else:
-        lists = _from_cluster(state, search, wanted, intervals)
+        lists = search.lists(wanted, ListOutputs(intervals)).drop(RELEVANCE)
+        lists = with_reasons(state, lists, settings) if request.explains else lists
     if bound := ordering_bound(figures, settings):
         lists = numbered(lists, settings.id_name(request.side), F.desc(bound), F.col(POSITION))
     return lists.withColumnRenamed(POSITION, position_name(lists.columns)), figures

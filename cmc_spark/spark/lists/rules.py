@@ -57,7 +57,7 @@ def read_rules(state: State, settings: Settings, request: TopKRequest) -> Rules[
     return Rules(
         *_ids_or_pairs(state, settings, request.candidates, side),
         *_ids_or_pairs(state, settings, request.exclude, side),
-    )
+    ).checked(request)
 
 
 def _as_text(pairs: DataFrame) -> DataFrame:

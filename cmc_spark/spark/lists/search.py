@@ -65,7 +65,10 @@ class SparkSearch:
     def _grid(self, queries: Ids) -> Subgrid:
         state, settings = self.state, self.criterion.settings
         users, items = first(self.request.side, queries, self._open.candidates)
-        grid = (checked_grid if state.sources.names else select_grid)(state, settings, users, items)
+        if state.sources.names:
+            grid = checked_grid(state, settings, users, items)
+        else:
+            grid = select_grid(state, settings, users, items, self.request.repeats)
         if (excluded := self._open.excluded) is None:
             return grid
         return grid.without(excluded)

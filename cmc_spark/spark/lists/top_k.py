@@ -1,6 +1,6 @@
 """Top-k lists on a cluster: tasks rank their own part of the cells, and a sort merges the parts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,10 +17,8 @@ from cmc_spark.local.lists.ranking import positions
 from cmc_spark.local.lists.relevance import Criterion
 from cmc_spark.local.lists.request import TopKRequest
 from cmc_spark.local.saving.tables import ShortSide
-from cmc_spark.local.scoring import PairForecast, PairScorer, top_neighbours
+from cmc_spark.local.scoring import PairForecast, PairScorer
 from cmc_spark.local.tables import Tables
-from cmc_spark.matrix.cells import Cells
-from cmc_spark.matrix.records import Array
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden, named
@@ -31,7 +29,7 @@ from cmc_spark.spark.score.pairs import map_forecasts, results
 from cmc_spark.spark.state import State
 from cmc_spark.spark.tables import id_type
 
-RELEVANCE, POSITION, ODDS, NEIGHBOUR = map(hidden, ("relevance", "position", "odds", "neighbour"))
+RELEVANCE, POSITION, ODDS = map(hidden, ("relevance", "position", "odds"))
 
 
 @dataclass(frozen=True)
@@ -39,21 +37,15 @@ class ListOutputs:
     """The columns that listed cells get after their ids. Without intervals, that is their odds."""
 
     intervals: ListIntervals | None
-    explains: bool = False
 
     @property
     def fields(self) -> list[pa.Field]:
         if self.intervals is None:
             return [pa.field(ODDS, pa.float64())]
-        return [
-            *output_fields(self.intervals.settings, []),
-            *[pa.field(NEIGHBOUR, pa.int32())] * self.explains,
-        ]
+        return output_fields(self.intervals.settings, [])
 
-    def arrays(self, forecast: Forecast, neighbours: Callable[[], Array]) -> list[pa.Array]:
-        if self.intervals is None:
-            return [pa.array(forecast.odds)]
-        return self.intervals.arrays(forecast) + ([pa.array(neighbours())] if self.explains else [])
+    def arrays(self, forecast: Forecast) -> list[pa.Array]:
+        return self.intervals.arrays(forecast) if self.intervals else [pa.array(forecast.odds)]
 
 
 @dataclass(frozen=True)
@@ -69,9 +61,7 @@ class _Lister:
         if head is not None:
             lists = lists[head.settles(self.ranker, tables.users, lists)[lists.query]]
         cells = self.ranker.located(lists)
-        listed = Cells.at(tables.users.parameters, tables.items.parameters, cells)
-        neighbours = partial(top_neighbours, self.ranker.criterion.predictor, listed)
-        outputs = self.outputs.arrays(self.ranker.forecast(tables, lists), neighbours)
+        outputs = self.outputs.arrays(self.ranker.forecast(tables, lists))
         ids = tables.users.ids.take(cells.user), tables.items.ids.take(cells.item)
         ranking = positions(lists).astype(np.int32), lists.relevance
         yield pa.record_batch([*ids, *outputs, *ranking], schema=self.schema)
@@ -107,7 +97,7 @@ def scored_cells(
     """Return the cells with their outputs and RELEVANCE."""
 
     def scored(forecast: PairForecast) -> list[pa.Array]:
-        arrays = outputs.arrays(forecast, lambda: forecast.top_neighbour)
+        arrays = outputs.arrays(forecast)
         return [*arrays, pa.array(criterion.of(forecast))]
 
     settings, fields = criterion.settings, [*outputs.fields, pa.field(RELEVANCE, pa.float64())]
@@ -129,7 +119,7 @@ def top_k(
     """Return the lists of a grid, which `has_all` candidates or only some."""
     ranking = [pa.field(POSITION, pa.int32()), pa.field(RELEVANCE, pa.float64())]
     schema = pa.schema([*grid.id_fields, *outputs.fields, *ranking])
-    lister = _Lister(Ranker(criterion, int(request.k)), outputs, schema)
+    lister = _Lister(Ranker(criterion, int(request.k), request.repeats), outputs, schema)
 
     def from_all(part: Subgrid) -> DataFrame:
         lists = part.map(
@@ -138,7 +128,9 @@ def top_k(
         is_final = part.has_whole_lists(request.side)
         return lists if is_final else merged(lists, request, criterion.settings)
 
-    has_head = criterion.has_ceiling and request.side == grid.long_side and has_all
+    has_head = (
+        criterion.has_ceiling and request.side == grid.long_side and has_all and not request.repeats
+    )
     if isinstance(grid.short, ShortSide) or not has_head:
         return from_all(grid)
     head = head_of(state, criterion)

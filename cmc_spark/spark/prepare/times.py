@@ -9,10 +9,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.local import times
-from cmc_spark.local.checks import time_check
+from cmc_spark.local.checks import no_ratings, time_check
 from cmc_spark.local.times import DAY_AND_MONTH, Survey
-from cmc_spark.options.settings import Settings
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.options.settings import Settings, seconds_in
+from cmc_spark.spark.engine.arrow import to_table
 from cmc_spark.spark.engine.checks import run_checks
 from cmc_spark.spark.engine.columns import is_missing, named, number
 from cmc_spark.spark.engine.transport import total
@@ -82,17 +85,34 @@ class Times:
     seconds: Column
     first: float
     last: float
+    n_future: int = 0  # that lay far beyond the rest, and now are `last`
 
 
-def times_of(frame: DataFrame, settings: Settings, known_until: float | None = None) -> Times:
+def times_of(frame: DataFrame, settings: Settings, known: Timeline | None = None) -> Times:
     """Return the times that a horizon needs. Each rating must have one, and not far ahead."""
-    name = times.horizon_column(frame.columns, settings)
+    name, horizon = (
+        times.horizon_column(frame.columns, settings),
+        seconds_in(settings.horizon or ""),
+    )
     seconds, is_rated = seconds_of(frame, name), ~is_missing(frame, settings.rating_col)
-    untimed, of_rated = is_rated & (seconds.isNull() | (seconds < 0)), F.when(is_rated, seconds)
-    ends = {"first": F.min(of_rated), "last": F.max(of_rated), "mean": F.avg(of_rated)}
-    found = run_checks(frame, "The input", [time_check(untimed, name)], [name], **ends)
-    if found["last"] is not None:
-        times.refuse_day_numbers(found["first"], found["last"], name)
-        if times.future_check(found["last"], known := known_until or found["mean"], name).fails:
-            run_checks(frame, "The input", [times.future_check(seconds, known, name)], [name])
-    return Times(seconds, found["first"], found["last"])
+    untimed = is_rated & (seconds.isNull() | (seconds < 0))
+    time = F.col("time")
+    timed = frame.where(is_rated).select(F.when(~untimed, seconds).alias("time"))
+    periods = timed.groupBy(F.rint(time / horizon))
+    found = to_table(periods.agg(F.min(time), F.max(time), F.count("*")))
+    if found[0].null_count:
+        run_checks(frame, "The input", [time_check(untimed, name)], [name])
+    if not found.num_rows:
+        raise no_ratings(frame.count(), settings)
+    first, latest, count = map(to_numpy, found.columns[1:])
+    last = times.last_plausible(latest, count, horizon, known)
+    times.refuse_day_numbers(first.min(), last, name)
+    until = (
+        known.now
+        if known and known.now
+        else float(np.average(latest.clip(max=last), weights=count))
+    )
+    if times.future_check(last, until, name).fails:
+        run_checks(frame, "The input", [times.future_check(seconds, until, name)], [name])
+    clamped = F.when(seconds > last, last).otherwise(seconds)
+    return Times(clamped, float(first.min()), last, int(count[latest > last].sum()))

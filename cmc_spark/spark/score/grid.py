@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.conformal.outputs import check_id_names
+from cmc_spark.local.lists.ranker import EXCLUDED
 from cmc_spark.local.saving.tables import ShortSide
 from cmc_spark.local.tables import Tables
 from cmc_spark.matrix.arrow import to_numpy
@@ -42,7 +43,7 @@ def _local(short: ShortSide, batch: pa.RecordBatch, is_ordered: bool) -> Tables:
     listed = batch.column("excluded")
     at = to_numpy(pc.index_in(listed.flatten(), short.table.ids.cast(pa.string())).fill_null(-1))
     cells = first(short.side, at, to_numpy(pc.list_parent_indices(listed)))
-    return replace(tables, rated=tables.with_rated(Ratings(*cells, np.full(len(at), np.nan))))
+    return replace(tables, rated=tables.with_rated(Ratings(*cells, np.full(len(at), EXCLUDED))))
 
 
 def _posted(frame: DataFrame, parts: int, sender: int, tiles_of: Callable) -> DataFrame:
@@ -148,7 +149,11 @@ def chosen(tables: SparkTables, known: DataFrame, wanted: DataFrame) -> DataFram
     zeros = {
         name: F.lit(0) if width is None else F.array_repeat(F.lit(0.0), width)
         for name, width in tables.parameter_widths(known).items()
-    } | {"rated": F.array().cast("array<int>"), "index": F.lit(-1)}
+    } | {
+        "rated": F.array().cast("array<int>"),
+        "values": F.array().cast("array<float>"),
+        "index": F.lit(-1),
+    }
     filled = [F.coalesce(name, zeros[name]).alias(name) for name in known.columns if name in zeros]
     # Spark can broadcast a short list for this join, but not for the outer one.
     return wanted.join(known.join(wanted, "id", "left_semi"), "id", "left").select("id", *filled)
@@ -165,12 +170,14 @@ def _short(
     return ShortSide.of(tables.short.side, to_table(frame), tables.widths), size
 
 
-def select_grid(state: State, settings: Settings, users: Ids, items: Ids) -> Subgrid:
+def select_grid(
+    state: State, settings: Settings, users: Ids, items: Ids, with_values: bool = False
+) -> Subgrid:
     tables, side = state.tables, state.tables.long_side
     check_id_names(settings, state.fit.labels)
     wanted = state.wanted(users, "user", settings), state.wanted(items, "item", settings)
     wanted_long, wanted_short = first(side, *wanted)
-    long, n_long = tables.long.drop("values", "held"), state.fit.n_ids(side)
+    long, n_long = tables.long.drop("held", *["values"] * (not with_values)), state.fit.n_ids(side)
     short, n_short = _short(tables, wanted_short, state.fit.n_ids(tables.short.side))
     if wanted_long is not None:
         long, n_long = chosen(tables, long, wanted_long), wanted_long.count()

@@ -10,7 +10,6 @@ import pytest
 from matrices import DAY, assert_same, between_days, in_order, timed_ratings
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
-from cmc_spark.conformal.tracking import STEP
 from cmc_spark.loaded import load
 from cmc_spark.spark.engine.arrow import to_frame
 from cmc_spark.spark.fit import arrivals
@@ -53,8 +52,9 @@ def test_the_record_judges_the_model_as_it_stood_before_the_period(timed, update
             (cells["upper"] - cells["lower"]).mean(),
         )
     )
-    step = updated.summary["working_level"] - timed.summary["working_level"]
-    assert step == pytest.approx(STEP * (0.9 - line["coverage"]))
+    trackers = (model._state.fit.predictor.trackers["both"] for model in (timed, updated))
+    before, after = (tracker.excess[tracker.stated.index(0.9)] for tracker in trackers)
+    assert after - before == pytest.approx(len(NIGHT) * (0.9 - line["coverage"]))
 
 
 def test_arrivals_teach_new_users_and_items_about_as_well_as_a_refit(timed, updated, frame):
@@ -70,10 +70,8 @@ def test_arrivals_teach_new_users_and_items_about_as_well_as_a_refit(timed, upda
     assert missing.merge(pd.concat([PAST, NIGHT])).empty
 
 
-def test_seen_ratings_are_skipped_even_if_changed_and_a_retry_changes_nothing(
-    timed, updated, frame
-):
-    whole = frame(pd.concat([NIGHT[::-1], PAST.assign(rating=1.0)]))
+def test_seen_ratings_are_skipped_and_a_retry_changes_nothing(timed, updated, frame):
+    whole = frame(pd.concat([NIGHT[::-1], PAST]))
     for same in (
         timed.withRatings(whole),
         updated.withRatings(whole),
@@ -128,36 +126,56 @@ def test_every_layout_follows_its_arrivals_alike(frame, shape, tmp_path):
 
 def test_a_large_night_is_taken_in_parts_and_is_one_period(timed, updated, frame, monkeypatch):
     monkeypatch.setattr(arrivals, "PART_SIZE", 600)
-    summary = timed.withRatings(frame(pd.concat([PAST, NIGHT]))).summary
-    assert [one["ratings"] for one in summary["record"]] == [
-        one["ratings"] for one in updated.summary["record"]
-    ]
-    assert summary["updates"] == [updated.summary["updates"][0] | {"seen_ratings": len(PAST)}]
+    changed = PAST.assign(rating=PAST["rating"].mask(PAST.index < 5, 3.0))
+    summary = timed.withRatings(frame(pd.concat([changed, NIGHT]))).summary
+    found, whole = (record[-1] for record in (summary["record"], updated.summary["record"]))
+    for name in ("ratings", "coverage", "rmse", "mean_length"):
+        assert found[name] == pytest.approx(whole[name])
+    assert summary["record"][:-1] == timed.summary["record"]
+    counts = {"seen_ratings": len(PAST) - 5, "ratings_changed": 5}
+    assert summary["updates"] == [updated.summary["updates"][0] | counts]
 
 
-def test_a_drift_that_outgrows_each_nights_errors_meets_the_long_run_bound(frame):
-    rng = np.random.default_rng(0)
-    table = TABLE.drop(columns="timestamp").sample(frac=1, random_state=0)
-    frozen = model = ConformalMatrixCompletion().fit(frame(table[:6_000]))
-    nights = [table[6_000 + 200 * n :][:200] for n in range(20)]
-    # Two ratings in five land beyond all that came before, so no finite quantile holds them.
-    for n, night in enumerate(nights):
-        shift = (rng.random(200) < 0.4) * rng.choice([-9, 9], 200) * 2.0**n
-        nights[n] = night.assign(rating=night["rating"] + shift)
-        model = model.withRatings(frame(nights[n]))
-    assert scored(frozen, frame, pd.concat(nights))["covered"].mean() < 0.6
-    assert np.mean([one["coverage"] for one in model.summary["record"]]) >= 0.9 - 1.4 / 20
+def test_a_refits_own_night_is_tracked_by_the_model_that_was_served(updated, frame):
+    refit = ConformalMatrixCompletion(horizon="1d").fit(frame(TABLE)).withRecordOf(updated)
+    served = updated.withRatings(frame(LATER))
+    assert refit.summary["record"] == served.summary["record"]
+    assert refit.summary["multiplier"] == served.summary["multiplier"]
 
 
-def test_a_refit_carries_on_the_record_and_the_working_level(updated, frame):
-    refit = ConformalMatrixCompletion(horizon="1d").fit(frame(TABLE))
-    summary = refit.withRecordOf(updated).summary
-    assert summary["record"] == [*updated.summary["record"], refit.summary["record"][-1]]
-    assert (
-        summary["working_level"]
-        == updated.summary["working_level"]
-        != refit.summary["working_level"]
+def test_one_time_far_ahead_does_not_move_a_fit(timed, frame):
+    stray = NIGHT[:1].assign(user=0, item=999, timestamp=NIGHT["timestamp"].max() + 90 * DAY)
+    summary = ConformalMatrixCompletion(horizon="2d").fit(frame(pd.concat([PAST, stray]))).summary
+    assert summary["record"][-1]["end"] == timed.summary["record"][-1]["end"]
+    assert summary["half_life_days"] == timed.summary["half_life_days"] is not None
+    assert summary["data"]["future_times"] == 1
+
+
+@pytest.mark.parametrize("shape", [(300, 120), (120, 300)], ids=["many users", "many items"])
+@pytest.mark.parametrize("blocks", [None, 2])
+def test_removed_users_leave_no_trace_and_the_others_keep_their_predictions(
+    frame, shape, blocks, tmp_path
+):
+    table = timed_ratings(shape).assign(user=lambda cells: "name-" + cells["user"].astype(str))
+    model = ConformalMatrixCompletion(numBlocks=blocks, rank=1, maxIter=2).fit(frame(table))
+    model.save(str(tmp_path / "all"))
+    model.withoutUsers(gone := ["name-17", "name-41", "nobody"]).save(str(tmp_path / "rest"))
+    whole, rest, kept = (
+        load(tmp_path / "all"),
+        load(tmp_path / "rest"),
+        table.query("user not in @gone"),
     )
+    assert not rest.userFactors["id"].isin(gone).any()
+    assert rest.summary["data"]["ratings"] == len(kept)
+    assert_same(rest.predictMissing(), whole.withoutUsers(gone).predictMissing())
+    np.testing.assert_allclose(*(model.transform(kept)["prediction"] for model in (whole, rest)))
+    curve, sample = rest._model.fit.predictor.curves[0], rest._model.fit.evidence.sample
+    assert (
+        len(sample.value)
+        == len(rest._model.tables.held.value)
+        < whole.summary["data"]["calibration"]
+    )
+    assert curve.total == pytest.approx(sample.odds.sum())
 
 
 def test_replacing_a_history_by_a_shorter_one_warns(updated, frame):
@@ -241,5 +259,6 @@ def test_a_backtest_replays_the_last_periods_beside_the_item_means(cli, tmp_path
             np.sqrt(np.mean((means - period["rating"]) ** 2))
         )
     assert figures["overall"]["ratings"] == (age < 3).sum()
+    assert figures["overall"]["repeat_share"] == 0
     assert "would have" in (tmp_path / "page.html").read_text()
     assert "shorter --horizon" in cli(*command, "25d")[2]

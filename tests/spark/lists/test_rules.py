@@ -8,7 +8,7 @@ import pytest
 from matrices import assert_same, frame_of, in_order, sequels
 from scipy.special import ndtr
 
-from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel
+from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, load
 from cmc_spark.matrix.cells import Grid
 from cmc_spark.solvers.interest.neighbours import as_matrix
 from cmc_spark.spark.prepare import layout
@@ -107,14 +107,15 @@ def test_mostly_unknown_ids_draw_a_warning(model, route, rule):
 
 
 def test_a_list_names_the_prequel_also_for_an_added_user(world, route, spark):
-    model, cells, *_ = world
+    model, cells, ratings, _ = world
     plain = model.copy().setTopKIntervals("ordinary")
     best = in_order(plain.recommendForAllUsers(1, "interest", explain=True)).dropna()
     owed = best[["user", "because"]].astype(int).set_axis(IDS, axis=1)
     assert owed.merge(cells)["is_rated"].all()
+    assert (in_order(ratings).merge(owed)["rating"] >= 3).all()
     partners = best[IDS].assign(item=best["item"] ^ 1, because=owed["item"]).merge(cells)
-    partners = partners.query("is_rated and not is_held")
-    assert len(partners) > 50 and (partners["because"] == partners["item"]).mean() > 0.9
+    partners = partners.merge(in_order(ratings)).query("rating >= 3 and not is_held")
+    assert len(partners) > 25 and (partners["because"] == partners["item"]).mean() > 0.9
     favourite = int(cells.groupby("item")["is_rated"].sum().idxmax())
     added = plain.withUsers(
         frame_of(spark, pd.DataFrame({"user": 9_999, "item": [favourite], "rating": 3}))
@@ -177,3 +178,13 @@ def test_a_log_line_names_liked_where_it_would_do_far_better(world, model, caplo
         assert "liked" not in caplog.text
         world[0].recommendForAllUsers(K)
     assert "rankBy='liked'" in caplog.text
+
+
+def test_repeats_are_listed_alike_on_the_driver_and_the_cluster(spark, route, tmp_path):
+    plays = sequels(200, 60).eval("rating = 1 + (user + item) % 5")
+    model = ConformalMatrixCompletion(implicitPrefs=True, rank=2).fit(frame_of(spark, plays))
+    model.save(str(tmp_path / "model"))
+    rules = {"repeats": True, "exclude": [(0, item) for item in range(30)]}
+    lists = in_order(model.recommendForAllUsers(2, **rules))
+    assert_same(lists, load(tmp_path / "model").recommendForAllUsers(2, **rules))
+    assert lists.merge(plays)["rating"].mean() > 4 and lists.query("user == 0 and item < 30").empty
