@@ -12,7 +12,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 
 from cmc_spark.conformal.decisions.reference import FALSE_SHARE, checked_share
-from cmc_spark.errors import InputError
+from cmc_spark.errors import IS_COMMAND_LINE, InputError
 from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
@@ -680,8 +680,10 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         return summary | {"top_k": top_k or None}
 
     def _log_warnings(self) -> None:
-        for warning in self._figures()["warnings"]:
+        for warning in (figures := self._figures())["warnings"]:
             logger.warning(warning["message"])
+        if figures["pull"] and figures["pull"]["moved"] and not IS_COMMAND_LINE.get():
+            logger.info(figures["pull"]["message"])
 
     def unpersist(self) -> None:
         """Give up the cached tables, which go with the last copy. Dropping a model does so too.

@@ -22,6 +22,7 @@ from cmc_spark.conformal.forecast import Forecast, Interval, LabelSet, RatedFore
 from cmc_spark.conformal.groups import Groups, Ungrouped
 from cmc_spark.conformal.scales import Scale
 from cmc_spark.conformal.scores import OrderedScore, Score
+from cmc_spark.conformal.tilt import UNCUT_SHARE, Tilt, tilted_odds
 from cmc_spark.conformal.tracking import UNCLIPPED_MULTIPLIER, Tracker
 from cmc_spark.matrix.cells import CHUNK, Cells, Parameters
 from cmc_spark.matrix.records import Array, Located
@@ -54,7 +55,9 @@ class Predictor:
     interest: Interest | None = None
     rating_scale: RatingScale | None = None
     trackers: dict[str, Tracker] = field(default_factory=dict)  # by `bounds`
+    pull: float = 0.0  # of a rating on the log odds of its being given
     # These follow the settings, and are never saved.
+    tilt: Tilt | None = None
     bounds: str = "both"
     chance: Chance | None = None
 
@@ -66,6 +69,7 @@ class Predictor:
         return {
             "predictor": {role: getattr(self, role).saved() for role in roles},
             "trainingRange": self.training_range,
+            "pull": self.pull,
             "correction": self.correction and asdict(self.correction),
             "interest": interest,
             "trackers": {bounds: asdict(tracker) for bounds, tracker in self.trackers.items()},
@@ -90,6 +94,7 @@ class Predictor:
             curves=restored_curves(tables["curve"]),
             audit_curves=restored_curves(audit) if audit else None,
             correction=correction and Correction(**correction),
+            pull=metadata["pull"],
             interest=interest and Interest.restored(interest, tables),
             trackers={bounds: Tracker(**saved) for bounds, saved in metadata["trackers"].items()},
             rating_scale=scale and RatingScale(**scale),
@@ -166,7 +171,7 @@ class Predictor:
 
         def quantile(own: float, group: Array = forecast.group) -> Array:
             return grouped_threshold(
-                curves, guarded_level(own, settings.sensitivity), odds, group, is_clipped
+                curves, guarded_level(own, settings.odds_factor), odds, group, is_clipped
             )
 
         if not self.trackers:
@@ -189,13 +194,51 @@ class Predictor:
         chance = self.chance and self.chance.fitted(
             self.z_score(entries, self.chance.at_least), entries
         )
-        return replace(self, curves=curves, chance=chance)
+        tilt = self.tilt and self._tilt_of(entries)
+        return replace(self, curves=curves, chance=chance, tilt=tilt)
+
+    def tilted(self, entries: RatedForecast) -> RatedForecast:
+        """Return the entries with the weights that the pull gives them."""
+        signed = cast(OrderedScore, self.score).signed(
+            entries.estimate, entries.scale, entries.value
+        )
+        error = signed * entries.scale
+        return replace(entries, odds=tilted_odds(self.pull, entries.estimate, error, entries.odds))
+
+    def _tilt_of(self, plain: RatedForecast) -> Tilt:
+        if not plain.odds.any():
+            return Tilt()
+        entries = self.tilted(plain)
+        signed = cast(OrderedScore, self.score).signed(
+            entries.estimate, entries.scale, entries.value
+        )
+        size = np.quantile(np.abs(signed), UNCUT_SHARE)
+        centre = float(np.average(signed.clip(-size, size), weights=entries.odds))
+        scores = self.scores(_moved(entries, centre), entries.value)
+        curves = grouped_curves(scores, entries.odds, entries.group, np.ones(len(scores)))
+        chance = self.chance and self.chance.fitted(
+            self.z_score(entries, self.chance.at_least), entries
+        )
+        return Tilt(centre, curves, chance)
+
+    def _hull(self, paper: Interval, forecast: Forecast, level: float) -> Interval:
+        """Widen the paper's intervals to hold the tilted ones, on the missing ratings' side."""
+        assert self.tilt is not None
+        groups, nothing = np.arange(max(self.tilt.curves) + 2), np.array(0.0)
+        threshold = grouped_threshold(self.tilt.curves, level, nothing, groups, False)
+        own = threshold.take(forecast.group.astype(int), mode="clip")
+        tilted = cast(Interval, self.region_within(_moved(forecast, self.tilt.centre), own))
+        if self.pull > 0:
+            return Interval(np.minimum(paper.lower, tilted.lower), paper.upper)
+        return Interval(paper.lower, np.maximum(paper.upper, tilted.upper))
 
     def region(self, forecast: Forecast, level: float, settings: Settings) -> Region:
         threshold = self.threshold(forecast, level, settings)
         region = self.region_within(forecast, threshold)
         if isinstance(region, LabelSet):
             return region
+        if self.tilt and self.tilt.curves:
+            region = self._hull(region, forecast, level)
         if (ends := self.default_range(settings)) and self.multiplier(level) < UNCLIPPED_MULTIPLIER:
             # Nothing says that the true range is this one, so an unbounded interval stays so.
             is_open, clipped = np.isinf(threshold), region.clip(*ends)
@@ -206,9 +249,15 @@ class Predictor:
         regions = [self.region(forecast, level, settings) for level in settings.level_suffixes]
         chance = None
         if self.chance:
-            stated = self.chance.of(self.z_score(forecast, self.chance.at_least), forecast.group)
-            chance = worst_coverage(stated, settings.sensitivity)
+            z_score = self.z_score(forecast, self.chance.at_least)
+            chance = worst_coverage(self.chance.of(z_score, forecast.group), settings.odds_factor)
+            if self.tilt and self.tilt.chance:
+                chance = np.minimum(chance, self.tilt.chance.of(z_score, forecast.group))
         return Outputs(self.point(forecast, settings), regions, forecast.cold, chance)
+
+
+def _moved(forecast: Forecast, scales: float) -> Forecast:
+    return replace(forecast, estimate=forecast.estimate + scales * forecast.scale)
 
 
 def tighten(bounds: Interval, settings: Settings) -> Interval:

@@ -16,8 +16,10 @@ from cmc_spark.conformal.curve import (
 from cmc_spark.conformal.evidence import Evidence, Probe, Sample
 from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.predictor import Predictor
+from cmc_spark.conformal.tilt import Tilt
 from cmc_spark.diagnostics import metrics
 from cmc_spark.diagnostics.metrics import weighted_mean
+from cmc_spark.errors import in_callers_words
 from cmc_spark.matrix.cells import members
 from cmc_spark.matrix.records import Array
 from cmc_spark.options.settings import Settings
@@ -170,8 +172,30 @@ def _highest_bounded(
             odds = max(odds, predictor.propensity.largest_odds)
         finite = curve.finite_weight(predictor.default_range(settings) is not None)
         share = finite / (curve.total + odds) if finite else 0.0
-        highest[names[label]] = worst_coverage(share, settings.sensitivity)
+        highest[names[label]] = worst_coverage(share, settings.odds_factor)
     return highest
+
+
+def pull_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
+    """Return the learned pull, and how far it moves the missing cells' bound on average."""
+    if not predictor.pull:
+        return None
+    (cells, weights), level = _missing_cells(evidence), settings.confidence[0]
+    end = "lower" if predictor.pull > 0 else "upper"
+    own, paper = (
+        getattr(either.region(cells, level, settings), end)
+        for either in (predictor, replace(predictor, tilt=None))
+    )
+    is_finite = np.isfinite(paper)
+    moved = weighted_mean(np.abs(own[is_finite] - paper[is_finite]), weights[is_finite])
+    message = (
+        f"the missing ratings seem {'lower' if end == 'lower' else 'higher'} than the observed "
+        "ones, "
+        f"so the {end} bound moved out by {moved or 0:.2g}; for ratings like the observed ones, "
+        "give --sensitivity 1"
+    )
+    figures = {"value": predictor.pull, "bound": end}
+    return figures | {"moved": moved or 0.0, "message": in_callers_words(message)}
 
 
 def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
@@ -181,7 +205,7 @@ def weight_figures(predictor: Predictor, evidence: Evidence, settings: Settings)
     heaviest = np.linspace(0, 1, 51) ** 2
     held = np.append(0, np.cumsum(odds)) / max(odds.sum(), 1e-300)
     highest = _highest_bounded(predictor, evidence, settings)
-    guarded = guarded_level(settings.confidence[0], settings.sensitivity)
+    guarded = guarded_level(settings.confidence[0], settings.odds_factor)
     cells, cell_weights = _missing_cells(evidence)
     is_capped = cells.odds >= predictor.propensity.odds_cap
     return {
@@ -217,11 +241,15 @@ def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) 
         return None
     ordinary, plain = replace(predictor, audit_curves=None), replace(settings, sensitivity=1.0)
 
-    def hits(level: float) -> int:
-        return int(ordinary.region(audit, level, plain).covers(audit.value).sum())
+    def hits(level: float, own: Predictor = ordinary) -> int:
+        return int(own.region(audit, level, plain).covers(audit.value).sum())
 
     level, size = settings.confidence[0], len(audit.value)
-    covered = hits(level)
+    covered, pulled = hits(level), ordinary
+    if predictor.pull:
+        pulled = replace(
+            ordinary, tilt=replace(ordinary, tilt=Tilt()).calibrated_on(evidence.sample).tilt
+        )
     implied = level * (size - covered) / ((1 - level) * covered) if covered else None
     return evidence.facts["audit"] | {
         "calibration_cells": round(
@@ -229,6 +257,7 @@ def audit_figures(predictor: Predictor, evidence: Evidence, settings: Settings) 
         ),
         "correction": predictor.correction and _described(predictor.correction),
         "ordinary_coverage": covered / size,
+        "coverage_with_pull": hits(level, pulled) / size if predictor.pull else None,
         "ordinary_coverage_interval": metrics.binomial_interval(covered, size),
         "implied_sensitivity": implied and max(implied, 1.0) if covered < size else 1.0,
         "levels": [

@@ -28,6 +28,7 @@ def summarise(
         "stage_seconds": evidence.facts["stage_seconds"],
         "training_range": None,
         "audit": None,
+        "pull": None,
     }
     if settings.plan.has_ratings:
         summary |= _of_intervals(predictor, evidence, settings)
@@ -68,6 +69,7 @@ def _of_intervals(predictor: Predictor, evidence: Evidence, settings: Settings) 
         "estimate": estimates.estimates(predictor, evidence, settings),
         "propensity_check": propensity_check(predictor, evidence, settings),
         "audit": audit,
+        "pull": estimates.pull_figures(predictor, evidence, settings),
     }
 
 

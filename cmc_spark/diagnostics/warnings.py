@@ -59,7 +59,6 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
     yield from _bound_warnings(summary, settings)
     if summary["audit"] is None:
         yield from _weight_warnings(summary, settings)
-        yield from _selection_warnings(summary, settings)
     if (cold := summary["estimate"]["cold_share"] or 0) > MAX_COLD_SHARE:
         yield (
             "many-cold",
@@ -140,7 +139,7 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
             "guarantee does not reach them. Leave those ids out, or collect more of their ratings.",
         )
     misfit = worst_misfit(summary["propensity_check"])
-    if misfit is None or misfit.proven <= max(MAX_MISFIT, settings.sensitivity):
+    if misfit is None or misfit.proven <= max(MAX_MISFIT, settings.odds_factor):
         return
     if settings.propensity == "uniform":
         remedy = "Use --propensity logistic, unless you score cells like the observed ones."
@@ -181,22 +180,6 @@ def _range_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
 def chooses_much(summary: dict) -> bool:
     interest = summary["fit"]["interest"] or {}
     return bool(interest.get("kept")) and interest["gain"] >= MUCH_INTEREST
-
-
-def _selection_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
-    """Warn of one bound where people choose. Two bounds make up for each other's bias."""
-    if settings.bounds == "both" or settings.propensity in ("uniform", "known"):
-        return
-    misfit = worst_misfit(
-        {"predicted_rating": summary["propensity_check"].get("predicted_rating", [])}
-    )
-    if chooses_much(summary) or (misfit and misfit.proven > 1):
-        yield (
-            "self-selected",
-            "People here seem to choose what they rate. The missing ratings may then be lower than "
-            "the observed ones, and one bound can cover far less than it states, even with "
-            "--sensitivity 3. Calibrate on an --audit-sample.",
-        )
 
 
 def night_warnings(latest: dict, record: list[dict]) -> Iterator[tuple[str, str]]:

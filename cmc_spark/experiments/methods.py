@@ -20,6 +20,7 @@ LEVEL = 0.9
 def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = None) -> Settings:
     """Return the paper's setup: plain or convex fits, its scale and its one-shot quantile."""
     return Settings(
+        sensitivity=1.0,
         solver="native" if base == "als" else "nuclear",
         rank=rank,
         reg_param=0.0 if base == "als" else None,

@@ -108,7 +108,7 @@ def _heat_map(trial: Trial, world: World, seed: int) -> list[dict]:
 
 
 def _defaults(trial: Trial, world: World, seed: int) -> list[dict]:
-    fit = Fit.of(world, Settings(solver="native", interest="off", seed=seed))
+    fit = Fit.of(world, Settings(solver="native", interest="off", sensitivity=1.0, seed=seed))
     return [{"method": "defaults", "gap": fit.gap()} | fit.figures()]
 
 

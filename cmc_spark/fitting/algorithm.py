@@ -19,6 +19,7 @@ from cmc_spark.fitting.calibration import (
     score_blocks,
 )
 from cmc_spark.fitting.problem import Problem
+from cmc_spark.fitting.pulling import learned_pull
 from cmc_spark.fitting.training import (
     TrainingFit,
     fit_training_part,
@@ -82,14 +83,15 @@ def conformalize(
 
         with stopwatch.stage("calibrate"):
             # 3. Score each calibration entry, and weigh it by its odds of having been missing.
-            scored = score_blocks(problem.blocks, fitted, stats, settings.seed)
+            scored = score_blocks(problem.blocks, fitted, stats, settings)
             cached.callback(scored.release)
             digests = scored.gather(digest)
             evidence = gather_evidence(digests, stats, fitted, stopwatch.seconds)
             # 4. A quantile of the weighted scores will set each cell's width.
             curves = build_curves(scored, stats.n_calibration, len(fitted.predictor.groups.names))
 
-        predictor = replace(fitted.predictor, curves=curves)
+        pull = learned_pull([block.pull for block, _ in digests if block.pull], fitted)
+        predictor = replace(fitted.predictor, curves=curves, pull=pull)
         settings = replace(settings, max_iter=settings.iterations)
         yield Calibrated(predictor, scored, digests[0][0], fitted, evidence, settings)
 

@@ -20,6 +20,7 @@ from cmc_spark.conformal.forecast import RatedForecast
 from cmc_spark.conformal.predictor import forecast_pairs
 from cmc_spark.conformal.scales import Predictive
 from cmc_spark.fitting.baselines import squared_errors
+from cmc_spark.fitting.pulling import PullSample, learns_pull
 from cmc_spark.fitting.training import TrainingFit, count_groups
 from cmc_spark.matrix.block import CELL_BASE, Block, contains, generator
 from cmc_spark.matrix.cells import Cells, Parameters, concatenate, select
@@ -27,6 +28,7 @@ from cmc_spark.matrix.collection import Blocks, add_up
 from cmc_spark.matrix.columns import uniform_draws
 from cmc_spark.matrix.records import Array, Entries, Pairs
 from cmc_spark.matrix.statistics import Statistics
+from cmc_spark.options.settings import Settings
 from cmc_spark.propensity.weights import stands_for_missing
 
 PROBE_SIZE, PROBED_COLUMNS = 50_000, 10_000
@@ -53,6 +55,7 @@ class ScoredBlock:
     columns: Parameters  # of no column: only their names and shapes
     errors: Array | None  # from `squared_errors`
     training_scores: Array  # of a sample, by `left_out`
+    pull: PullSample | None
 
     def emptied(self) -> "ScoredBlock":
         none = np.zeros(0, int)
@@ -134,10 +137,11 @@ def score_block(
     fitted: TrainingFit,
     stats: Statistics,
     probed: Parameters,
-    seed: int,
+    settings: Settings,
     block: Block,
     columns: Parameters,
 ) -> ScoredBlock:
+    seed = settings.seed
     rows, predictor = fitted.kept(fitted.rows(block, columns)), fitted.predictor
     held, orientation = block.calibration[stands_for_missing(block, columns)], fitted.orientation
     groups = count_groups(stats, orientation)
@@ -164,7 +168,11 @@ def score_block(
         errors = squared_errors(fitted.plain_biases, stats, block, columns, held, point)
     places = {"row": held.row, "column": columns["_index"].take(held.column)}
     inside = {"inside": predictor.in_training_range(held.value)}
+    pull = None
+    if learns_pull(fitted, settings):
+        pull = PullSample.of(fitted, stats, settings, block, (rows, fitted.kept(columns)), probed)
     return ScoredBlock(
+        pull=pull,
         rows=rows,
         rated=_rated(block, columns["_index"]),
         points=CalibrationPoints.of(vars(scored) | places | inside),
@@ -178,9 +186,11 @@ def score_block(
 
 
 def score_blocks(
-    blocks: Blocks[Block], fitted: TrainingFit, stats: Statistics, seed: int
+    blocks: Blocks[Block], fitted: TrainingFit, stats: Statistics, settings: Settings
 ) -> Blocks[ScoredBlock]:
-    score = partial(score_block, fitted, stats, _probed_columns(fitted, stats, seed), seed)
+    score = partial(
+        score_block, fitted, stats, _probed_columns(fitted, stats, settings.seed), settings
+    )
     return fitted.columns.visit(blocks, score).kept()
 
 

@@ -53,6 +53,6 @@ def conforms(
     scores, odds = refit(Entries.joined([added, observed]), shape, settings)
     curve = Curve.from_scores(scores[1:], odds[1:])
     return [
-        bool(scores[0] <= curve.threshold(guarded_level(level, settings.sensitivity), odds[0]))
+        bool(scores[0] <= curve.threshold(guarded_level(level, settings.odds_factor), odds[0]))
         for level in settings.confidence
     ]

@@ -27,7 +27,7 @@ NEW, HELD, TRAINED = range(3)
 @dataclass(frozen=True)
 class Picker:
     predictor: Predictor
-    shortfalls: Shortfalls
+    shortfalls: list[Shortfalls]  # by the paper's weights, and by the tilted ones
     bar: float
     sensitivity: float
 
@@ -39,14 +39,18 @@ class Picker:
                 "Cells are picked for reaching a good rating. Name it with --at-least."
             )
         predictor, entries = fit.predictor, like_missing(fit.predictor, fit.evidence)
-        shortfalls = Shortfalls.of(
-            predictor.z_score(entries, bar), entries.value < bar, entries.odds
-        )
-        return cls(predictor, shortfalls, bar, settings.sensitivity)
+        weights = [
+            entries.odds,
+            *([predictor.tilted(entries).odds] if predictor.tilt and predictor.tilt.curves else []),
+        ]
+        z_score = predictor.z_score(entries, bar)
+        shortfalls = [Shortfalls.of(z_score, entries.value < bar, odds) for odds in weights]
+        return cls(predictor, shortfalls, bar, settings.odds_factor)
 
     def p_values(self, cells: Forecast) -> Array:
         z_score = self.predictor.z_score(cells, self.bar)
-        return self.shortfalls.p_values(z_score, odds_of(self.predictor, cells))
+        odds = odds_of(self.predictor, cells)
+        return np.max([own.p_values(z_score, odds) for own in self.shortfalls], axis=0)
 
     def limit(self, p_values: Array, counts: Array, false_share: float) -> float:
         return discovery_limit(
@@ -85,7 +89,7 @@ class OutlierTest:
         found = fit.evidence.facts["left_out_quantile"]
         factor = wanted / found if wanted and found else 1.0
         noise = fit.fold_in.noise if fit.fold_in else None
-        return cls(predictor, missing, observed, noise, factor, settings.sensitivity)
+        return cls(predictor, missing, observed, noise, factor, settings.odds_factor)
 
     def p_values(self, cells: PairForecast, part: Array) -> Array:
         """Return the p-values, given which of NEW, HELD and TRAINED each rating is."""

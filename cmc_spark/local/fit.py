@@ -49,7 +49,13 @@ class Fit:
     def under(self, settings: Settings) -> Self:
         """Return the fit as it scores under these settings. Only the plain one is saved."""
         return self.memo.get(
-            ("adapted", settings.bounds, settings.at_least, settings.audit_correction),
+            (
+                "adapted",
+                settings.bounds,
+                settings.at_least,
+                settings.audit_correction,
+                settings.sensitivity is None,
+            ),
             lambda: replace(self, predictor=adapted(self.predictor, self.evidence, settings)),
         )
 

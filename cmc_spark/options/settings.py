@@ -172,10 +172,11 @@ class ScoringSettings:
         None, float, "a good rating; adds the column `chance`, of a rating this high or higher"
     )
     quantile: str = choice("a threshold per cell, or one for all", "exact", "one-shot")
-    sensitivity: float = option(
-        1.0,
+    sensitivity: float | None = option(
+        None,
         float,
-        "factor by which the modelled odds may be wrong; lowers chance too",
+        "factor by which the modelled odds may be wrong; 1: the paper's intervals; unset: widen by "
+        "the learned pull of a rating on its being given",
         **no_less_than(1),
     )
     rating_range: tuple[float, ...] | str | None = option(
@@ -296,6 +297,10 @@ class Settings(ScoringSettings, FitSettings, ColumnSettings):
     @property
     def plan(self) -> Plan:
         return plan_of(self)
+
+    @property
+    def odds_factor(self) -> float:
+        return self.sensitivity or 1.0
 
     def id_name(self, side: str) -> str:
         return self.user_col if side == "user" else self.item_col

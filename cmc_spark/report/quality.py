@@ -64,6 +64,8 @@ def _realised_error(summary: dict) -> str | None:
 
 
 def _choosing(summary: dict) -> str | None:
+    if (pull := summary["pull"]) and pull["moved"]:
+        return f"A rating's value affects whether it is given: {pull['message']}."
     if not chooses_much(summary) or summary["audit"]:
         return None
     gain = summary["fit"]["interest"]["gain"]

@@ -116,6 +116,8 @@ def describe(summary: dict, place: str) -> str:
     elif audit:
         covered = percent(audit["ordinary_coverage"])
         text = f"{audit['cells']:,} audit cells, of which ordinary intervals cover {covered}"
+        if with_pull := audit.get("coverage_with_pull"):
+            text += f", or {percent(with_pull)} with the pull"
         lines.append(("Calibration", text))
     else:
         size = summary["diagnostics"]["effective_sample_size"]
@@ -125,6 +127,8 @@ def describe(summary: dict, place: str) -> str:
                 f"{data['calibration']:,} ratings, with an effective sample size of {size:,.0f}",
             )
         )
+    if (pull := summary["pull"]) and pull["moved"]:
+        lines.append(("Pull", pull["message"]))
     if runs := data["runs"]:
         length = f"typically {np.median(runs['lengths']):.0f} dates long"
         lines.append(("Split", f"in runs along {runs['along']}, as the gaps are; {length}"))

@@ -23,12 +23,12 @@ class Noise(NamedTuple):
 
 
 def left_out(noise: Noise, scores: Array, leverage: Array, cells: Forecast) -> Array:
-    """Undo each rating's pull on its prediction, and on its two ids' noise levels."""
+    """Undo each rating's influence on its prediction, and on its two ids' noise levels."""
     squares = scores**2 * (1 + leverage)  # of the errors, over the noise's variance
     weight = (1 + 1 / noise.freedom) / (1 + squares / noise.freedom)
-    # Without a pull p, the error is 1 / (1 - p) times as large.
-    pull = np.minimum(weight * leverage, MAX_OWN_SHARE)
-    unseen = squares / (1 - pull) ** 2 / (1 + leverage / (1 - pull))
+    # Without an own share p, the error is 1 / (1 - p) times as large.
+    own_share = np.minimum(weight * leverage, MAX_OWN_SHARE)
+    unseen = squares / (1 - own_share) ** 2 / (1 + leverage / (1 - own_share))
     for shape, count in (
         (noise.user_shape, cells.user_count),
         (noise.item_shape, cells.item_count),

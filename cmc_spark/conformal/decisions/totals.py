@@ -218,9 +218,14 @@ class TotalCalibration:
         level: float,
         sensitivity: float,
         ends: tuple[float, float] | None,
+        tilt: float = 0.0,
     ) -> Interval:
-        """Return the totals' bounds. `ends` are those of a single cell, if it has any."""
+        """Return the totals' bounds. `ends` are those of a single cell, if it has any.
+
+        One bound moves out by the `tilt`: the missing cells' mean error under the pull, in scales.
+        """
         margins = self._margins(groups, own, guarded_level(level, sensitivity))
+        margins[int(tilt > 0)] += abs(tilt) * groups.scale
         below, above = (
             np.inf if self.bounds == way else margin
             for way, margin in zip(("upper", "lower"), margins, strict=True)
@@ -232,10 +237,13 @@ class TotalCalibration:
 
     def columns(self, groups: Groups, own: OwnErrors, summands: Summands) -> list[Array]:
         """Return the bounds at each level, in the order of `bound_names`."""
-        settings = summands.settings
+        settings, tilt = (
+            summands.settings,
+            summands.predictor.tilt.centre if summands.predictor.tilt else 0.0,
+        )
         ends = settings.declared_range or summands.predictor.default_range(settings)
         found = (
-            self.interval(groups, own, level, settings.sensitivity, ends)
+            self.interval(groups, own, level, settings.odds_factor, ends, tilt)
             for level in settings.confidence
         )
         return [end for interval in found for end in (interval.lower, interval.upper)]

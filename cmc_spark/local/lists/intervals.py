@@ -66,7 +66,7 @@ def _calibrated(fit: Fit, search: Search) -> tuple[ListIntervals, dict]:
     predictor, exact = fit.predictor.calibrated_on(entries), replace(settings, quantile="exact")
     bands = {}
     for level in () if settings.plan.is_any(Kind.GROUPED) else settings.confidence:
-        guarded = guarded_level(level, settings.sensitivity)
+        guarded = guarded_level(level, settings.odds_factor)
         if len(entries.odds) and (banded := Bands.of(predictor, entries, guarded, found.rare_odds)):
             bands[level] = banded
     figures = selected_figures(predictor, entries, length, exact)

@@ -119,7 +119,9 @@ def migrated_metadata(saved: dict) -> dict:
         is_drop_in = saved["class"] == "cmc_spark.estimator.ALS"
         return saved | ({"class": "cmc_spark.als.ALS"} if is_drop_in else {})
     sizes, params = saved["facts"]["data"], saved["paramMap"]
-    metadata: dict = _PARTS | {"workingLevels": {}, "bothSidesLong": False} | deepcopy(saved)
+    metadata: dict = (
+        _PARTS | {"workingLevels": {}, "pull": 0.0, "bothSidesLong": False} | deepcopy(saved)
+    )
     metadata.setdefault("rowCounts", {name: sizes[name] for name in ("users", "items")})
     metadata |= {"kinds": _kinds(saved), "spellings": {side: {} for side in SIDES}}
     is_implicit = params.get("implicitPrefs", False)
@@ -169,9 +171,11 @@ def migrated_long_side(metadata: dict, table: pa.Table) -> pa.Table:
 
 def migrated_summary(saved: dict) -> dict:
     """Return a run's summary.json with every key that today's has."""
-    if "fit" not in saved or "rank_by" in saved["fit"]:
+    if "fit" not in saved or "pull" in saved:
         return saved
-    summary: dict = {"updates": [], "training_range": None, "top_k": None} | deepcopy(saved)
+    summary: dict = {"updates": [], "training_range": None, "top_k": None, "pull": None} | deepcopy(
+        saved
+    )
     _with_summary_keys(summary)
     settings: dict = {option.name: option.default for option in fields(Settings)} | summary[
         "settings"
