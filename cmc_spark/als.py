@@ -91,7 +91,8 @@ class ALSModel(ConformalMatrixCompletionModel, _MllibParams):
 
         Examples
         --------
-        >>> list(fitted.recommendForAllUsers(3, intervals=True).head()[1][0].asDict())
+        >>> lists = ALS().fit(ratings).recommendForAllUsers(3, intervals=True)
+        >>> list(lists.head().recommendations[0].asDict())
         ['item', 'rating', 'lower', 'upper', 'cold']
         """
         return self._nested(
@@ -112,7 +113,7 @@ class ALSModel(ConformalMatrixCompletionModel, _MllibParams):
 
         Examples
         --------
-        >>> fitted.recommendForUserSubset([7], 3).count()
+        >>> ALS().fit(ratings).recommendForUserSubset([7], 3).count()
         1
         """
         return self._nested(
@@ -133,7 +134,7 @@ class ALSModel(ConformalMatrixCompletionModel, _MllibParams):
 
         Examples
         --------
-        >>> fitted.recommendForAllItems(3).columns
+        >>> ALS().fit(ratings).recommendForAllItems(3).columns
         ['item', 'recommendations']
         """
         return self._nested(
@@ -154,7 +155,7 @@ class ALSModel(ConformalMatrixCompletionModel, _MllibParams):
 
         Examples
         --------
-        >>> fitted.recommendForItemSubset([7], 3).count()
+        >>> ALS().fit(ratings).recommendForItemSubset([7], 3).count()
         1
         """
         return self._nested(

@@ -1,20 +1,24 @@
 """`complete`: the same method for a matrix in memory, without Spark."""
 
 import logging
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
 from cmc_spark.conformal.groups import COUNT_GROUPS
 from cmc_spark.errors import InputError, counted, suggestion
 from cmc_spark.io.reading.names import USUAL, plain
+from cmc_spark.local.calendar.dates import LOOKS_LIKE_DATE
+from cmc_spark.local.calendar.strays import refuse_running_counts, refuse_undated
 from cmc_spark.local.checks import rating_checks, scale_checks
 from cmc_spark.local.fitting import fit_local
 from cmc_spark.local.frames import is_unrated_value, run_checks
-from cmc_spark.matrix.records import Array
+from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.options.plan import Kind, Operation
 from cmc_spark.options.settings import LOCAL_MAX_CELLS, SETTING_OF, Settings
 
@@ -104,6 +108,17 @@ def _refuse_other_tables(matrix: Any) -> None:
             )
 
 
+def _dated(matrix: Any) -> tuple[str, pa.Array] | None:
+    """Return the one side of a table whose labels look like dates, with those as text."""
+    axes = zip(SIDES, matrix.axes, strict=True) if isinstance(matrix, pd.DataFrame) else ()
+    dated = [
+        (side, pa.array(labels.map(str), pa.string()))
+        for side, labels in axes
+        if re.match(LOOKS_LIKE_DATE, str(labels[-1]))
+    ]
+    return dated[0] if len(dated) == 1 else None
+
+
 def _entries(matrix: Any) -> tuple[Array, Array, Array]:
     if sparse.issparse(matrix):
         stored = sparse.coo_array(matrix)
@@ -121,6 +136,9 @@ def _entries(matrix: Any) -> tuple[Array, Array, Array]:
         dense: Array = np.ma.filled(values.astype(float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The matrix must hold numbers, and NaN where missing: {error}") from None
+    if isinstance(matrix, pd.DataFrame):
+        refuse_undated(labels := [str(name) for name in matrix.columns], "The matrix")
+        refuse_running_counts(dict(zip(labels, np.asarray(dense).T, strict=True)), "The matrix")
     user, item = np.nonzero(~np.isnan(dense))
     return user, item, np.asarray(dense)[user, item]
 
@@ -188,7 +206,7 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     user, item, value = user[is_rated], item[is_rated], value[is_rated]
     _check_values(user, item, value, settings)
     probability = _probabilities(probabilities, shape, settings)
-    model = fit_local(user, item, value, shape, settings, probability)
+    model = fit_local(user, item, value, shape, settings, probability, dated=_dated(matrix))
     forecast, settings = model.forecast_all(probability), model.settings
     fit = model.fit.under(settings)
 

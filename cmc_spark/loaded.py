@@ -120,12 +120,14 @@ class LoadedModel:
         """
         return answers.score_pairs(self._model, dataset, self._settings, self._drops_unknown)
 
-    def predictMissing(self, users: Any = None, items: Any = None) -> pd.DataFrame:
+    def predictMissing(
+        self, users: Any = None, items: Any = None, exclude: Any = None
+    ) -> pd.DataFrame:
         """Score the cells that have no rating, of all ids or only of some `users` or `items`.
 
         Parameters
         ----------
-        users, items
+        users, items, exclude
             As for the Spark model.
 
         Examples
@@ -135,7 +137,9 @@ class LoadedModel:
         """
         self._require(Operation.MISSING_CELLS)
         asked = self._ids(users, "user"), self._ids(items, "item")
-        return answers.score_missing(self._model, self._settings, *asked)
+        return answers.score_missing(
+            self._model.excluding(exclude, self._settings), self._settings, *asked
+        )
 
     def _recommend(self, side: str, ids: Any, request: TopKRequest) -> pd.DataFrame:
         settings = self._settings
@@ -276,37 +280,43 @@ class LoadedModel:
         """
         return self._factors("item")
 
-    def totals(self, by: Key | Sequence[Key]) -> pd.DataFrame:
+    def totals(self, by: Key | Sequence[Key], exclude: Any = None) -> pd.DataFrame:
         """Add up each group's missing cells, with an interval for the total.
 
         Parameters
         ----------
         by : list of str or callable
             The id columns, or functions that make a named Series of a table of the two.
-
-        Examples
-        --------
-        >>> list(loaded.totals(["user", lambda ids: (ids["item"] // 10).rename("shelf")]))
-        ['user', 'shelf', 'cells', 'prediction', 'lower', 'upper']
-        """
-        self._require(Operation.TOTALS)
-        return totals(self._whole(), self._settings, by)
-
-    def selectCells(self, falseShare: float = FALSE_SHARE) -> pd.DataFrame:
-        """Pick the missing cells that reach `atLeast`. About `falseShare` of them fall short.
-
-        Parameters
-        ----------
-        falseShare
+        exclude
             As for the Spark model.
 
         Examples
         --------
-        >>> bool(loaded.setAtLeast(2).selectCells()["prediction"].min() > 2)
+        >>> list(loaded.totals(["user", lambda ids: (ids["item"] // 10).rename("shelf")]))
+        ['user', 'shelf', 'cells', 'prediction', 'lower', 'upper', 'observed']
+        """
+        self._require(Operation.TOTALS)
+        return totals(self._whole().excluding(exclude, self._settings), self._settings, by)
+
+    def selectCells(self, falseShare: float = FALSE_SHARE, exclude: Any = None) -> pd.DataFrame:
+        """Pick the missing cells that reach `atLeast`. About `falseShare` of them fall short.
+
+        Parameters
+        ----------
+        falseShare, exclude
+            As for the Spark model.
+
+        Examples
+        --------
+        >>> bool(loaded.setAtLeast(2).selectCells()["prediction"].mean() > 2)
         True
         """
         self._require(Operation.SELECTION)
-        return answers.select_cells(self._model, self._settings, checked_share(falseShare))
+        return answers.select_cells(
+            self._model.excluding(exclude, self._settings),
+            self._settings,
+            checked_share(falseShare),
+        )
 
     def pValues(self, ratings: pd.DataFrame, falseShare: float = FALSE_SHARE) -> pd.DataFrame:
         """Add `p_value` and `outlier` to `ratings`. About `falseShare` of the outliers are sound.

@@ -31,6 +31,7 @@ from cmc_spark.spark.evaluation.evaluation import SparkTruth
 from cmc_spark.spark.evaluation.truth import unobserved
 from cmc_spark.spark.fit.arrivals import with_ratings, with_record_of, with_users, without_users
 from cmc_spark.spark.lists.recommending import recommend, search_for
+from cmc_spark.spark.lists.rules import not_excluded
 from cmc_spark.spark.lists.similar import similar_items
 from cmc_spark.spark.score import missing
 from cmc_spark.spark.score.factors import factor_table
@@ -123,13 +124,11 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def _settings(self) -> Settings:
         if not self._is_fitted:
             raise InputError("This model is empty. Get one from `fit` or `load`.")
-        settings = super()._settings()
         for param, name in SETTING_OF.items():
-            if name not in CHANGEABLE_SETTINGS and getattr(settings, name) != getattr(
-                self._fitted_with, name
-            ):
+            value = self.getOrDefault(param) if self.isSet(param) else getattr(Settings, name)
+            if name not in CHANGEABLE_SETTINGS and value != getattr(self._fitted_with, name):
                 raise InputError(f"{param} cannot change after fitting. Set it on the estimator.")
-        return settings
+        return super()._settings()
 
     def _scoring(self) -> tuple[State, Settings]:
         settings = self._settings()
@@ -139,13 +138,17 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         state, settings = self._scoring()
         return score_pairs(state, dataset, settings, self.getColdStartStrategy() == "drop")
 
-    def predictMissing(self, users: Ids = None, items: Ids = None) -> DataFrame:
+    def predictMissing(
+        self, users: Ids = None, items: Ids = None, exclude: Ids = None
+    ) -> DataFrame:
         """Score every cell that the fit saw no rating of.
 
         Parameters
         ----------
         users, items : DataFrame or list of ids, optional
             Score only the cells of these.
+        exclude : DataFrame or list of ids, optional
+            Items, or pairs of a user and an item, that are not missing, such as holidays.
 
         Returns
         -------
@@ -157,36 +160,43 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.predictMissing(users=[1, 2]).count() == later.where("user IN (1, 2)").count()
         True
         """
-        return missing.score_missing(*self._scoring(), users, items)
+        state, settings = self._scoring()
+        return not_excluded(state, settings, exclude)(
+            missing.score_missing(state, settings, users, items)
+        )
 
-    def totals(self, by: Keys) -> DataFrame:
+    def totals(self, by: Keys, exclude: Ids = None) -> DataFrame:
         """Add up each group's missing cells, with an interval for the total.
 
         Parameters
         ----------
         by : list of str or Column
             The id columns, or SQL expressions of them such as "trunc(Date, 'month') AS month".
+        exclude : DataFrame or list of ids, optional
+            Items, or pairs of a user and an item, that are not missing, such as holidays.
 
         Returns
         -------
         DataFrame
-            The keys, the number of missing `cells`, `prediction`, `lower` and `upper`. A group
-            without a missing cell has no row.
+            The keys, the number of missing `cells`, `prediction`, `lower`, `upper`, and the sum
+            of the `observed` ratings. A group without a missing cell has no row.
 
         Examples
         --------
         >>> model.totals(["user", "item DIV 10 AS shelf"]).columns
-        ['user', 'shelf', 'cells', 'prediction', 'lower', 'upper']
+        ['user', 'shelf', 'cells', 'prediction', 'lower', 'upper', 'observed']
         """
-        return totals(*self._scoring(), by)
+        return totals(*self._scoring(), by, exclude)
 
-    def selectCells(self, falseShare: float = FALSE_SHARE) -> DataFrame:
+    def selectCells(self, falseShare: float = FALSE_SHARE, exclude: Ids = None) -> DataFrame:
         """Pick the missing cells that reach `atLeast`, with few false picks.
 
         Parameters
         ----------
         falseShare : float
             About this share of the picks, at most, falls short.
+        exclude : DataFrame or list of ids, optional
+            Items, or pairs of a user and an item, that are not missing, such as holidays.
 
         Returns
         -------
@@ -199,7 +209,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> picks.where("rating < 2").count() < 0.15 * picks.count()
         True
         """
-        return select_cells(*self._scoring(), checked_share(falseShare))
+        return select_cells(*self._scoring(), checked_share(falseShare), exclude)
 
     def pValues(self, ratings: DataFrame, falseShare: float = FALSE_SHARE) -> DataFrame:
         """Say how odd each rating is, whether it is new or the fit saw it.

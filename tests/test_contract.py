@@ -367,8 +367,15 @@ def in_memory(case, cli):
     stacked = {name: one.stack() for name, one in found.items() if one is not None}
     assert_sound(case, cells := pd.DataFrame(stacked).reset_index())
     # The two split the ratings differently, and so agree only up to that.
-    both = load(case.folder / "model").transform(case.hidden).merge(cells, on=IDS)
-    assert both["prediction_x"].corr(both["prediction_y"]) > 0.85
+    found = [
+        case.hidden.merge(own) for own in (cells, load(case.folder / "model").predictMissing())
+    ]
+    if case.has_bounds:
+        for size in ("abs(prediction - rating)", "upper - lower"):
+            first, second = (own.eval(size).median() for own in found)
+            assert first == pytest.approx(second, rel=0.1)
+    else:
+        assert found[0]["prediction"].corr(found[1]["prediction"]) > 0.85
 
 
 def succeeded(cli, *arguments):

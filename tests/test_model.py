@@ -10,7 +10,7 @@ from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import SQLTransformer
 from pyspark.sql import functions as F
 
-from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError
+from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError, load
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -185,7 +185,11 @@ def test_format_3_keeps_its_lists_and_its_new_users(spark):
         ("item", "user", "swapped"),
     ],
 )
-def test_the_advice_on_unknown_ids_names_their_cause(model, hidden, user, item, advice):
+def test_the_advice_on_unknown_ids_names_their_cause(model, hidden, user, item, advice, tmp_path):
     cells = hidden.where("user > 50").selectExpr(f"{user} AS user", f"{item} AS item")
-    found = model.unknown_id_advice(cells, 1.0)
+    (warning,) = model.evaluate(truth := cells.selectExpr("*", "1 AS rating"))["warnings"]
+    model.save(str(tmp_path / "model"))
+    (own,) = load(tmp_path / "model").evaluate(truth.toPandas())["warnings"]
+    found = warning["message"]
+    assert own["message"].rpartition(". ")[2] == found.rpartition(". ")[2]
     assert advice in found and ("swapped" in found) == (advice == "swapped")

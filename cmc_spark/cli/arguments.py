@@ -164,13 +164,13 @@ COMMANDS = {
         "write the total of each group's missing cells, with its interval",
         "decisions:totals",
         ("model", "by", "output"),
-        (*_WRITING, *_SCORING),
+        ("exclude", *_WRITING, *_SCORING),
     ),
     "select": Command(
         "write the missing cells that reach --at-least, with few false picks",
         "decisions:select",
         ("model", "output"),
-        ("false_share", *_WRITING, "audit_sample", *_SCORING),
+        ("false_share", "exclude", *_WRITING, "audit_sample", *_SCORING),
     ),
     "outliers": Command(
         "write new or fitted ratings with their p-values, and mark the outliers",

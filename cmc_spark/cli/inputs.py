@@ -1,5 +1,6 @@
 """Reading what a command was given: ratings, side tables and saved models."""
 
+import logging
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,6 +15,8 @@ from cmc_spark.io.reading.names import Wanted
 from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.options.declarations import camel_case
 from cmc_spark.options.settings import Settings
+
+logger = logging.getLogger("cmc_spark")
 
 IDS = ("user_col", "item_col")
 RATINGS = (*IDS, "rating_col")
@@ -121,6 +124,18 @@ def load_model(context: Context, given: dict[str, Any]) -> ConformalMatrixComple
     return model
 
 
+def log_new_warnings(model: ConformalMatrixCompletionModel) -> None:
+    """Log what this command's own settings bring. The fit has given the other warnings."""
+    of_fit = model._state.fit.under(model._fitted_with).summary(model._fitted_with)["warnings"]
+    for warning in model._figures()["warnings"]:
+        if warning not in of_fit:
+            logger.warning(warning["message"])
+    if of_fit:
+        logger.info(
+            "the fit's warnings still hold: %s", ", ".join(warning["code"] for warning in of_fit)
+        )
+
+
 def _items_or_pairs(context: Context, path: str | None, settings: Settings) -> DataFrame | None:
     """Read pairs where a file has a user and an item column, and otherwise its items."""
     if path is None:
@@ -129,6 +144,10 @@ def _items_or_pairs(context: Context, path: str | None, settings: Settings) -> D
         return read_cells(context, path, settings, IDS)
     except InputError:
         return read_cells(context, path, settings, ("item_col",))
+
+
+def excluded(context: Context, settings: Settings) -> DataFrame | None:
+    return _items_or_pairs(context, context.job.exclude, settings)
 
 
 def list_choices(

@@ -58,7 +58,9 @@ class JobOptions:
     candidates: str | None = option(
         None, str, "the items that --top-k may list, or each user's own", **_PATH
     )
-    exclude: str | None = option(None, str, "items, or users' items, that it may not", **_PATH)
+    exclude: str | None = option(
+        None, str, "items, or users' items, to leave out, such as holidays", **_PATH
+    )
     explain: bool = option(False, bool, "name the liked item that each listed one owes most to")
     repeats: bool = option(False, bool, "let implicit lists hold what the user already has")
     min_ratings: int = option(

@@ -20,6 +20,13 @@ class Runs(TypedDict):
     lengths: list[int]
 
 
+class CalendarFacts(TypedDict):
+    along: str  # the column of dates
+    side: str
+    holes: int
+    closed_cells: int
+
+
 class Sizes(TypedDict):
     """The summary's `data`."""
 
@@ -35,6 +42,7 @@ class Sizes(TypedDict):
     duplicates_merged: int
     future_times: int  # that lay far beyond the rest
     runs: Runs | None
+    calendar: CalendarFacts | None
     suspected_ids: list[str]
 
 

@@ -24,6 +24,7 @@ class Forecast(Record):
     user_count: Array = _ZERO
     item_count: Array = _ZERO
     interest: Array = _ZERO
+    closed: Array = _ZERO
 
     def filled(self) -> Self:
         """Return a forecast of listed cells with one element per cell in every field."""

@@ -39,6 +39,25 @@ class Outputs(NamedTuple):
     cold: Array
     chance: Array | None = None
 
+    def without_claims(self, is_closed: Array) -> "Outputs":
+        def blank(values: Array) -> Array:
+            return np.where(is_closed, np.nan, values)
+
+        regions: list[Region] = [
+            Interval(*map(blank, vars(region).values())) for region in self.regions
+        ]
+        return Outputs(
+            blank(self.prediction),
+            regions,
+            self.cold,
+            None if self.chance is None else blank(self.chance),
+        )
+
+
+def is_closed(cells: Cells) -> Array:
+    """Tell whether each cell's series is closed in a slot that its date has."""
+    return cells.user("slots").astype(int) & cells.item("slots").astype(int) != 0
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -56,6 +75,10 @@ class Predictor:
     rating_scale: RatingScale | None = None
     trackers: dict[str, Tracker] = field(default_factory=dict)  # by `bounds`
     pull: float = 0.0  # of a rating on the log odds of its being given
+    dated_side: str | None = (
+        None  # whose ids have a `log_stretch` of their scale while they are empty
+    )
+    has_closed_cells: bool = False  # both sides then have `slots`
     # These follow the settings, and are never saved.
     tilt: Tilt | None = None
     bounds: str = "both"
@@ -70,6 +93,8 @@ class Predictor:
             "predictor": {role: getattr(self, role).saved() for role in roles},
             "trainingRange": self.training_range,
             "pull": self.pull,
+            "datedSide": self.dated_side,
+            "hasClosedCells": self.has_closed_cells,
             "correction": self.correction and asdict(self.correction),
             "interest": interest,
             "trackers": {bounds: asdict(tracker) for bounds, tracker in self.trackers.items()},
@@ -95,6 +120,8 @@ class Predictor:
             audit_curves=restored_curves(audit) if audit else None,
             correction=correction and Correction(**correction),
             pull=metadata["pull"],
+            dated_side=metadata["datedSide"],
+            has_closed_cells=metadata["hasClosedCells"],
             interest=interest and Interest.restored(interest, tables),
             trackers={bounds: Tracker(**saved) for bounds, saved in metadata["trackers"].items()},
             rating_scale=scale and RatingScale(**scale),
@@ -111,8 +138,12 @@ class Predictor:
         if cells.given.prediction is not None:
             cold = cold | ~np.isfinite(cells.given.prediction)
         scale = self.units.restore_scale(cells, self.scale.of(cells, estimate))
+        if side := self.dated_side:
+            scale = scale * np.exp(cells.of(side, "log_stretch") * (cells.of(side, "count") == 0))
         parts = estimate, scale, self.propensity.odds(cells), self.groups.of(cells)
         forecast = Forecast(*parts, cold=cold, user_count=user_count, item_count=item_count)
+        if self.has_closed_cells:
+            forecast = replace(forecast, closed=is_closed(cells))
         if with_interest and self.interest:
             forecast = replace(forecast, interest=self.interest.of(cells))
         return self.correction.applied_to(forecast) if self.correction else forecast
@@ -253,7 +284,8 @@ class Predictor:
             chance = worst_coverage(self.chance.of(z_score, forecast.group), settings.odds_factor)
             if self.tilt and self.tilt.chance:
                 chance = np.minimum(chance, self.tilt.chance.of(z_score, forecast.group))
-        return Outputs(self.point(forecast, settings), regions, forecast.cold, chance)
+        outputs = Outputs(self.point(forecast, settings), regions, forecast.cold, chance)
+        return outputs.without_claims(forecast.closed) if forecast.closed.any() else outputs
 
 
 def _moved(forecast: Forecast, scales: float) -> Forecast:

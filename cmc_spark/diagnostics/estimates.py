@@ -20,6 +20,7 @@ from cmc_spark.conformal.tilt import Tilt
 from cmc_spark.diagnostics import metrics
 from cmc_spark.diagnostics.metrics import weighted_mean
 from cmc_spark.errors import in_callers_words
+from cmc_spark.figures import figure
 from cmc_spark.matrix.cells import members
 from cmc_spark.matrix.records import Array
 from cmc_spark.options.settings import Settings
@@ -93,8 +94,8 @@ def prediction_quartiles(
     """Name the missing cells' quartiles, and place each sampled entry and cell in one."""
     edges = np.unique(np.quantile(cells.estimate, [0.25, 0.5, 0.75]))
     shown = predictor.score.point(edges)
-    spans = [f"{low:.3g} to {high:.3g}" for low, high in pairwise(shown)]
-    names = [f"up to {shown[0]:.3g}", *spans, f"above {shown[-1]:.3g}"]
+    spans = [f"{figure(low)} to {figure(high)}" for low, high in pairwise(shown)]
+    names = [f"up to {figure(shown[0])}", *spans, f"above {figure(shown[-1])}"]
     return (
         names,
         np.searchsorted(edges, sample.estimate),
@@ -191,8 +192,8 @@ def pull_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -
     message = (
         f"the missing ratings seem {'lower' if end == 'lower' else 'higher'} than the observed "
         "ones, "
-        f"so the {end} bound moved out by {moved or 0:.2g}; for ratings like the observed ones, "
-        "give --sensitivity 1"
+        f"so the {end} bound moved out by {figure(moved or 0)}; for ratings like the observed "
+        "ones, give --sensitivity 1"
     )
     figures = {"value": predictor.pull, "bound": end}
     return figures | {"moved": moved or 0.0, "message": in_callers_words(message)}

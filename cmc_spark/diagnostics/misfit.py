@@ -43,8 +43,8 @@ def _by_prediction(predictor: Predictor, evidence: Evidence, total: float) -> li
 
 
 def propensity_check(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict:
-    if evidence.facts["data"]["runs"]:
-        return {}  # its slices and its errors take the entries as held out one by one
+    if evidence.facts["data"]["runs"] or predictor.has_closed_cells:
+        return {}  # it takes the entries as held out one by one, and every other cell as missing
     held_share, bins = 1 - settings.training_share, evidence.facts["bins"]
 
     def slices(names: list[str], sums: Any) -> list[dict]:
@@ -74,17 +74,7 @@ class Misfit:
 
     factor: float  # the largest ratio over the smallest
     proven: float  # the same, less what chance could explain
-    finding: str
-
-
-def _described(way: str, figures: dict) -> str:
-    subject = {
-        "user_activity": "users with ",
-        "item_popularity": "items with ",
-        "predicted_rating": "cells predicted ",
-    }.get(way, "")
-    held, predicted = f"{figures['held_out']:,} held-out ratings", f"{figures['predicted']:,.0f}"
-    return f"{subject}{figures['name']} have {held} where the propensities predict {predicted}"
+    way: str  # of the slice that is predicted worst, which is a key of the check
 
 
 def worst_misfit(check: dict) -> Misfit | None:
@@ -98,5 +88,5 @@ def worst_misfit(check: dict) -> Misfit | None:
     high = max(slices, key=lambda pair: bound(pair[1], -1))
     low = min(slices, key=lambda pair: bound(pair[1], 1))
     ratios = [figures["ratio"] for _, figures in slices]
-    finding = f"{_described(*high)}, and {_described(*low)}"
-    return Misfit(max(ratios) / min(ratios), bound(high[1], -1) / bound(low[1], 1), finding)
+    way = max((high, low), key=lambda pair: abs(math.log(pair[1]["ratio"])))[0]
+    return Misfit(max(ratios) / min(ratios), bound(high[1], -1) / bound(low[1], 1), way)

@@ -10,6 +10,8 @@ from cmc_spark.options.settings import Settings
 
 MIN_EFFECTIVE_SIZE = 200
 MAX_MISFIT = 1.5
+# A larger one would make many bounds infinite.
+MAX_ADVISED_SENSITIVITY = 3
 MAX_COLD_SHARE = 0.2
 MAX_CAPPED_SHARE = 0.1
 MAX_UNBOUNDED_SHARE = 0.01
@@ -30,6 +32,10 @@ def unrated_advice(suspect: Sequence[float] | None, settings: Settings) -> str |
         f"means unrated, give --missing-values {listed}; if not, --missing-values "
         "none."
     )
+
+
+def _either_id(settings: Settings) -> str:
+    return f"{settings.user_col!r} or {settings.item_col!r}"
 
 
 def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]]:
@@ -62,8 +68,9 @@ def find_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, str]
     if (cold := summary["estimate"]["cold_share"] or 0) > MAX_COLD_SHARE:
         yield (
             "many-cold",
-            f"{cold:.0%} of the missing cells have a user or item without a training rating, so "
-            "their predictions rest on averages. Treat the rows marked `cold` apart.",
+            f"{cold:.0%} of the missing cells have a {_either_id(settings)} that the fit "
+            "learned nothing of, so their predictions are rough. Treat the rows marked `cold` "
+            "apart.",
         )
 
 
@@ -98,7 +105,7 @@ def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
     held = (
         f"{audit['cells']:,} audit" if audit else f"{summary['data']['calibration']:,} calibration"
     )
-    more = "enlarge the audit sample" if audit else "lower --train-fraction or give more ratings"
+    more = "enlarge the audit sample" if audit else "fit again on more values"
     effect, also = "some bounds are infinite, or the ends of the rating range", ""
     if settings.plan.has_labels:
         effect = (
@@ -109,8 +116,9 @@ def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
         also = " Those outside the training range count as misses, unless --rating-range is given."
     yield (
         "unbounded",
-        f"At confidence {level:g} {effect}: the {held} ratings weigh too little beside the rarest "
-        f"cells.{also} Lower --confidence to {math.floor(highest * 1000) / 1000:g}, or {more}.",
+        f"At confidence {level:g} {effect}, since the {held} values are too few to vouch for a "
+        f"{_either_id(settings)} that has hardly any.{also} Lower "
+        f"--confidence to {math.floor(highest * 1000) / 1000:g}, or {more}.",
     )
     by_group = summary["diagnostics"]["highest_bounded_confidence_by_group"]
     if settings.group_by:
@@ -119,7 +127,7 @@ def _bound_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, st
         yield (
             "small-groups",
             f"These groups have too few calibration ratings to bound all their cells: {listed}. "
-            "Merge them with others, or leave out --group-by.",
+            "Fit again with them merged, or without --group-by.",
         )
 
 
@@ -128,26 +136,47 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
     if 0 < size < MIN_EFFECTIVE_SIZE:
         yield (
             "few-effective",
-            f"The calibration ratings count as only {size:.0f} equally weighted ones, so coverage "
-            f"may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points. Lower "
-            "--train-fraction, leave out ids with very few ratings, or give an --audit-sample.",
+            f"Coverage may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points either "
+            f"way, since few values of {settings.rating_col!r} are like the missing ones (about "
+            f"{size:.0f}). Give more values, or fit "
+            f"again without each {settings.user_col!r} and {settings.item_col!r} that has hardly "
+            "any.",
         )
     if (capped := summary["diagnostics"]["capped_weight_share"] or 0) > MAX_CAPPED_SHARE:
         yield (
             "capped-odds",
-            f"{capped:.0%} of the missing cells belong to ids with hardly any ratings, and the "
-            "guarantee does not reach them. Leave those ids out, or collect more of their ratings.",
+            f"{capped:.0%} of the missing cells have a {_either_id(settings)} with hardly "
+            "any values, and may be covered less than stated. Leave those out with --exclude when "
+            "you score, or collect more of their values.",
         )
     misfit = worst_misfit(summary["propensity_check"])
     if misfit is None or misfit.proven <= max(MAX_MISFIT, settings.odds_factor):
         return
+    user, item = repr(settings.user_col), repr(settings.item_col)
+    by = {
+        "user_activity": user,
+        "item_popularity": item,
+        "predicted_rating": f"the size of {settings.rating_col!r}",
+    }
+    way = by.get(misfit.way, f"{user} and {item} together")
     if settings.propensity == "uniform":
-        remedy = "Use --propensity logistic, unless you score cells like the observed ones."
-        yield "not-uniform", f"The sampling is not uniform: {misfit.finding}. {remedy}"
-    else:
-        factor = math.ceil(10 * misfit.factor) / 10
-        remedy = f"Allow for it with --sensitivity {factor:g}, or check with an --audit-sample."
-        yield "propensity-misfit", f"The propensity model fits poorly: {misfit.finding}. {remedy}"
+        yield (
+            "not-uniform",
+            f"How often a value is missing varies with {way}, so the missing cells may be "
+            "covered less than stated. Fit again with --propensity logistic, unless you score "
+            "cells like the observed ones.",
+        )
+        return
+    remedy = "An --audit-sample measures it."
+    if (factor := math.ceil(10 * misfit.factor) / 10) <= MAX_ADVISED_SENSITIVITY:
+        remedy = f"--sensitivity {factor:g} allows for that."
+    if summary["data"]["calendar"]:
+        remedy = "If some dates are holidays, name them in --exclude when you score."
+    yield (
+        "propensity-misfit",
+        f"Which values are missing depends on {way} in a way that the model does not follow, so "
+        f"some cells may be covered less than stated. {remedy}",
+    )
 
 
 def other_scale_advice(

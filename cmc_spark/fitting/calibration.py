@@ -238,6 +238,7 @@ def gather_evidence(
             "duplicates_merged": 0,
             "future_times": 0,
             "runs": None,
+            "calendar": None,
             "suspected_ids": [],
         },
         fit=cast(Choices, fitted.record),

@@ -26,7 +26,10 @@ def refit_settings(settings: Settings) -> Settings:
     if reg_param is None and settings.solver != "nuclear":
         reg_param = DEFAULT_REG_PARAM
     rank = DEFAULT_RANK if settings.rank is None else settings.rank
-    return replace(settings, rank=rank, reg_param=reg_param, train_fraction=1 - 1e-12)
+    solver = "nuclear" if settings.solver == "nuclear" else "native"
+    return replace(
+        settings, solver=solver, rank=rank, reg_param=reg_param, train_fraction=1 - 1e-12
+    )
 
 
 def refit(entries: Entries, shape: tuple[int, int], settings: Settings) -> tuple[Array, Array]:

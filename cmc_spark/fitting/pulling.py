@@ -24,7 +24,7 @@ def learns_pull(fitted: TrainingFit, settings: Settings) -> bool:
     is_own = fitted.record["chosen"] is not None and isinstance(
         fitted.predictor.score, Absolute | Logarithmic
     )
-    return settings.propensity == "logistic" and is_plain and is_own
+    return settings.propensity == "logistic" and is_plain and is_own and not fitted.has_closed_cells
 
 
 @dataclass(frozen=True)

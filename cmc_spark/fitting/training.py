@@ -23,7 +23,7 @@ from cmc_spark.matrix.block import Block
 from cmc_spark.matrix.cells import Parameters
 from cmc_spark.matrix.columns import Columns
 from cmc_spark.matrix.orientation import Orientation
-from cmc_spark.matrix.records import SIDES
+from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.matrix.split import affordable_share, counted_at
 from cmc_spark.matrix.statistics import Statistics, gather_statistics
 from cmc_spark.options.plan import Kind
@@ -51,6 +51,7 @@ class TrainingFit:
     fold_in: FoldIn | None
     plain_biases: Factorization | None
     orientation: Orientation
+    has_closed_cells: bool
 
     def kept(self, parameters: Parameters) -> Parameters:
         """Return the parameters that scoring needs, without those that served only the fit."""
@@ -82,30 +83,42 @@ def training_share(problem: Problem, settings: Settings) -> float:
     return affordable_share(worth, TRAIN_FRACTION)
 
 
-def _with_held(block: Block) -> Block:
-    """Return the block with its calibration entries counted among the training ones."""
-    held = block.calibration
-    return replace(
-        block,
-        rows=block.rows
-        | {"count": block.rows["count"] + np.bincount(held.row, minlength=block.n_rows)},
-        column_counts=block.column_counts + np.bincount(held.column, minlength=block.n_columns),
-    )
-
-
-def _of_all_cells(
-    fit: Callable[[Statistics, float], PropensityFit], problem: Problem
+def _of_series(
+    fit: Callable[[Statistics, float], PropensityFit], problem: Problem, settings: Settings
 ) -> PropensityFit:
-    """Fit on all observed cells. Held-out runs are so few that training counts would mislead."""
+    """Fit on the counts that series and dates would have had, were no cell closed.
+
+    Held-out runs are so few that training counts would mislead, so with those all cells count.
+    """
+    openness, with_held = problem.openness, problem.is_split_by_runs
+
+    def counted(trained: Array, held: Array, open_share: Array | float) -> Array:
+        return np.round((trained + with_held * held) / np.maximum(open_share, 1e-9)).astype(int)
+
+    def of_block(block: Block) -> Block:
+        held, shares = (
+            block.calibration,
+            (openness.of_rows(block), openness.of_columns) if openness else (1.0, 1.0),
+        )
+        rows = counted(
+            block.rows["count"], np.bincount(held.row, minlength=block.n_rows), shares[0]
+        )
+        columns = counted(
+            block.column_counts, np.bincount(held.column, minlength=block.n_columns), shares[1]
+        )
+        return replace(block, rows=block.rows | {"count": rows}, column_counts=columns)
+
+    def of_columns(columns: Parameters) -> Parameters:
+        share = openness.of_columns[columns["_index"]] if openness else 1.0
+        return found.columns(
+            columns | {"count": counted(columns["count"], columns["_held"], share)}
+        )
+
     stats = gather_statistics(
-        problem.blocks.map(_with_held), problem.stats.n_blocks, problem.stats.columns
+        problem.blocks.map(of_block), problem.stats.n_blocks, problem.stats.columns
     )
-    found = fit(stats, 1.0)
-    return PropensityFit(
-        found.model,
-        lambda columns: found.columns(columns | {"count": columns["count"] + columns["_held"]}),
-        lambda block: found.rows(_with_held(block)),
-    )
+    found = fit(stats, 1.0 if with_held else settings.training_share)
+    return PropensityFit(found.model, of_columns, lambda block: found.rows(of_block(block)))
 
 
 def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
@@ -116,8 +129,8 @@ def fit_propensity(problem: Problem, settings: Settings) -> PropensityFit:
     if settings.propensity == "one-bit":
         return fit_one_bit(problem.blocks, problem.stats, settings)
     fit = fit_logistic if settings.propensity == "logistic" else fit_uniform
-    if problem.is_split_by_runs:
-        return _of_all_cells(fit, problem)
+    if problem.is_split_by_runs or problem.openness:
+        return _of_series(fit, problem, settings)
     return fit(problem.stats, settings.training_share)
 
 
@@ -205,7 +218,9 @@ def _with_neighbours(
 def _usual_order(interest: dict, problem: Problem, settings: Settings) -> str:
     """Return what lists are ranked by unless the caller says: `liked` where people choose."""
     is_patterned = interest["kept"] or interest["neighbours"] is not None
-    people_choose = is_patterned and not problem.is_split_by_runs  # an outage is no choice
+    people_choose = is_patterned and not (
+        problem.is_split_by_runs or problem.openness
+    )  # an outage is no choice
     return "liked" if people_choose and settings.plan.has_ratings else "prediction"
 
 
@@ -260,4 +275,5 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         fold_in,
         problem.plain_biases,
         problem.orientation,
+        problem.openness is not None,
     )

@@ -9,12 +9,15 @@ import pyarrow.compute as pc
 
 from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.outputs import added_names, check_id_names, output_arrays, output_fields
+from cmc_spark.local.calendar.new_dates import new_date_scores
 from cmc_spark.local.decisions import HELD, NEW, OUTLIER, P_VALUE, TRAINED, OutlierTest, Picker
 from cmc_spark.local.frames import as_frame, checked_ratings, given_values, ids_of, names_of
 from cmc_spark.local.model import LocalModel
 from cmc_spark.local.scoring import PairScorer, from_forecasts, outputs_of_grid
 from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.cells import select
 from cmc_spark.matrix.discoveries import discovery_limit
+from cmc_spark.matrix.orientation import other_side
 from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
@@ -86,7 +89,14 @@ def p_values(
     if (checked.is_rated & (part == TRAINED)).any():
         fit.plan(settings).require(Operation.FITTED_P_VALUES)
     forecast = PairScorer(fit.predictor, with_leverage=True).of_table(tables, checked.table, given)
-    found = test.p_values(forecast, part)
+    on_new_date = np.full(len(part), np.nan)
+    if side := fit.predictor.dated_side:
+        dates, is_new = tables[side].parameters, getattr(forecast, f"{side}_count") == 0
+        rated = select(dates, dates["count"] > 0)
+        on_new_date[is_new] = new_date_scores(
+            fit, rated, tables[other_side(side)], checked.table.filter(is_new)
+        )
+    found = test.p_values(forecast, part, on_new_date)
     limit = discovery_limit(*np.unique(found[checked.is_rated], return_counts=True), false_share)
     is_outlier = pd.arrays.BooleanArray(found <= limit, ~checked.is_rated)
     return checked.frame.assign(**{P_VALUE: found, OUTLIER: is_outlier})

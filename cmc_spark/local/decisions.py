@@ -91,9 +91,14 @@ class OutlierTest:
         noise = fit.fold_in.noise if fit.fold_in else None
         return cls(predictor, missing, observed, noise, factor, settings.odds_factor)
 
-    def p_values(self, cells: PairForecast, part: Array) -> Array:
-        """Return the p-values, given which of NEW, HELD and TRAINED each rating is."""
-        scores, is_new = _scores(self.predictor, cells), part == NEW
+    def p_values(self, cells: PairForecast, part: Array, on_new_date: Array) -> Array:
+        """Return the p-values, given which of NEW, HELD and TRAINED each rating is.
+
+        `on_new_date` has the scores of `new_date_scores`, and NaN for other ratings.
+        """
+        is_scored = ~np.isnan(on_new_date)
+        scores = np.where(is_scored, on_new_date, _scores(self.predictor, cells))
+        is_new = (part == NEW) & ~is_scored
         if self.noise:
             unseen = self.left_out_factor * left_out(self.noise, scores, cells.leverage, cells)
             # A rating of an id without training ratings was held out, though it may have no weight.

@@ -1,6 +1,6 @@
 """The whole method on a matrix that fits in one task."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,14 +10,15 @@ from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.predictor import Predictor
 from cmc_spark.fitting.algorithm import conformalize
 from cmc_spark.fitting.problem import Problem
+from cmc_spark.local.calendar.matrix import DatedMatrix
 from cmc_spark.local.fit import Fit
-from cmc_spark.local.tables import IdTable
+from cmc_spark.local.tables import Held, IdTable, Tables
 from cmc_spark.matrix.block import pack
 from cmc_spark.matrix.cells import Grid, select
 from cmc_spark.matrix.collection import LocalBlocks
 from cmc_spark.matrix.columns import whole_parameters
 from cmc_spark.matrix.orientation import Orientation
-from cmc_spark.matrix.records import Array, Entries, Given
+from cmc_spark.matrix.records import SIDES, Array, Entries, Given, Ratings
 from cmc_spark.matrix.split import hashed_draws
 from cmc_spark.matrix.statistics import local_statistics
 from cmc_spark.options.settings import Settings
@@ -54,12 +55,21 @@ def fit_local(
     settings: Settings,
     probability: Array | None = None,
     is_listed: bool = True,
+    dated: tuple[str, pa.Array] | None = None,
 ) -> LocalFit:
     """Fit on cells given by position. `probability` is users x items, for known propensities.
 
-    Unless `is_listed`, an id is in the matrix only because it has a rating.
+    Unless `is_listed`, an id is in the matrix only because it has a rating. `dated` is a side
+    with the labels of its positions, which may be dates.
     """
     orientation, draw = Orientation(shape[0] >= shape[1]), hashed_draws(user, item, settings.seed)
+    series = dated and settings.plan.reads_calendar and DatedMatrix.of(*dated, user, item)
+    runs = series.runs(settings) if series else None
+    if series and runs:
+        draw, settings = (
+            series.draws(runs, settings.seed),
+            replace(settings, train_fraction=settings.training_share),
+        )
     known, largest, labels = None, np.inf, []
     if probability is not None:
         known, largest = probability[user, item], float(odds_against(probability.min()))
@@ -71,13 +81,32 @@ def fit_local(
     block = pack(entries, ids, min(shape), settings.training_share)
     stats = local_statistics(block, is_listed)
     problem = Problem(LocalBlocks([block]), stats, orientation, labels, largest_known_odds=largest)
+    if series:
+        column_ids = pa.array(np.arange(min(shape)))
+        problem = replace(
+            problem,
+            is_split_by_runs=bool(runs),
+            openness=series.calendar.openness(orientation, column_ids),
+        )
     with conformalize(problem, settings, Stopwatch()) as fit:
-        rows = fit.rows.gather(lambda scored: select(scored.rows, np.argsort(scored.rows["id"])))[0]
+        (scored,) = fit.rows.gather(lambda block: block)
+    rows = select(scored.rows, np.argsort(scored.rows["id"]))
     columns = fit.fitted.kept(whole_parameters(fit.fitted.columns))
     users, items = (
         IdTable(pa.array(np.arange(size)), parameters)
         for size, parameters in zip(shape, orientation.from_matrix(rows, columns), strict=True)
     )
-    return LocalFit(
-        Fit(fit.predictor, fit.evidence, fit.fitted.fold_in), users, items, fit.settings
+    whole = Fit(fit.predictor, fit.evidence, fit.fitted.fold_in)
+    if not series:
+        return LocalFit(whole, users, items, fit.settings)
+    whole.sizes["runs"], points = runs, scored.points
+    at = dict(
+        zip(
+            SIDES,
+            orientation.from_matrix(scored.rows["id"][points.row], points.column),
+            strict=True,
+        )
     )
+    tables = Tables(users, items, Ratings(user, item, value), Held.of(vars(points) | at))
+    whole, tables = series.applied(whole, tables, fit.settings, probability is None)
+    return LocalFit(whole, tables.users, tables.items, fit.settings)

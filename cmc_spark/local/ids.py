@@ -45,6 +45,13 @@ class Spelling:
             (rf"^({DATE})[ T](\d\d:\d\d:\d\d)$", rf"\1{separator}\2"),
         ]
 
+    def shows(self, seconds: np.ndarray) -> np.ndarray:
+        """Tell which times its clock shows, as it does not the hour that spring skips."""
+        clock = pd.to_datetime(seconds, unit="s")
+        if (seconds % 86_400 == 0).all() or self.zone is None:
+            return np.ones(len(seconds), bool)
+        return ~clock.tz_localize(_pandas_zone(self.zone), np.ones(len(clock), bool), "NaT").isna()
+
     def of(self, texts: pa.Array) -> pa.Array:
         for pattern, replacement in self.rewrites:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
@@ -69,13 +76,15 @@ def _bytes_text(value: bytes) -> str:
     return str(UUID(bytes=value)) if len(value) == 16 else value.hex()
 
 
+def _pandas_zone(zone: str) -> str:
+    """Java writes a fixed offset as GMT+08:00, which pandas reads with the sign reversed."""
+    return re.sub("^Z$|^GMT(?=[+-]|$)", "UTC", zone)
+
+
 def _on_clock(instants: pd.DatetimeIndex, zone: str | None) -> tuple[pd.DatetimeIndex, pa.Array]:
     """Return what a zone's clock shows, and the offset of each time that it shows a second time."""
     try:
-        # Java writes a fixed offset as GMT+08:00, which pandas reads with the sign reversed.
-        zoned = instants.tz_convert(
-            re.sub("^Z$|^GMT(?=[+-]|$)", "UTC", zone) if zone else instants.tz
-        )
+        zoned = instants.tz_convert(_pandas_zone(zone) if zone else instants.tz)
     except (KeyError, ValueError):
         raise InputError(
             f"The time zone {zone!r} is unknown here. Set spark.sql.session.timeZone to a name "

@@ -4,20 +4,23 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cmc_spark.conformal.outputs import position_name, refuse_too_many
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.lists.intervals import ListIntervals, list_intervals, ordering_bound
-from cmc_spark.local.lists.request import TopKRequest
+from cmc_spark.local.lists.request import Rules, TopKRequest
 from cmc_spark.local.lists.search import LocalSearch, rules_of
 from cmc_spark.local.memo import Memo
 from cmc_spark.local.scoring import GridScorer, score_missing
 from cmc_spark.local.tables import Tables
 from cmc_spark.local.updating.notes import with_users_noted
-from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.arrow import to_numpy, whole
+from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.options.settings import Settings
 
 logger = logging.getLogger("cmc_spark")
@@ -41,6 +44,7 @@ class LocalModel:
     folded_in: Tables | None = None
     updates: tuple[dict, ...] = ()  # that brought those users
     requests: Memo = field(default_factory=Memo)
+    rules: Rules[pa.Table] = field(default_factory=Rules)  # which say what is not missing after all
 
     def changed(self, fit: Fit, tables: Tables) -> "LocalModel":
         return LocalModel(fit, tables, self.given)
@@ -76,6 +80,26 @@ class LocalModel:
 
         return _known_among(self.with_at_least(users), users), put_back
 
+    def excluding(self, exclude: Any, settings: Settings) -> "LocalModel":
+        """Return the model without the missing cells of some items, or without some pairs."""
+        if exclude is None:
+            return self
+        search = self.search(settings, TopKRequest(1, "prediction", exclude=exclude))
+        for warning in search.warnings():
+            logger.warning(warning["message"])
+        return replace(self, rules=search.rules)
+
+    def is_excluded(self, user: pa.Array, item: pa.Array) -> Array:
+        texts = user.cast(pa.string()), item.cast(pa.string())
+        if self.rules.excluded is not None:
+            return to_numpy(pc.is_in(texts[1], whole(self.rules.excluded["id"]).cast(pa.string())))
+        if (pairs := self.rules.excluded_pairs) is None:
+            return np.zeros(len(user), bool)
+        listed = pc.binary_join_element_wise(
+            *(whole(pairs[side]).cast(pa.string()) for side in SIDES), "\0"
+        )
+        return to_numpy(pc.is_in(pc.binary_join_element_wise(*texts, "\0"), listed))
+
     def missing(
         self,
         settings: Settings,
@@ -93,7 +117,15 @@ class LocalModel:
         refuse_too_many(
             len(tables.users) * len(tables.items) - int(np.sum(tables.rated.item >= 0)), settings
         )
-        return score_missing(tables, score, len(self.fit.labels))
+        tiles = score_missing(tables, score, len(self.fit.labels))
+        if self.rules.excluded is None and self.rules.excluded_pairs is None:
+            return tiles
+        return (
+            pa.record_batch(tile, [*map(str, range(len(tile)))])
+            .filter(~self.is_excluded(*tile[:2]))
+            .columns
+            for tile in tiles
+        )
 
     def search(self, settings: Settings, request: TopKRequest) -> LocalSearch:
         fit = self.fit.under(settings)

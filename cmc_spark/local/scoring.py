@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from cmc_spark.conformal.forecast import Forecast, RatedForecast
 from cmc_spark.conformal.outputs import output_arrays
-from cmc_spark.conformal.predictor import Predictor
+from cmc_spark.conformal.predictor import Predictor, is_closed
 from cmc_spark.local.tables import Tables
 from cmc_spark.matrix.arrow import to_numpy, whole
 from cmc_spark.matrix.cells import CHUNK, Cells, Grid, select
@@ -109,11 +109,11 @@ def score_missing(tables: Tables, score: GridScorer, n_labels: int = 0) -> Itera
         )
         seen = seen[seen.item >= 0]
         is_missing[seen.user, seen.item] = False
+        grid = Grid(select(users.parameters, slice(start, start + step)), items.parameters)
+        if "slots" in items.parameters:
+            is_missing &= ~is_closed(grid)
         yield [
             users.ids.take(np.repeat(own, np.count_nonzero(is_missing, axis=1))),
             item_ids[: is_missing.size].filter(is_missing.ravel()),
-            *score(
-                Grid(select(users.parameters, slice(start, start + step)), items.parameters),
-                is_missing,
-            ),
+            *score(grid, is_missing),
         ]

@@ -27,6 +27,11 @@ def as_text(ids: pa.Array) -> Array:
     return to_numpy(ids.cast(pa.string()))
 
 
+def as_given(values: Array) -> Array:
+    """Return stored values of single precision by way of their text, so that 0.1 is 0.1 again."""
+    return to_numpy(pa.array(values).cast(pa.string()).cast(pa.float64()))
+
+
 @dataclass(frozen=True, eq=False)
 class IdTable:
     """Users or items, with their named arrays. An unknown id's are all zero."""
@@ -212,8 +217,7 @@ class Tables:
     def rated_cells(self) -> pa.Table:
         """Return the rated cells whose values are known, by their ids."""
         rated = self.rated[~np.isnan(self.rated.value)]
-        # By way of its text, a value of single precision is the number that was given.
-        value = pa.array(rated.value).cast(pa.string()).cast(pa.float64())
+        value = as_given(rated.value)
         return pa.table(
             {side: self[side].ids.take(rated.of_side(side)) for side in SIDES} | {"value": value}
         )

@@ -25,9 +25,10 @@ from cmc_spark.errors import InputError
 from cmc_spark.local.frames import as_frame
 from cmc_spark.local.model import LocalModel
 from cmc_spark.local.scoring import from_forecasts
+from cmc_spark.local.tables import as_given
 from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.matrix.orientation import other_side
-from cmc_spark.matrix.records import SIDES
+from cmc_spark.matrix.records import SIDES, Located
 from cmc_spark.options.settings import Settings
 
 Key = str | Callable[[pd.DataFrame], pd.Series]
@@ -84,12 +85,13 @@ def totals(model: LocalModel, settings: Settings, by: Key | Sequence[Key]) -> pd
         # The first level makes one group of all cells where there is no key.
         return terms.set_index([np.zeros(len(ids), int), *(_key(key, ids) for key in keys)])
 
-    entries = summands.of_entries(RatedForecast.of(vars(tables.held)))
-    held = keyed(
-        tables.users.ids.take(tables.held.user),
-        tables.items.ids.take(tables.held.item),
-        vars(entries),
-    )
+    def ids_of(cells: Located) -> tuple[pa.Array, pa.Array]:
+        return tables.users.ids.take(cells.user), tables.items.ids.take(cells.item)
+
+    entries = tables.held[~model.is_excluded(*ids_of(tables.held))]
+    held = keyed(*ids_of(entries), vars(summands.of_entries(RatedForecast.of(vars(entries)))))
+    value = as_given(tables.rated.value)
+    observed = _summed(keyed(*ids_of(tables.rated), {"sum": value, "unknown": np.isnan(value)}))
     bounds = bound_names([str(name) for name in held.index.names[1:]], settings)
     score = from_forecasts(
         fit.predictor, lambda cells: [*map(pa.array, vars(summands.of_cells(cells)).values())]
@@ -106,4 +108,6 @@ def totals(model: LocalModel, settings: Settings, by: Key | Sequence[Key]) -> pd
     found = calibration.columns(Groups.of(_arrays(groups)), OwnErrors.of(_arrays(own)), summands)
     columns = {"cells": groups["cells"].astype(int), settings.prediction_col: groups["prediction"]}
     table = pd.DataFrame(columns | dict(zip(bounds, found, strict=True)))
+    observed = observed.reindex(groups.index, fill_value=0)
+    table["observed"] = observed["sum"].mask(observed["unknown"] > 0)
     return table.reset_index(allow_duplicates=True).iloc[:, 1:]

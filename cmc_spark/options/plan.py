@@ -174,6 +174,11 @@ class Plan:
         return Kind.IMPLICIT not in self.kinds
 
     @property
+    def reads_calendar(self) -> bool:
+        """Tell whether ids that are dates are taken as such. A horizon has times of its own."""
+        return self.has_numbers and self.is_calibrated and not self.is_any(Kind.TRACKED)
+
+    @property
     def has_labels(self) -> bool:
         return Kind.LABELS in self.kinds
 

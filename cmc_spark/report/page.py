@@ -4,9 +4,9 @@ from importlib.resources import files
 from importlib.util import find_spec
 
 from cmc_spark.errors import InputError
+from cmc_spark.figures import figure, level_name, percent
 from cmc_spark.local.lists.figures import guarantee
 from cmc_spark.report import text
-from cmc_spark.report.figures import figure, level_name, percent
 from cmc_spark.report.quality import findings
 from cmc_spark.report.verdict import is_low, verdict
 

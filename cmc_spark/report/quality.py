@@ -3,7 +3,7 @@
 import math
 
 from cmc_spark.diagnostics.warnings import chooses_much
-from cmc_spark.report.figures import figure
+from cmc_spark.figures import figure
 from cmc_spark.report.record import record_findings
 from cmc_spark.report.text import list_quality, recall_figures
 
@@ -66,7 +66,7 @@ def _realised_error(summary: dict) -> str | None:
 def _choosing(summary: dict) -> str | None:
     if (pull := summary["pull"]) and pull["moved"]:
         return f"A rating's value affects whether it is given: {pull['message']}."
-    if not chooses_much(summary) or summary["audit"]:
+    if not chooses_much(summary) or summary["audit"] or summary["data"]["calendar"]:
         return None
     gain = summary["fit"]["interest"]["gain"]
     return (

@@ -2,7 +2,7 @@
 
 from cmc_spark.diagnostics.record import pooled
 from cmc_spark.errors import counted
-from cmc_spark.report.figures import figure, percent
+from cmc_spark.figures import figure, percent
 
 
 def period_text(line: dict) -> str:

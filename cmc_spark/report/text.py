@@ -4,8 +4,8 @@ import numpy as np
 
 from cmc_spark.diagnostics.summary import plan_in
 from cmc_spark.errors import counted
+from cmc_spark.figures import figure, level_name, percent
 from cmc_spark.local.lists.figures import guarantee
-from cmc_spark.report.figures import figure, level_name, percent
 from cmc_spark.report.record import period_text
 
 
@@ -19,8 +19,8 @@ def recipe(summary: dict) -> str:
     if not is_bayesian:
         parts.append(f"regularisation {chosen['reg_param']:.3g}")
     parts += [f"{chosen['loss']} loss", f"{'with' if chosen['biases'] else 'no'} biases"]
-    parts += [f"{chosen['units']} units"] if chosen["units"] != "shared" else []
-    return ", ".join(parts + ["logarithms"] * chosen["log_values"])
+    parts += [f"{chosen['units']} units"] if chosen.get("units", "shared") != "shared" else []
+    return ", ".join(parts + ["logarithms"] * chosen.get("log_values", False))
 
 
 def _widths(level: dict, noun: str) -> str:
@@ -95,14 +95,14 @@ def describe(summary: dict, place: str) -> str:
     if (errors := summary.get("held_out_rmse")) and "record" not in summary:
         beside = f"biases alone {figure(errors['biases'])}, the mean {figure(errors['mean'])}"
         lines.append(("RMSE", f"{figure(errors['model'])} on held-out ratings; {beside}"))
-    if (interest := summary["fit"]["interest"]) and interest["kept"]:
+    if (interest := summary["fit"]["interest"]) and interest["kept"] and not data["calendar"]:
         lines.append(
             (
                 "Interest",
                 f"people choose what they rate; that tells {interest['gain']:.2f} nats a rating",
             )
         )
-    if interest and interest.get("neighbours"):
+    if interest and interest.get("neighbours") and not data["calendar"]:
         lines.append(("Neighbours", "a user's items lift those that often go with them"))
     if is_implicit:
         lines.append(("Calibration", "none: implicit feedback has no ratings, and so no bounds"))
@@ -129,6 +129,12 @@ def describe(summary: dict, place: str) -> str:
         )
     if (pull := summary["pull"]) and pull["moved"]:
         lines.append(("Pull", pull["message"]))
+    if (dates := data["calendar"]) and (dates["holes"] or dates["closed_cells"]):
+        holes, closed = (
+            counted(dates["holes"], "hole"),
+            counted(dates["closed_cells"], "closed cell"),
+        )
+        lines.append(("Calendar", f"{holes} and {closed} along {dates['along']}"))
     if runs := data["runs"]:
         length = f"typically {np.median(runs['lengths']):.0f} dates long"
         lines.append(("Split", f"in runs along {runs['along']}, as the gaps are; {length}"))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from cmc_spark.diagnostics.record import pooled
 from cmc_spark.diagnostics.summary import plan_in
 from cmc_spark.errors import counted
-from cmc_spark.report.figures import level_name, percent
+from cmc_spark.figures import level_name, percent
+from cmc_spark.report.text import recall_figures
 
 # A shortfall in coverage that is not worth a reader's attention.
 NEGLIGIBLE = 0.02
@@ -66,6 +67,27 @@ def _tracked(summary: dict, confidence: float) -> Verdict:
     return Verdict(tone, f"These intervals {tense}held{ending}", detail)
 
 
+def _of_lists(summary: dict) -> Verdict:
+    """Set the lists of implicit feedback beside popular items, since it has no intervals."""
+    detail, tone = (
+        "It has no ratings, so there are no intervals.",
+        "caution" if summary["warnings"] else "good",
+    )
+    if summary.get("record") and (whole := pooled(summary["record"]))["users"]:
+        own, other, baseline = whole["ndcg"], whole["chart_ndcg"], "what is popular of late"
+    elif found := recall_figures(summary):
+        own, other, baseline = (
+            found["caught"],
+            found["caught_by_most_popular"],
+            "the most popular items",
+        )
+    else:
+        return Verdict("caution", "These lists could not be evaluated yet.", detail)
+    if own <= other:
+        return Verdict("caution", f"These lists did no better than {baseline}.", detail)
+    return Verdict(tone, f"These lists did better than {baseline}.", detail)
+
+
 def verdict(summary: dict) -> Verdict:
     confidence, audit = summary["settings"]["confidence"][0], summary["audit"]
     level = level_name(confidence)
@@ -74,10 +96,7 @@ def verdict(summary: dict) -> Verdict:
         failed = ", ".join(gate["gate"] for gate in summary["gates"] if not gate["passed"])
         return Verdict("bad", "Nothing was published.", f"The run failed its gate {failed}.")
     if not plan_in(summary).has_ratings:
-        detail = "It has no ratings, so there are no intervals. Its lists are evaluated below."
-        return Verdict(
-            "caution" if codes else "good", "This is a model of implicit feedback.", detail
-        )
+        return _of_lists(summary)
     if summary["guarantee"] == "none":
         detail = "They are model-based and uncalibrated. Use them only as a baseline."
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)
@@ -97,12 +116,17 @@ def verdict(summary: dict) -> Verdict:
         tone, ending = ("caution", ", with warnings.") if codes else ("good", ".")
         return Verdict(tone, f"These intervals rest on an audit sample{ending}", detail)
     worst = percent(summary["diagnostics"]["worst_case_coverage"]["3"])
+    cause = (
+        "a value goes missing for being high or low"
+        if summary["data"]["calendar"]
+        else "people rate what they like"
+    )
     detail = (
-        f"About {level} of the missing ratings should lie inside the intervals, on average, if "
-        "the model of "
-        "who rates what is right. Observed ratings cannot show whether people rate what they like: "
-        f"if that makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit "
-        "sample settles it."
+        f"About {level} of the missing values should lie inside the intervals, on average, if the "
+        f"model of what goes missing is right. Observed values cannot prove whether {cause}. If "
+        "that "
+        f"makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit sample "
+        "settles it."
     )
     if "not-uniform" in codes:
         headline = "Do not rely on these intervals: they assume uniform sampling, and it is not."

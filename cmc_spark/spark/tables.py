@@ -243,8 +243,8 @@ class SparkTables:
             return tables.holding(long)
         return replace(tables, long=_merged(self.long, long), even_tasks=0, folder=None)
 
-    def with_item_values(self, values: DataFrame) -> "SparkTables":
-        """Add numbers to the items, from a table with their text as `id`. Others get zeros."""
+    def with_values(self, side: str, values: DataFrame) -> "SparkTables":
+        """Add numbers to a side's ids, from a table with their text as `id`. Others get zeros."""
 
         def joined(items: DataFrame) -> DataFrame:
             other = values.withColumnRenamed("id", "item")
@@ -257,10 +257,10 @@ class SparkTables:
                 items = items.append_column(name, pa.array(array))
             return items
 
-        if self.spread is not None:
+        if self.spread is not None and side == "item":
             return replace(self, spread=joined(self.spread))
-        if self.short.side == "item":
-            return replace(self, short=ShortSide.of("item", looked_up(self.short.saved())))
+        if self.short.side == side:
+            return replace(self, short=ShortSide.of(side, looked_up(self.short.saved())))
         if self.local is None:
             return replace(self, long=joined(self.long), even_tasks=0)
         return self.holding(looked_up(self.local))

@@ -13,8 +13,8 @@ from cmc_spark.conformal.decisions.outliers import Tails, is_gross, tail_power
 from cmc_spark.conformal.decisions.picks import Shortfalls
 from cmc_spark.conformal.decisions.totals import OwnErrors, RatedGroups, TotalCalibration
 from cmc_spark.conformal.forecast import Forecast
+from cmc_spark.local.calendar.runs import run_lengths
 from cmc_spark.matrix.discoveries import discovery_limit
-from cmc_spark.matrix.runs import run_lengths
 
 SEEDS = st.integers(0, 2**32)
 
@@ -186,8 +186,8 @@ def test_a_left_out_score_is_that_of_a_refit_without_the_rating():
 def test_runs_are_told_from_cells_that_go_missing_at_uneven_rates(seed):
     rng, day = np.random.default_rng(seed), np.arange(365)
     is_seen = rng.logistic(size=(300, 365)) < rng.normal(-1, 1.5, (300, 1)) + np.cos(day / 58)
-    assert run_lengths(*np.nonzero(is_seen), 365) == []
+    assert run_lengths(*np.nonzero(is_seen), np.full(300, 365)) == []
     since = day - rng.integers(5, 330, (300, 1))
     is_seen = ((since < 0) | (since >= 30)) & (rng.random(since.shape) < 0.97)
-    lengths = run_lengths(*np.nonzero(is_seen), 365)
+    lengths = run_lengths(*np.nonzero(is_seen), np.full(300, 365))
     assert lengths[:2] == [1, 1] and set(lengths[2:]) <= {30, 31}

@@ -97,7 +97,7 @@ def test_the_split_follows_gaps_that_come_in_runs(spark, written):
     model = ConformalMatrixCompletion(rank=0).fit(
         spark.createDataFrame(table.assign(item=dates[table["item"]]))
     )
-    assert model.summary["data"]["runs"] == {"along": "item", "lengths": [10] * 8}
+    assert model.summary["data"]["runs"] == {"along": "item", "side": "item", "lengths": [10] * 8}
     assert "propensity-misfit" not in str(model.summary["warnings"])
     held = table_of(model._state.tables.held_entries())
     cells = np.sort(held["user"] * 1_000 + dates.get_indexer(held["item"]))

@@ -5,7 +5,14 @@ from collections.abc import Callable
 from pyspark.sql import DataFrame
 
 from cmc_spark.cli.context import Context
-from cmc_spark.cli.inputs import RATINGS, load_model, read_cells, takes_predictions
+from cmc_spark.cli.inputs import (
+    RATINGS,
+    excluded,
+    load_model,
+    log_new_warnings,
+    read_cells,
+    takes_predictions,
+)
 from cmc_spark.cli.publishing import open_output
 from cmc_spark.errors import counted
 from cmc_spark.io.publishing.writers import write_table
@@ -23,7 +30,7 @@ def _write(
         if output is None:
             return
         model = load_model(context, context.config.settings)
-        model._log_warnings()
+        log_new_warnings(model)
         with context.stopwatch.stage("score"):
             written, n_rows = write_table(answer(model), output.staged / name, job.output_format)
         figures, text = {"rows": n_rows}, counted(n_rows, noun)
@@ -38,12 +45,22 @@ def _write(
 
 
 def totals(context: Context) -> None:
-    _write(context, "totals", "total", lambda model: model.totals(context.job.by or ()))
+    _write(
+        context,
+        "totals",
+        "total",
+        lambda model: model.totals(context.job.by or (), excluded(context, model._settings())),
+    )
 
 
 def select(context: Context) -> None:
     _write(
-        context, "cells", "picked cell", lambda model: model.selectCells(context.job.false_share)
+        context,
+        "cells",
+        "picked cell",
+        lambda model: model.selectCells(
+            context.job.false_share, excluded(context, model._settings())
+        ),
     )
 
 

@@ -12,8 +12,10 @@ from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import (
     IDS,
     build_estimator,
+    excluded,
     list_choices,
     load_model,
+    log_new_warnings,
     read_cells,
     takes_predictions,
 )
@@ -64,7 +66,7 @@ def _scored(context: Context, model: Model, pairs: DataFrame | None) -> tuple[st
         choices = *list_choices(context, model._settings()), job.explain, job.repeats
         # A model of `ALS` would nest them.
         return "top-k", Model.recommendForAllUsers(model, job.top_k, *choices)
-    return "missing", model.predictMissing()
+    return "missing", model.predictMissing(exclude=excluded(context, model._settings()))
 
 
 def _write_intervals(
@@ -159,7 +161,7 @@ def run(context: Context) -> None:
 def predict(context: Context, notes: dict | None = None) -> None:
     def prepare(output: Output | None) -> tuple[Model, None]:
         model = load_model(context, context.config.settings)
-        model._log_warnings()
+        log_new_warnings(model)
         return model, None
 
     path = context.job.output

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from cmc_spark.conformal.curve import Curve, effective_size, guarded_level
 from cmc_spark.conformal.forecast import Forecast, Interval, RatedForecast
@@ -42,6 +42,8 @@ class Sums(Record):
     # Of 1 / (training count + 1): the share of a cell's variance that all its id's cells have.
     of_user: Array
     of_item: Array
+    # The scales on dates without ratings, whose errors go together as no calibration rating shows.
+    filled_scale: Array
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,22 @@ class Summands:
         score, parts = cast(OrderedScore, self.predictor.score), (cells.estimate, cells.scale)
         scale = (score.value_at(*parts, np.array(1.0)) - score.value_at(*parts, np.array(-1.0))) / 2
         point = self.mean_ratio * self.predictor.point(cells, self.settings)
-        shared = (
+        of_user, of_item = (
             np.broadcast_to(1 / (n + 1.0), point.shape)
             for n in (cells.user_count, cells.item_count)
         )
-        return Sums(np.ones(len(point)), point, scale, scale**2, cells.odds, *shared)
+        side = self.predictor.dated_side
+        is_filled = getattr(cells, f"{side}_count") == 0 if side else False
+        return Sums(
+            np.ones(len(point)),
+            point,
+            scale,
+            scale**2,
+            cells.odds,
+            of_user,
+            of_item,
+            scale * is_filled,
+        )
 
     def of_entries(self, entries: RatedForecast) -> RatedSums:
         sums = self.of_cells(entries)
@@ -209,7 +222,7 @@ class TotalCalibration:
         is_own = own.effective_size > max(self.effective_groups, 1)
         share = (1 + level) / 2 if self.bounds == "both" else level
         margins[:, is_own] = own[is_own].margins(groups[is_own], share)
-        return margins
+        return np.copysign(np.hypot(margins, ndtri(share) * groups.filled_scale), margins)
 
     def interval(
         self,
@@ -254,6 +267,6 @@ def bound_names(keys: list[str], settings: Settings) -> list[str]:
     suffixes = settings.level_suffixes.values()
     bounds = [end + suffix for suffix in suffixes for end in ("lower", "upper")]
     for key in keys:
-        if key.lower() in ("cells", settings.prediction_col.lower(), *bounds):
+        if key.lower() in ("cells", "observed", settings.prediction_col.lower(), *bounds):
             raise InputError(f"The key {key!r} has an output column's name. Rename it with AS.")
     return bounds

@@ -12,7 +12,12 @@ from cmc_spark.errors import InputError
 from cmc_spark.io.reading.columnar import ROW_NUMBER
 from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.options import ReadOptions
-from cmc_spark.spark.engine.columns import named, number
+from cmc_spark.local.calendar.strays import refuse_running_counts, refuse_undated, stray_columns
+from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.spark.engine.arrow import to_table
+from cmc_spark.spark.engine.columns import is_missing, named, number
+
+SAMPLED_ROWS = 100
 
 
 def cell_names(corner: str, wanted: Wanted) -> list[str]:
@@ -64,6 +69,27 @@ def melted(
         )
     columns = [name for name in columns if name != corner]
     is_text = {field.name: isinstance(field.dataType, T.StringType) for field in frame.schema}
+    if (
+        wanted.numbers
+        and 0 < len(texts := [name for name in columns if is_text[name]]) < len(columns) / 2
+    ):
+        sample = frame.select(
+            *(number(frame, name).isNull() & ~is_missing(frame, name) for name in texts)
+        ).head(SAMPLED_ROWS)
+        if worded := [
+            name for n, name in enumerate(texts) if sum(row[n] for row in sample) > len(sample) / 2
+        ]:
+            raise stray_columns(worded, what, "of text")
+    refuse_undated(columns, what)
+    if wholes := [
+        name for name in columns if isinstance(frame.schema[name].dataType, T.IntegralType)
+    ]:
+        first = to_table(frame.select(*map(named, wholes)).limit(SAMPLED_ROWS))
+        refuse_running_counts(
+            dict.fromkeys(columns, ())
+            | {name: to_numpy(first[name]).astype(float).tolist() for name in wholes},
+            what,
+        )
     cells = [
         F.struct(
             F.lit(label).alias("column"),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cmc_spark.errors import InputError
+from cmc_spark.local.checks import find_column
 from cmc_spark.options.declarations import flag
 
 SKIPPED = "-"
@@ -32,6 +33,12 @@ USUAL = {
 def plain(name: str) -> str:
     """Return a name without its case, spaces and punctuation, or the type that RecBole appends."""
     return "".join(filter(str.isalnum, re.sub(r":(token|float)(_seq)?$", "", name.casefold())))
+
+
+def without_dropped(names: Sequence[str], dropped: Sequence[str], what: str) -> list[str]:
+    """Return a table's names, with SKIPPED for those of --drop-columns."""
+    gone = {find_column(list(names), name, what=what) for name in dropped}
+    return [SKIPPED if name in gone else name for name in names]
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class ReadOptions:
         None, str, "names of the columns in order, with - for one to skip", many=True, holds=all
     )
     skip_columns: int = option(0, int, "leading columns to drop", **between(0, 1_000))
+    drop_columns: tuple[str, ...] = option((), str, "columns to leave out, by name", many=True)
+    skip_rows: int = option(
+        0, int, "rows under the header to pass over, such as units", **between(0, 1_000)
+    )
     quotes: str = choice("how fields are quoted", "auto", "rfc4180", "backslash", "none")
     delimiter: str | None = option(
         None,

@@ -158,6 +158,11 @@ def _read_text(
 def _read_typed(
     frame: DataFrame, index: str | dict | None, wanted: Wanted, how: ReadOptions, what: str
 ) -> Table:
+    frame = (
+        frame.drop(*(named(find(frame, name, what=what)) for name in how.drop_columns))
+        if how.drop_columns
+        else frame
+    )
     if how.layout != "long":
         frame = melted(frame, index, wanted, how, what)
     elif how.columns or how.skip_columns:

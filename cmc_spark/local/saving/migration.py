@@ -27,6 +27,7 @@ _SIZES: dict = {
     "duplicates_merged": 0,
     "future_times": 0,
     "runs": None,
+    "calendar": None,
     "suspected_ids": [],
 }
 _FACTS: dict = {"classes": None, "held_out_rmse": None, "left_out_quantile": None, "updates": []}
@@ -120,7 +121,15 @@ def migrated_metadata(saved: dict) -> dict:
         return saved | ({"class": "cmc_spark.als.ALS"} if is_drop_in else {})
     sizes, params = saved["facts"]["data"], saved["paramMap"]
     metadata: dict = (
-        _PARTS | {"workingLevels": {}, "pull": 0.0, "bothSidesLong": False} | deepcopy(saved)
+        _PARTS
+        | {
+            "workingLevels": {},
+            "datedSide": None,
+            "hasClosedCells": False,
+            "pull": 0.0,
+            "bothSidesLong": False,
+        }
+        | deepcopy(saved)
     )
     metadata.setdefault("rowCounts", {name: sizes[name] for name in ("users", "items")})
     metadata |= {"kinds": _kinds(saved), "spellings": {side: {} for side in SIDES}}

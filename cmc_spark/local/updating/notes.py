@@ -21,6 +21,7 @@ def with_update(fit: Fit, update: dict, n_ratings: int) -> Fit:
     data["items"] += update.get("items_added", 0)
     data["ratings"] += n_ratings
     data["missing_cells"] = data["users"] * data["items"] - data["ratings"]
+    data["missing_cells"] -= data["calendar"]["closed_cells"] if data["calendar"] else 0
     updates = [*fit.evidence.facts["updates"], update]
     return replace(fit, evidence=fit.evidence.noting(data=data, updates=updates))
 

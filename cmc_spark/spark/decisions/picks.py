@@ -11,11 +11,14 @@ from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine.arrow import to_table
 from cmc_spark.spark.engine.columns import hidden
+from cmc_spark.spark.lists.rules import not_excluded
+from cmc_spark.spark.score.grid import Ids
 from cmc_spark.spark.score.missing import map_missing
 from cmc_spark.spark.state import State
 
 
-def select_cells(state: State, settings: Settings, false_share: float) -> DataFrame:
+def select_cells(state: State, settings: Settings, false_share: float, exclude: Ids) -> DataFrame:
+    kept = not_excluded(state, settings, exclude)
     picker, field = Picker.of(state.fit, settings), pa.field(hidden("p_value"), pa.float64())
 
     def p_values(cells: Forecast) -> list[pa.Array]:
@@ -24,9 +27,9 @@ def select_cells(state: State, settings: Settings, false_share: float) -> DataFr
     def outputs(cells: Forecast) -> list[pa.Array]:
         return output_arrays(picker.predictor.outputs(cells, settings), []) + p_values(cells)
 
-    by_value = map_missing(state, settings, p_values, [field]).groupBy(field.name).count()
+    by_value = kept(map_missing(state, settings, p_values, [field])).groupBy(field.name).count()
     values, counts = map(to_numpy, to_table(by_value).columns)
-    cells = map_missing(state, settings, outputs, [*output_fields(settings, []), field])
+    cells = kept(map_missing(state, settings, outputs, [*output_fields(settings, []), field]))
     return cells.where(F.col(field.name) <= picker.limit(values, counts, false_share)).drop(
         field.name
     )

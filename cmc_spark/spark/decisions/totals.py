@@ -35,10 +35,13 @@ from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine.arrow import Batches, to_table
 from cmc_spark.spark.engine.columns import hidden, named
+from cmc_spark.spark.lists.rules import OpenCells
+from cmc_spark.spark.score.grid import Ids
 from cmc_spark.spark.score.missing import map_missing
 from cmc_spark.spark.state import State
 
 Keys = str | Column | Sequence[str | Column]
+_OBSERVED = hidden("observed")
 _HASH = {side: hidden(f"{side}_hash") for side in SIDES}
 
 
@@ -99,15 +102,23 @@ class _Grouping:
             *(F.sum(term).alias(hidden(name)) for name, term in sums.items())
         )
 
+    def observed(self, rated: DataFrame) -> DataFrame:
+        """Return each group's sum of ratings, which is NaN where their values are not known."""
+        keyed = (
+            rated.toDF(*self.ids, _OBSERVED)
+            .select(*self.columns, _OBSERVED)
+            .toDF(*self.keys, _OBSERVED)
+        )
+        return keyed.groupBy(*self.keys).agg(F.sum(_OBSERVED).alias(_OBSERVED))
+
     def beside(self, groups: DataFrame, own: DataFrame) -> DataFrame:
         others = [f"{key}_other" for key in self.keys]
         own = own.withColumnsRenamed(dict(zip(self.keys, others, strict=True)))
         is_same = [F.col(a).eqNullSafe(F.col(b)) for a, b in zip(self.keys, others, strict=True)]
-        return groups.join(own, is_same or F.lit(True), "left").fillna(0.0, _terms(OwnErrors))
+        return groups.join(own, is_same or F.lit(True), "left").drop(*others)
 
 
-def _held_terms(state: State, summands: Summands, settings: Settings) -> DataFrame:
-    held = state.tables.held_entries()
+def _held_terms(held: DataFrame, summands: Summands, settings: Settings) -> DataFrame:
     ids = to_arrow_schema(held.select("user", "item").schema)
     schema = pa.schema([*ids, *_term_fields(RatedSums)])
 
@@ -125,8 +136,9 @@ def _calibration(groups: DataFrame, keys: list[str], settings: Settings) -> Tota
     return TotalCalibration.of(_record(RatedGroups, to_table(drawn.drop(*keys))), settings.bounds)
 
 
-def totals(state: State, settings: Settings, by: Keys) -> DataFrame:
+def totals(state: State, settings: Settings, by: Keys, exclude: Ids) -> DataFrame:
     state.fit.plan(settings).require(Operation.TOTALS)
+    open_cells = OpenCells.without(state, settings, exclude)
     summands = Summands.of(state.fit.predictor, state.fit.evidence.sample, settings)
     cells = map_missing(
         state,
@@ -134,9 +146,11 @@ def totals(state: State, settings: Settings, by: Keys) -> DataFrame:
         lambda forecast: [*map(pa.array, vars(summands.of_cells(forecast)).values())],
         _term_fields(Sums),
     )
+    cells = open_cells.among(cells, named(settings.user_col), named(settings.item_col), "item")
     grouping = _Grouping(by, cells, settings)
     bounds = bound_names(grouping.names, settings)
-    held = grouping.keyed(_held_terms(state, summands, settings), RatedSums)
+    held = open_cells.among(state.tables.held_entries(), F.col("user"), F.col("item"), "item")
+    held = grouping.keyed(_held_terms(held, summands, settings), RatedSums)
     calibration = _calibration(grouping.summed(held, RatedSums), grouping.keys, settings)
     runs = state.fit.sizes["runs"]
 
@@ -150,10 +164,14 @@ def totals(state: State, settings: Settings, by: Keys) -> DataFrame:
         grouping.summed(grouping.keyed(cells, Sums), Sums),
         grouping.own_errors(held, _HASH[other_side(runs["side"])] if runs else None),
     )
-    result = bounder(F.struct(*_terms(Groups), *_terms(OwnErrors))).alias(hidden("result"))
+    groups = grouping.beside(
+        groups.fillna(0.0, _terms(OwnErrors)), grouping.observed(state.tables.rated_cells())
+    )
+    result = bounder(F.struct(*_terms(Groups), *_terms(OwnErrors)))
     sums = F.col(hidden("cells")).cast("long"), hidden("prediction")
+    observed = F.nanvl(F.coalesce(_OBSERVED, F.lit(0.0)), F.lit(None).cast("double"))
     return (
-        groups.select(*grouping.keys, hidden("cells"), hidden("prediction"), result)
-        .select(*grouping.keys, *sums, f"{hidden('result')}.*")
-        .toDF(*grouping.names, "cells", settings.prediction_col, *bounds)
+        groups.withColumn(hidden("result"), result)
+        .select(*grouping.keys, *sums, f"{hidden('result')}.*", observed)
+        .toDF(*grouping.names, "cells", settings.prediction_col, *bounds, "observed")
     )

@@ -15,22 +15,24 @@ from cmc_spark.errors import IS_COMMAND_LINE, InputError, counted
 from cmc_spark.fitting.algorithm import conformalize
 from cmc_spark.fitting.problem import Problem
 from cmc_spark.fitting.training import is_share_open
+from cmc_spark.local.calendar.closing import Calendar
 from cmc_spark.local.fit import Fit
 from cmc_spark.matrix.split import MAX_TRAIN_FRACTION
 from cmc_spark.matrix.statistics import Statistics, gather_statistics, is_large
-from cmc_spark.options.plan import Kind, Operation
+from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine import caching, checkpoints, runtime
 from cmc_spark.spark.engine.columns import is_table
 from cmc_spark.spark.evaluation.audit import with_audit
 from cmc_spark.spark.fit import mllib
+from cmc_spark.spark.fit.calendar import with_calendar
 from cmc_spark.spark.fit.curve import calibration_curves
 from cmc_spark.spark.fit.tables import build_tables
 from cmc_spark.spark.prepare import entries, given
+from cmc_spark.spark.prepare.calendar import read_calendar, with_runs
 from cmc_spark.spark.prepare.catalogues import Catalogues, read_catalogues
 from cmc_spark.spark.prepare.layout import Layout, is_local
 from cmc_spark.spark.prepare.packing import Packed, pack_entries
-from cmc_spark.spark.prepare.runs import with_runs
 from cmc_spark.spark.score.missing import with_largest_known_odds
 from cmc_spark.spark.state import State
 from cmc_spark.stopwatch import Stopwatch
@@ -61,10 +63,11 @@ def fit_ratings(
     with checkpoints.passing(), ExitStack() as cached:
         with stopwatch.stage("validate"):
             profile = entries.profile(ratings, settings)
-            ratings, profile, runs = _split_by_runs(ratings, profile, inputs)
+            catalogues = read_catalogues(inputs.catalogues, profile.settings, profile.spellings)
+            calendar = read_calendar(ratings, profile, catalogues)
+            ratings, profile, runs = _split_by_runs(ratings, profile, inputs, calendar)
             settings, labels = profile.settings, entries.training_labels(ratings, profile)
             _require_cache(ratings, profile, inputs)
-            catalogues = read_catalogues(inputs.catalogues, settings, profile.spellings)
             sources, odds = _sources(inputs, profile)
         with stopwatch.stage("split and pack"), runtime.unmeasured_batches(spark):
             ratings, sources = given.with_given_values(
@@ -84,6 +87,9 @@ def fit_ratings(
             packed_share=share,
             starter=starter,
             is_split_by_runs=runs is not None,
+            openness=calendar.openness(problem.orientation, packed.column_ids)
+            if calendar
+            else None,
         )
         curves = partial(calibration_curves, spark)
         fit = cached.enter_context(conformalize(problem, settings, stopwatch, curves))
@@ -112,6 +118,8 @@ def fit_ratings(
             counted(packed.n_merged, "repeat"),
             settings.duplicate_rule,
         )
+    if calendar:
+        state = with_calendar(state, calendar, fit.settings)
     state = with_largest_known_odds(state, fit.settings)
     if inputs.audit_sample is not None:
         with stopwatch.stage("audit"):
@@ -120,14 +128,13 @@ def fit_ratings(
 
 
 def _split_by_runs(
-    ratings: DataFrame, profile: entries.Profile, inputs: FitInputs
+    ratings: DataFrame, profile: entries.Profile, inputs: FitInputs, calendar: Calendar | None
 ) -> tuple[DataFrame, entries.Profile, Runs | None]:
     settings = profile.settings
-    # Predictions made elsewhere rest on the split by cell, and a horizon's on no split.
-    is_fixed = inputs.predictions is not None or settings.plan.is_any(Kind.TRACKED)
-    if is_fixed or not settings.plan.is_calibrated:
+    # Predictions made elsewhere rest on the split by cell.
+    if calendar is None or inputs.predictions is not None:
         return ratings, profile, None
-    ratings, runs = with_runs(ratings, profile)
+    ratings, runs = with_runs(ratings, profile, calendar)
     # A run tells little more than one rating does, so none can be spared.
     settings = replace(settings, train_fraction=settings.training_share) if runs else settings
     return ratings, replace(profile, settings=settings), runs

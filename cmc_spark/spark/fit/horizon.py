@@ -74,7 +74,7 @@ def _with_trend(state: State, earlier: DataFrame, now: float, settings: Settings
         .agg(*sums)
         .withColumn(RATED_AT, F.lit(now))
     )
-    tables = state.tables_to_change(settings).with_item_values(faded)
+    tables = state.tables_to_change(settings).with_values("item", faded)
     *totals, total = tables.side_frame("item").agg(*map(F.sum, (*FADED, "count"))).head(1)[0]
     fit = tracked(recording(state.fit, Timeline(horizon, now, totals, total)), settings)
     return replace(state, fit=fit, tables=tables.without("logit", "logit_factors"))

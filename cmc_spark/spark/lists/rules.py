@@ -1,5 +1,7 @@
 """Which cells a top-k may list: the candidates and the exclusions, as DataFrames."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,8 @@ from cmc_spark.spark.engine.columns import hidden, is_table, named
 from cmc_spark.spark.prepare.catalogues import with_common_id_type
 from cmc_spark.spark.prepare.ids import checked_pairs
 from cmc_spark.spark.state import State
+
+logger = logging.getLogger("cmc_spark")
 
 
 def _refuse_unnamed_pairs(state: State, settings: Settings, listed: Any, side: str) -> None:
@@ -97,6 +101,22 @@ class OpenCells:
             excluded = answered if excluded is None else excluded.union(answered)
         return cls(listed, None if pairs is None else _as_text(pairs).distinct(), excluded)
 
+    @classmethod
+    def without(cls, state: State, settings: Settings, exclude: Any) -> "OpenCells":
+        """Return all cells but those of some items, or but some pairs."""
+        items, pairs = _ids_or_pairs(state, settings, exclude, "item")
+        for warning in unknown_id_warnings(
+            state, TopKRequest(1, None), Rules(excluded=items, excluded_pairs=pairs)
+        ):
+            logger.warning(warning["message"])
+        known = state.tables.known_ids("item")
+        kept = (
+            None
+            if items is None
+            else known.join(items.toDF("gone"), _is_same("id", "gone"), "left_anti")
+        )
+        return cls(kept, None, None if pairs is None else _as_text(pairs))
+
     def among(self, cells: DataFrame, user: Column, item: Column, side: str) -> DataFrame:
         """Return the cells that may be listed, given their ids and the candidates' side."""
         ids = {"user": user.cast("string"), "item": item.cast("string")}
@@ -122,3 +142,12 @@ def unknown_id_warnings(state: State, request: TopKRequest, rules: Rules[DataFra
         if example is not None:
             found += unknown_ids_warning(option, side, share, example, known.head(1)[0][0])
     return found
+
+
+def not_excluded(
+    state: State, settings: Settings, exclude: Any
+) -> Callable[[DataFrame], DataFrame]:
+    """Return what takes the excluded cells out of a table of scored ones."""
+    open_cells = OpenCells.without(state, settings, exclude)
+    user, item = named(settings.user_col), named(settings.item_col)
+    return lambda cells: open_cells.among(cells, user, item, "item")

@@ -11,8 +11,9 @@ from pyspark.sql import types as T
 
 from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.local import times
+from cmc_spark.local.calendar.dates import LOOKS_LIKE_DATE
 from cmc_spark.local.checks import no_ratings, time_check
-from cmc_spark.local.times import DAY_AND_MONTH, Survey
+from cmc_spark.local.times import Survey
 from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.options.settings import Settings, seconds_in
 from cmc_spark.spark.engine.arrow import to_table
@@ -24,7 +25,7 @@ from cmc_spark.spark.engine.transport import total
 def looks_like_date(frame: DataFrame, name: str) -> Column:
     kind, column = frame.schema[name].dataType, named(name)
     if isinstance(kind, T.StringType):
-        return column.rlike(rf"^\d{{4}}[-/]\d\d?\b|{DAY_AND_MONTH}|^(19|20)\d{{6}}$")
+        return column.rlike(LOOKS_LIKE_DATE)
     if isinstance(kind, T.IntegralType):
         return column.between(1900_01_01, 2099_12_31)
     return F.lit(isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType))

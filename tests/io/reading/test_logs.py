@@ -16,7 +16,7 @@ from cmc_spark.io.reading.names import Wanted
 from cmc_spark.io.reading.text import first_lines
 from cmc_spark.io.reading.text.positions import by_position
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.prepare.entries import profile
+from cmc_spark.spark.prepare.entries import profile, usable_ratings
 
 ROLES = {"user_col": "user", "item_col": "item", "rating_col": "rating"}
 RATED = Wanted(ROLES, numbers=("rating_col",), is_for_fitting=True)
@@ -71,7 +71,7 @@ def test_ids_that_a_spreadsheet_merged_are_named_before_their_duplicates(cli, tm
 
 def test_a_no_break_space_and_a_header_among_the_ids_are_named(spark):
     frame = spark.createDataFrame([("a b", "item", 1), ("c\xa0", "x", 2)], list(ROLES.values()))
-    spaced, header = profile(frame, Settings()).id_advice
+    spaced, header = profile(usable_ratings(frame, Settings())[0], Settings()).id_advice
     assert "1 row" in spaced and "no-break space" in spaced and "header" in header
 
 

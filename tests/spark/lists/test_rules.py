@@ -1,6 +1,5 @@
 """Lists with neighbours, under candidates and exclusions, against brute force."""
 
-import logging
 from dataclasses import replace
 
 import pandas as pd
@@ -170,14 +169,6 @@ def test_the_commands_take_pairs_without_a_header_exclusions_and_similar_items(
         == 0
     )
     assert len(pd.read_parquet(tmp_path / "like" / "lists")) == 5
-
-
-def test_a_log_line_names_liked_where_it_would_do_far_better(world, model, caplog):
-    with caplog.at_level(logging.INFO, "cmc_spark"):
-        model.copy().recommendForAllUsers(K)
-        assert "liked" not in caplog.text
-        world[0].recommendForAllUsers(K)
-    assert "rankBy='liked'" in caplog.text
 
 
 def test_repeats_are_listed_alike_on_the_driver_and_the_cluster(spark, route, tmp_path):

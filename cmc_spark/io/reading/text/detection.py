@@ -5,8 +5,8 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
-from cmc_spark.errors import EmptyInputError, InputError
-from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, Wanted
+from cmc_spark.errors import EmptyInputError, InputError, counted
+from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, Wanted, without_dropped
 from cmc_spark.io.reading.options import DELIMITER_NAMES, ReadOptions
 from cmc_spark.io.reading.text import headers, objects
 from cmc_spark.io.reading.text.dialect import Dialect
@@ -22,6 +22,7 @@ from cmc_spark.io.reading.text.sampling import (
     rows_of,
     usual_width,
 )
+from cmc_spark.local.calendar.strays import refuse_running_counts, refuse_undated, stray_columns
 
 MAX_COLUMNS = {"long": 1_000, "wide": 200_000, "matrix": 200_000}
 BLOCK_HEADING = r"^\s*([^\s,:]+):\s*$"
@@ -41,7 +42,7 @@ def _checked_names(names: list[str], options: ReadOptions, what: str) -> list[st
         names = [name or f"column_{n}" for n, name in enumerate(names, start=1)]
         labels = [name.lower() for name in names if name != SKIPPED]
     else:
-        labels = names[skipped + (layout == "wide") :]
+        labels = [name for name in names[skipped + (layout == "wide") :] if name != SKIPPED]
     for label, count in Counter(labels).items():
         if count > 1 or not label:
             problem = f"{count} columns named {label!r}" if label else "a column without a label"
@@ -92,6 +93,15 @@ def _delimited(
         top = replace(top, names=[SKIPPED] * skipped + top.names)
     else:
         top = _TOPS[options.layout](rows, wanted, options, what)
+    if options.skip_rows and top.header_at is None:
+        raise InputError(
+            f"--skip-rows counts from a header, and {what} has none. Use --skip-lines."
+        )
+    top = replace(
+        top,
+        names=without_dropped(top.names, options.drop_columns, what),
+        lines_below=top.lines_below + options.skip_rows,
+    )
     at = top.header_at
     dialect = Dialect(
         first_lines.encoding,
@@ -107,8 +117,40 @@ def _delimited(
     )
     if not dialect.is_matrix:
         return _with_roles(dialect, wanted, what), top.data(rows)
-    values = range(skipped + (options.layout == "wide"), len(dialect.names))
-    return replace(dialect, numbers=tuple(values) if wanted.numbers else ()), top.data(rows)
+    if wanted.numbers:
+        _refuse_strays(dialect, top.data(rows), what)
+    return replace(
+        dialect, numbers=tuple(dialect.value_columns) if wanted.numbers else ()
+    ), top.data(rows)
+
+
+def _refuse_strays(dialect: Dialect, data: Rows, what: str) -> None:
+    """Refuse the rows and columns of a sheet that are not its readings."""
+    rows = [row for row in data if len(row) >= len(dialect.names)]
+    is_text = [[not is_number(row[n]) for n in dialect.value_columns] for row in rows]
+    n_texts = next((n for n, row in enumerate(is_text) if sum(row) <= len(row) / 2), 0)
+    if n_texts:
+        raise InputError(
+            f"{what} has {counted(n_texts, 'row')} of text under its header, such as "
+            f"{rows[0][:3]}. Pass over them with --skip-rows {n_texts}."
+        )
+    names = [dialect.names[n] for n in dialect.value_columns]
+    texts = [
+        name
+        for name, own in zip(names, zip(*is_text, strict=True), strict=False)
+        if sum(own) > len(own) / 2
+    ]
+    if 0 < len(texts) < len(names):
+        raise stray_columns(texts, what, "of text")
+    refuse_undated(names, what)
+    whole = (
+        (name, [row[n] for row in rows])
+        for name, n in zip(names, dialect.value_columns, strict=True)
+    )
+    refuse_running_counts(
+        {name: [*map(float, own)] if all(map(str.isdecimal, own)) else [] for name, own in whole},
+        what,
+    )
 
 
 def _lines(first_lines: FirstLines, options: ReadOptions, what: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cmc_spark.io.reading.names import SKIPPED
 from cmc_spark.io.reading.text.fields import Splitter
 
 
@@ -23,6 +24,12 @@ class Dialect:
     other_quotes: tuple[str, ...] = ()
     is_quoting_guessed: bool = False
     is_array: bool = False  # of JSON objects
+
+    @property
+    def value_columns(self) -> list[int]:
+        """Return the positions of a matrix's columns that hold its cells."""
+        first = self.skipped_columns + (self.layout == "wide")
+        return [n for n, name in enumerate(self.names) if n >= first and name != SKIPPED]
 
     @property
     def is_matrix(self) -> bool:

@@ -192,17 +192,18 @@ class FileParser:
         return columns
 
     def _cells(self, fields: pa.Array, starts: Array) -> list[pa.Array]:
-        dialect, first = self.dialect, self.dialect.skipped_columns
+        dialect, kept = self.dialect, np.array(self.dialect.value_columns)
         if dialect.layout == "wide":
-            labels, first = fields.take(starts + first), first + 1
+            labels = fields.take(starts + dialect.skipped_columns)
         else:
             labels = pa.array(self.n_rows + 1 + np.arange(len(starts))).cast(pa.string())
             self.n_rows += len(starts)
-        row, column = np.divmod(
-            np.arange(len(starts) * (len(dialect.names) - first)), len(dialect.names) - first
-        )
-        names = pa.array(dialect.names[first:])
-        return [labels.take(row), names.take(column), fields.take(starts[row] + first + column)]
+        row, column = np.repeat(np.arange(len(starts)), len(kept)), np.tile(kept, len(starts))
+        return [
+            labels.take(row),
+            pa.array(dialect.names).take(column),
+            fields.take(starts[row] + column),
+        ]
 
     def parse(self, lines: pa.Array) -> Iterator[pa.RecordBatch]:
         lines, step = self._after_preamble(lines), CELLS_PER_BATCH // len(self.dialect.names)

@@ -12,13 +12,15 @@ N_LENGTHS = 8
 LEAST_RUNS = 5
 
 
-def run_lengths(series: Array, place: Array, n_places: int) -> list[int]:
+def run_lengths(series: Array, place: Array, n_places: Array) -> list[int]:
     """Return the lengths of the gaps that equal shares of the missing cells lie in, or none.
 
-    Each observed cell has its series' number, and its date's place among all dates. What lies
-    before a series' first cell or after its last is no gap.
+    Each observed cell has its series' number, and its place among that series' `n_places` dates.
+    A late start and an early end are gaps too.
     """
-    series, place = np.divmod(np.unique(series.astype(np.int64) * n_places + place), n_places)
+    numbers, width = np.arange(len(n_places)), n_places.max(initial=0) + 2
+    series, place = np.r_[series, numbers, numbers], np.r_[place + 1, 0 * numbers, n_places + 1]
+    series, place = np.divmod(np.unique(series.astype(np.int64) * width + place), width)
     is_inside = np.diff(series) == 0
     gap, owner = np.diff(place)[is_inside] - 1, series[1:][is_inside]
     # Where cells go missing one by one, each at this rate, a series' gaps are geometric.
@@ -30,5 +32,5 @@ def run_lengths(series: Array, place: Array, n_places: int) -> list[int]:
     gap = np.sort(gap)
     shares = (np.arange(N_LENGTHS) + 0.5) / N_LENGTHS
     lengths = gap[np.searchsorted(np.cumsum(gap), shares * gap.sum())]
-    lengths = np.minimum(lengths, n_places // LEAST_RUNS)
+    lengths = np.minimum(lengths, n_places.max() // LEAST_RUNS)
     return lengths.tolist() if lengths[-1] > 1 else []
