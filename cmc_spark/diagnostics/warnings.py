@@ -183,8 +183,8 @@ def other_scale_advice(
     update: dict, ends: Sequence[float] | None, settings: Settings
 ) -> str | None:
     """Return a warning if more added ratings lie outside the training range than may be missed."""
-    outside = update.get("ratings_outside_range", 0)
-    if not ends or outside <= (1 - settings.confidence[0]) * update["ratings"]:
+    outside = update.get("ratings_outside_range")
+    if not (ends and outside) or outside <= (1 - settings.confidence[0]) * update["ratings"]:
         return None
     low, high = update["range"]
     return (

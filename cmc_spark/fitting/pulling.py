@@ -83,7 +83,11 @@ class PullSample:
             )
         if not len(users["count"]):
             return cls(swaps, ItemRates(*np.zeros((3, 0))), forecast.scale)
-        average = {name: values.mean(axis=0, keepdims=True) for name, values in users.items()}
+        average = {
+            name: values.mean(axis=0, keepdims=True)
+            for name, values in users.items()
+            if name != "id"
+        }
         prediction = fitted.predictor.forecast(Grid(average, items), False).estimate[0]
         return cls(swaps, ItemRates(prediction, items["logit"], items["count"]), forecast.scale)
 

@@ -15,6 +15,8 @@ from cmc_spark.local.ids import Spelling
 from cmc_spark.spark.engine.arrow import to_frame, to_table
 
 DAYS = pd.date_range("2024-01-01", periods=140)
+# The errors of one lost day go together, so its cells are a single draw.
+HOLES = [9, 15, 23, 31, 39, 50, 51, 58, 66, 73, 81, 87, 94, 101, 108, 116, 123, 131]
 
 
 def weather(seed=0, n_series=60):
@@ -100,11 +102,11 @@ def test_a_column_that_is_no_date_or_only_counts_is_refused():
     scope="module", params=[(60, None), (200, 2)], ids=["many dates", "many series, in blocks"]
 )
 def shops(request, spark, tmp_path_factory):
-    """Most shops close on Sundays, three days are lost, and a tenth of the rest is hidden."""
+    """Most shops close on Sundays, some days are lost, and a tenth of the rest is hidden."""
     truth, path = weather(n_series=request.param[0]), tmp_path_factory.mktemp("shops") / "model"
-    truth.loc[10:, DAYS.dayofweek == 6] = np.nan
+    truth.loc[10:, DAYS.day_of_week == 6] = np.nan
     is_hidden = (np.random.default_rng(1).random(truth.shape) < 0.1) | np.isin(
-        range(140), [50, 51, 52, 139]
+        range(140), [*HOLES, 139]
     )
     table = pa.Table.from_pandas(listed(truth.mask(is_hidden)))
     model = ConformalMatrixCompletion(numBlocks=request.param[1], maxIter=10).fit(
@@ -118,13 +120,10 @@ def test_holes_are_missing_and_closed_cells_are_not(shops, spark):
     model, loaded, _, hidden = shops
     cells = to_table(model.predictMissing()).to_pandas()
     assert_same(cells, loaded.predictMissing())
-    assert (
-        len(cells)
-        == len(cells := cells.merge(hidden))
-        == len(hidden)
-        == model.summary["data"]["missing_cells"]
-    )
-    assert model.summary["data"]["calendar"]["holes"] == 3
+    assert len(cells) == len(hidden) == model.summary["data"]["missing_cells"]
+    cells = cells.merge(hidden)
+    assert len(cells) == len(hidden)
+    assert model.summary["data"]["calendar"]["holes"] == len(HOLES)
     assert 0.85 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.96
     sundays = model.transform(
         spark.createDataFrame([(1, "2024-01-07"), (20, "2024-01-07")], ["user", "item"])

@@ -104,6 +104,7 @@ def test_busy_and_noisy_weekends_leave_the_share_of_all_ratings_covered(fitted):
 def test_new_users_are_covered_as_known_ones_are(fitted):
     rng, covered = np.random.default_rng(0), []
     model = fitted(PAST.eval("rating = rating + 0.01 * item"), horizon="1d", ratingRange="none")
+    usual = model.summary["record"][-1]["rmse"]
     for night in range(8):
         known = model.transform(
             model.predictMissing().sample(600, random_state=night)[["user", "item"]]
@@ -113,7 +114,8 @@ def test_new_users_are_covered_as_known_ones_are(fitted):
                 user=known["user"].mask(np.arange(600) < 150, 1_000 * (night + 1) + np.arange(600))
             )
         )
-        rating = cells["prediction"] + np.where(cells["cold"], 1.6, 0.3) * rng.normal(size=600)
+        noise = usual * np.where(cells["cold"], 4, 1)
+        rating = cells["prediction"] + noise * rng.normal(size=600)
         cells = cells.assign(rating=rating, timestamp=FIRST_DAY + DAY * (27 + night))
         covered.append(cells.assign(is_covered=rating.between(cells["lower"], cells["upper"])))
         model = model.withRatings(cells)

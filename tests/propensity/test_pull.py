@@ -41,8 +41,15 @@ def test_one_end_moves_out_and_the_missing_ratings_are_covered(pull):
     assert covered[1] < 0.87 and 0.885 < covered[0] < 0.95
     assert (own.chance <= paper.chance).all()
     assert own.chance[~is_seen].mean() < np.mean(matrix[~is_seen] >= 3.5) + 0.02
-    bound = getattr(complete(given, bounds=end), end)
-    assert np.mean((np.sign(pull) * (matrix - bound))[~is_seen] >= 0) > 0.87
+
+
+@pytest.mark.parametrize(("pull", "end"), [(0.8, "lower"), (-0.8, "upper")])
+def test_a_one_sided_bound_moves_too(pull, end):
+    shares = []
+    for matrix, is_seen in (selected(pull, seed) for seed in range(3)):
+        bound = getattr(complete(np.where(is_seen, matrix, np.nan), bounds=end), end)
+        shares.append(np.mean((np.sign(pull) * (matrix - bound))[~is_seen] >= 0))
+    assert np.mean(shares) > 0.87
 
 
 @pytest.mark.parametrize("seed", range(3))

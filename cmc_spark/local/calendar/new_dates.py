@@ -48,14 +48,10 @@ def new_date_scores(fit: Fit, dates: Parameters, series: IdTable, cells: pa.Tabl
         safe_log(value, predictor.score.knee) if isinstance(predictor.score, Logarithmic) else value
     )
     usual = {name: values.mean(axis=0, keepdims=True) for name, values in dates.items()}
-    covariance = np.atleast_2d(np.cov(np.column_stack([dates["factors"], dates["bias"]]).T, ddof=0))
-    # A date's own centre, where it has one, moves all its readings as a bias does.
-    covariance[-1, -1] += (
-        np.var(dates.get("centre", 0.0)) / getattr(predictor.units, "spread", 1) ** 2
-    )
-    precision = np.linalg.inv(
-        covariance + 1e-9 * (np.trace(covariance) + 1e-9) * np.eye(len(covariance))
-    )
+    covariance = np.atleast_2d(np.cov(dates["factors"].T, ddof=0))
+    ridge = 1e-9 * (np.trace(covariance) + 1e-9) * np.eye(len(covariance))
+    # The bias has no prior: a level that no date had before makes no reading faulty.
+    precision = np.pad(np.linalg.inv(covariance + ridge), (0, 1))
     date = to_numpy(whole(cells[side]).dictionary_encode().indices)[usable]
     for positions in (usable[own] for own in members(date).values() if len(own) >= LEAST_READINGS):
         own = series.at(at[positions])

@@ -17,7 +17,7 @@ from cmc_spark.spark.engine.versions import check_driver, check_spark, check_wor
 
 logger = logging.getLogger("cmc_spark")
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 _served: weakref.WeakSet[SparkSession] = weakref.WeakSet()
 
 
