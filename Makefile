@@ -7,8 +7,8 @@ HDFS ?= build/hdfs
 # The tests' matrices are too small to gain from BLAS threads.
 export OMP_NUM_THREADS ?= 1
 # Airflow 3.0 calls its own API without a content type, which a later FastAPI refuses.
-AIRFLOW_oldest := 'apache-airflow==3.0.6' 'fastapi<0.117'
-AIRFLOW_newest := 'apache-airflow>=3.2,<4'
+AIRFLOW_oldest := 'apache-airflow==3.0.6' 'fastapi<0.117' 'apache-airflow-providers-apache-spark==5.3.2'
+AIRFLOW_newest := 'apache-airflow>=3.2,<4' 'apache-airflow-providers-apache-spark>=6.3'
 
 .PHONY: demo test test-quick lint dist test-smoke test-deployment test-s3 test-hdfs test-matrix test-airflow benchmarks clean
 
@@ -30,8 +30,7 @@ $(SPARK35)/installed: pyproject.toml
 $(AIRFLOW)-%/installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet uv
-	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python $(AIRFLOW_$*) \
-		apache-airflow-providers-apache-spark
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python $(AIRFLOW_$*)
 	touch $@
 
 demo: $(INSTALLED)
@@ -91,6 +90,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/lists.py
 	$(BIN)/python benchmarks/nights.py
 	$(BIN)/python benchmarks/decisions.py
+	$(BIN)/python benchmarks/series.py
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/small.py
 	$(BIN)/python benchmarks/speed.py --more

@@ -169,6 +169,8 @@ SUITES = {
     "heavy_tail": (Trial.p_values,),
     "jester_skewed": (Trial.picks, Trial.p_values),
     "tastes": (Trial.picks, Trial.p_values),
+    "fans": (Trial.picks,),
+    "choices": (Trial.picks,),
 }
 
 

@@ -38,6 +38,7 @@ RATINGS = (
     "tweets",
     "books",
 )
+SELF_SELECTED = ("jester_chosen", "fans", "loved", "weather_frozen", "coat", "choices", "movielens")
 TABLES = ("wine", "gdp")
 LOPSIDED = ("likes", "five_stars", "threes", "typos", "large_biases")
 # These are judged on held-out observed cells.
@@ -81,6 +82,10 @@ def fitted_cases(variants: list[tuple[str, dict]], spark: SparkSession, seed: in
         model = ConformalMatrixCompletion(seed=seed, **usual | params).fit(observed)
         figures = judged(model, truth)
         figures |= by_units(model, observed, truth) if case in TABLES else {}
+        if case in PEER_CASES:
+            known = truth.toPandas()
+            errors = recommending.item_means(observed.toPandas(), known["item"]) - known["rating"]
+            figures["item_means_rmse"] = (errors**2).mean() ** 0.5
         model.unpersist()
         yield " ".join([case, *(f"{k}={v}" for k, v in params.items())]), figures
 
@@ -153,6 +158,25 @@ def likelihood_scores(spark: SparkSession, seed: int) -> Rows:
         yield f"{score}: best fixed set", {"coverage": covered[size - 1], "mean_length": length}
 
 
+def pull(spark: SparkSession, seed: int) -> Rows:
+    """Evaluate the default beside the paper's intervals, where the rating may decide."""
+    for case in available(SELF_SELECTED):
+        observed, truth = read_case(spark, case, seed)
+        model = ConformalMatrixCompletion(seed=seed).fit(observed)
+        # The largest truths are thinned.
+        truth = truth.where(
+            F.pmod(F.xxhash64("user", "item"), F.lit(truth.count() // 200_000 + 1)) == 0
+        )
+        for name, sensitivity in (("default", None), ("sensitivity 1", 1)):
+            own = model.copy().setSensitivity(sensitivity)
+            figures = judged(own, truth)
+            if case == "movielens":
+                lists = own.recommendForAllUsers(10).toPandas()
+                figures["list_length"] = (lists["upper"] - lists["lower"]).mean()
+            lower = own.setBounds("lower").evaluate(truth)["coverage"]
+            yield f"{case}, {name}", figures | {"lower_covers": lower}
+
+
 def coat(spark: SparkSession, seed: int) -> Rows:
     observed, truth = read_case(spark, "coat", seed)
     model = ConformalMatrixCompletion(seed=seed).fit(observed)
@@ -193,6 +217,7 @@ SUITES: dict[str, Callable[[SparkSession, int], Rows]] = {
         ],
     ),
     "scores": likelihood_scores,
+    "pull": pull,
     "coat": coat,
     "groups": activity_groups,
     "top-k": recommending.top_k,

@@ -224,9 +224,8 @@ class ALS(ConformalMatrixCompletion, _MllibParams):
     def _is_self_tuning(self) -> bool:
         # MLlib's solver and the paper's methods take these parameters as they are given.
         settings = self._settings()
-        is_literal = settings.solver == "mllib" or settings.plan.is_any(
-            Kind.NUCLEAR, Kind.MODEL_BASED
-        )
+        is_literal = settings.solver == "mllib" or settings.method == "paper"
+        is_literal |= settings.plan.is_any(Kind.NUCLEAR, Kind.MODEL_BASED)
         return self.getTuning() == "auto" and not is_literal
 
     def _fit_settings(self) -> Settings:

@@ -27,6 +27,7 @@ from cmc_spark.spark.fit.full import full_conformal
 from cmc_spark.spark.fit.horizon import fit_for_horizon
 from cmc_spark.spark.prepare import entries
 from cmc_spark.spark.prepare.ids import ID
+from cmc_spark.spark.state import State
 
 logger = logging.getLogger("cmc_spark")
 
@@ -168,16 +169,18 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         catalogues = {side: frame for side, frame in listed.items() if frame is not None}
         given = self.getProbabilities(), self.getBase(), predictions, self.getAuditSample()
         settings = self._fit_settings().for_fit()
-        usable, n_skipped = entries.usable_ratings(ratings, settings)
         _suggest_horizon(ratings, settings)
-        fit = partial(
-            fit_for_horizon if settings.horizon else fit_ratings,
-            usable,
-            FitInputs(catalogues, *given, check_size, self._unused(), n_skipped, self._RANK_BY),
-            settings,
-        )
+        fit_usable = fit_for_horizon if settings.horizon else fit_ratings
+
+        def fit(source: DataFrame) -> tuple[State, Settings, caching.Lease]:
+            usable, n_skipped = entries.usable_ratings(source, settings)
+            inputs = FitInputs(
+                catalogues, *given, check_size, self._unused(), n_skipped, self._RANK_BY
+            )
+            return caching.surviving_lost_checkpoints(partial(fit_usable, usable, inputs, settings))
+
         asked_for = self._given_values()
-        model = self._MODEL(*caching.surviving_lost_checkpoints(fit), asked_for)
+        model = self._MODEL(*caching.of_one_reading(fit, ratings), asked_for)
         # As with ALS, the shared uid makes this estimator's Params good in the model's param maps.
         model._resetUid(self.uid)
         model._take_own(asked_for, skip=SETTING_OF)

@@ -34,6 +34,8 @@ class Completed:
 
     Attributes
     ----------
+    filled
+        The input, with predictions in its missing cells alone.
     prediction, lower, upper
         Each cell's prediction, and its bounds at the first confidence level. Implicit feedback has
         no bounds, so they are None.
@@ -47,6 +49,7 @@ class Completed:
         With `atLeast`, each cell's probability of a value that high or higher.
     """
 
+    filled: Any
     prediction: Any
     lower: Any
     upper: Any
@@ -97,8 +100,7 @@ def _refuse_other_tables(matrix: Any) -> None:
     if _lists_cells(table):
         raise InputError(
             "This looks like a table with a row per rating, but complete() takes a row per user "
-            "and "
-            "a column per item. Pivot it, as by table.pivot(index='user', columns='item', "
+            "and a column per item. Pivot it, as by table.pivot(index='user', columns='item', "
             "values='rating'), or use ConformalMatrixCompletion."
         )
     for name, kind in table.dtypes.items():
@@ -173,12 +175,21 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     probabilities : array, optional
         Each cell's probability of being observed, for `propensity="known"`.
     **options
-        The parameters of `ConformalMatrixCompletion`.
+        The parameters of `ConformalMatrixCompletion`. These are the usual ones:
+
+        - `confidence`: the share of missing values that the intervals hold (0.9), or several.
+        - `bounds`: "lower" or "upper" for one bound, in place of "both".
+        - `atLeast`: a good value, whose `chance` is then given.
+        - `missingValues`: numbers that mean missing too, such as [0].
+        - `ratingRange`: the lowest and highest possible value.
+        - `rank`: the number of factors, which is otherwise learned.
+        - `method`: "paper" for the paper's Algorithm 1, without this package's additions.
+        - `seed`: of the split and the fit (0).
 
     Returns
     -------
     Completed
-        With `prediction`, `lower`, `upper`, `cold`, `intervals`, `summary` and `chance`.
+        With `filled`, `prediction`, `lower`, `upper`, `cold`, `intervals`, `summary` and `chance`.
 
     Examples
     --------
@@ -222,8 +233,15 @@ def complete(matrix: Any, *, probabilities: Any = None, **options: Any) -> Compl
     for warning in summary["warnings"]:
         logger.warning(warning["message"])
     lower, upper = intervals.get(settings.confidence[0], (None, None))
-    prediction, chance = (
+    filled = outputs.prediction.copy()
+    filled[user, item] = value
+    return Completed(
+        labelled(filled),
         labelled(outputs.prediction),
+        lower,
+        upper,
+        labelled(forecast.cold),
+        intervals,
+        summary,
         None if outputs.chance is None else labelled(outputs.chance),
     )
-    return Completed(prediction, lower, upper, labelled(forecast.cold), intervals, summary, chance)

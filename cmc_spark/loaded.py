@@ -20,17 +20,18 @@ from cmc_spark.local.evaluation.truth import evaluate
 from cmc_spark.local.factors import Features
 from cmc_spark.local.frames import as_frame, learned_ratings, listed_ids
 from cmc_spark.local.lists.intervals import EVALUATED_LENGTH, recall_figures
-from cmc_spark.local.lists.request import TopKRequest
+from cmc_spark.local.lists.request import TopKRequest, or_empty
 from cmc_spark.local.lists.similarity import SIMILAR_COLUMNS, Likeness, check_length, similar_lists
 from cmc_spark.local.model import LocalModel
 from cmc_spark.local.saving.format import MODEL_CLASSES, SavedStage, checked_metadata
-from cmc_spark.local.saving.reading import ArrowFolder, available_memory, read_tables, write_model
+from cmc_spark.local.saving.reading import ArrowFolder, read_tables, write_model
 from cmc_spark.local.saving.tables import vector_widths
 from cmc_spark.local.totals import Key, totals
 from cmc_spark.local.updating import arrivals
 from cmc_spark.local.updating.removal import without_users
 from cmc_spark.local.updating.store import GivenRatings
-from cmc_spark.local.updating.users import with_users
+from cmc_spark.local.updating.users import with_history, with_users
+from cmc_spark.memory import available_bytes
 from cmc_spark.options.plan import Kind, Operation
 from cmc_spark.options.settings import CHANGEABLE_SETTINGS, LOCAL_MAX_CELLS, SETTING_OF, Settings
 
@@ -147,7 +148,11 @@ class LoadedModel:
         self._require(Operation.LISTS)
         if not self._has_all_users:
             settings = replace(settings, top_k_intervals="ordinary")
-        return as_frame(self._model.lists(settings, request, self._ids(ids, side))[0])
+
+        def lists(settings: Settings, request: TopKRequest, queries: Any) -> pd.DataFrame:
+            return as_frame(self._model.lists(settings, request, self._ids(queries, side))[0])
+
+        return or_empty(lists, settings, request, ids)
 
     def recommendForUserSubset(
         self, dataset: Any, numItems: int, *rules: Any, **named: Any
@@ -376,13 +381,17 @@ class LoadedModel:
             ratings, settings, fit.spellings, fit.timeline if is_timed else None
         ), settings
 
-    def withUsers(self, ratings: pd.DataFrame, duplicates: str | None = None) -> Self:
+    def withUsers(
+        self, ratings: pd.DataFrame, duplicates: str | None = None, append: bool = False
+    ) -> Self:
         """Return a model with some users inferred from all their `ratings`. No table is copied.
 
         Parameters
         ----------
         ratings, duplicates
             As for the Spark model.
+        append : bool
+            Add the ratings to those that a known user has, in place of replacing them.
 
         Examples
         --------
@@ -394,6 +403,9 @@ class LoadedModel:
         given, settings = self._given(ratings, duplicates)
         if not given.n_ratings:
             raise no_ratings(given.n_empty, settings)
+        if append:
+            parts = [with_history(self._model, part, settings) for part in given.parts]
+            given = replace(given, parts=parts)
         model, update = with_users(self._model.fit, self._model, given, settings)
         return replace(self, _model=replace(model, updates=(*model.updates, update)))
 
@@ -559,7 +571,7 @@ def load(
     saved.check_whole()
     if settings.max_cells == Settings.max_cells:
         settings = replace(settings, max_cells=LOCAL_MAX_CELLS)
-    fit, most_bytes = saved.fit(), available_memory() if maxBytes is None else maxBytes
+    fit, most_bytes = saved.fit(), available_bytes() if maxBytes is None else maxBytes
     tables = read_tables(
         folder, saved, fit, listed_ids(users, "user", settings, fit.spellings), most_bytes
     )

@@ -18,7 +18,7 @@ from cmc_spark.io.saving.persistence import Reader, Writer
 from cmc_spark.io.saving.state import load_state, save_state
 from cmc_spark.local.evaluation.truth import WHAT, evaluate
 from cmc_spark.local.lists.intervals import EVALUATED_LENGTH, recall_figures
-from cmc_spark.local.lists.request import TopKRequest
+from cmc_spark.local.lists.request import TopKRequest, or_empty
 from cmc_spark.local.saving.format import MODEL_CLASSES, SavedStage
 from cmc_spark.options.settings import CHANGEABLE_SETTINGS, SETTING_OF, Settings
 from cmc_spark.params import ConformalParams, Rank
@@ -239,7 +239,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
     def _recommend(self, request: TopKRequest, ids: Ids) -> DataFrame:
         state, settings = self._scoring()
         request = request.checked(state.fit, settings)
-        best, figures = recommend(state, settings, request, ids)
+        best, figures = or_empty(partial(recommend, state), settings, request, ids)
         self._top_k = settings, figures
         for warning in figures["warnings"]:
             logger.warning(warning["message"])
@@ -674,7 +674,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
 
     @property
     def summary(self) -> dict:
-        """Facts, diagnostics and warnings under the current parameters; see docs/format.md.
+        """Facts, diagnostics and warnings under the current parameters; see docs/internals.md.
 
         Examples
         --------

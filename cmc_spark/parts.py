@@ -1,4 +1,4 @@
-"""Fitted parts that write and read themselves as JSON values. docs/format.md describes them."""
+"""Fitted parts that write and read themselves as JSON values. docs/internals.md describes them."""
 
 import math
 from dataclasses import asdict

@@ -2,14 +2,17 @@
 
 It needs apache-airflow-providers-apache-spark, the connection `spark_default`, and the Variables
 cmc_spark_home (holding jobs/ and dist/), cmc_spark_config, cmc_spark_input and cmc_spark_output.
+The last must be a URI, such as s3a://bucket/ratings, hdfs:///ratings or file:///srv/ratings.
 To read summaries, Airflow needs apache-airflow-providers-amazon[s3fs] for S3,
 apache-airflow-providers-google for GCS, or Hadoop's `hdfs` command for HDFS.
 """
 
+import inspect
 import json
 import subprocess
 from datetime import UTC, datetime, timedelta
 from typing import Any
+from urllib.parse import urlsplit
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import ObjectStoragePath, dag
@@ -33,6 +36,25 @@ SPARK_SETTINGS = {
     "spark.driver.memoryOverhead": "2g",
 }
 BLOCKING_WARNINGS = {"no-guarantee", "not-uniform", "unbounded"}
+# The provider would follow a YARN job through an API that must be set up. The job's own result
+# says more, and a rerun does only what is left.
+HAS_DURABLE = "durable" in inspect.signature(SparkSubmitOperator.__init__).parameters
+SUBMITTING = {"durable": False} if HAS_DURABLE else {}
+
+
+def check_place(path: str) -> None:
+    """Refuse a path that Spark and Airflow would read as two places."""
+    place = urlsplit(path)
+    if not place.scheme:
+        raise AirflowFailException(
+            f"Spark would look for {path} on its default file system, and Airflow on its own "
+            "disk. Start cmc_spark_output with a scheme, such as hdfs://, s3a:// or file://."
+        )
+    if "@" in place.netloc:
+        raise AirflowFailException(
+            "Airflow takes what stands before @ in cmc_spark_output for a connection's name. "
+            "Give a path that has none, such as a mount of the container."
+        )
 
 
 def read_file(path: str) -> bytes | None:
@@ -65,10 +87,11 @@ class CheckedJob(SparkSubmitOperator):
     template_fields = (*SparkSubmitOperator.template_fields, "result")
 
     def __init__(self, *, result: str, **options: Any) -> None:
-        super().__init__(**options)
+        super().__init__(**SUBMITTING | options)
         self.result = result
 
     def execute(self, context: Any) -> None:
+        check_place(self.result)
         try:
             super().execute(context)
         finally:

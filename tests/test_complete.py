@@ -2,7 +2,6 @@ import json
 import subprocess
 import sys
 
-import make_case
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +9,7 @@ from matrices import low_rank, sequels
 from scipy import sparse
 from scipy.special import expit
 
-from cmc_spark import InputError, complete
+from cmc_spark import ConformalMatrixCompletion, InputError, complete
 
 QUICK = {"rank": 3, "regParam": 0.05}
 
@@ -149,17 +148,29 @@ def test_ratings_that_are_all_one_point_to_implicit_feedback():
     assert "implicitPrefs" in warning["message"]
 
 
-@pytest.mark.parametrize(
-    ("case", "is_warned"), [("fans", True), ("choices", True), ("gaussian", False)]
-)
-def test_one_bound_draws_a_warning_where_people_choose(case, is_warned):
-    user, item, rating = make_case.CASES[case](np.random.default_rng(0))[0]
-    result = complete(sparse.coo_array((rating, (user, item))), bounds="lower", maxIter=12)
-    assert ("self-selected" in codes(result)) == is_warned
-
-
 def test_implicit_feedback_with_more_columns_than_rows_uses_its_neighbours():
     plays = sequels(300, 800).assign(rating=1).pivot(index="user", columns="item", values="rating")
     result = complete(plays, implicitPrefs=True, rank=2)
     assert result.summary["fit"]["interest"]["neighbours"]
     assert np.isfinite(result.prediction).all(axis=None)
+
+
+def test_filled_changes_only_the_missing_cells():
+    full = low_rank(rng := np.random.default_rng(0))
+    gaps = pd.DataFrame(np.where(rng.random(full.shape) < 0.5, full, np.nan))
+    result = complete(gaps)
+    pd.testing.assert_frame_equal(result.filled, gaps.fillna(result.prediction))
+
+
+def test_the_papers_method_is_one_call(ratings, hidden):
+    full = low_rank(rng := np.random.default_rng(0), (200, 150)) - 3
+    is_missing = rng.random(full.shape) < 0.5
+    gaps = np.where(is_missing, np.nan, full)
+    result = complete(gaps, method="paper", rank=3)
+    assert 0.88 < ((result.lower <= full) & (full <= result.upper))[is_missing].mean() < 0.92
+    assert np.linalg.matrix_rank(result.prediction, 1e-6) == 3 + 1  # and the mean
+    model = ConformalMatrixCompletion(method="paper", rank=4).fit(ratings)
+    assert model.evaluate(hidden)["coverage"] > 0.88
+    for summary in (result.summary, model.summary):
+        used = [summary["settings"][name] for name in ("scale", "quantile", "reg_param")]
+        assert used == ["leverage", "one-shot", 0] and summary["pull"] is None

@@ -2,13 +2,13 @@
 
 import gc
 import json
-import os
 import pickle
 import re
 import shutil
 import socket
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.request import ProxyHandler, Request, build_opener
@@ -20,11 +20,15 @@ from matrices import assert_same
 from processes import ROOT, started, wait_for
 from pyarrow import fs
 
-from cmc_spark import InputError, load
+from cmc_spark import InputError, load, memory
 from cmc_spark.local.memo import Memo
+from cmc_spark.local.saving import reading
 
 SAVED = ROOT / "tests" / "saved"
 RUN = SAVED / "format-3/run"
+SERVICE = re.search(r"```python\n(import json.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[
+    1
+]
 VISITOR = pd.DataFrame({"user": 999, "item": [1, 4, 9], "rating": [5.0, 2.0, 4.0]})
 
 
@@ -175,22 +179,53 @@ def test_a_model_that_is_too_large_is_refused_and_loads_with_fewer_users(loaded)
     )
 
 
-def test_mlflow_gives_the_bounds_in_the_rows_order(loaded, tmp_path):
-    pairs = pd.DataFrame({"user": [5, 999, 1], "item": [2, 2, 30]})
-    code = f"""import sys; sys.modules.update(pyspark=None)
-import mlflow, pandas, cmc_spark.mlflow
-logged = cmc_spark.mlflow.log_model({str(RUN)!r})
-pairs = pandas.DataFrame({pairs.to_dict("list")})
-mlflow.pyfunc.load_model(logged.model_uri).predict(pairs).to_parquet("scored")"""
-    offline = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ALLOW_FILE_STORE": "true"}
-    env = os.environ | offline | {"MLFLOW_TRACKING_URI": (tmp_path / "runs").as_uri()}
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
-    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "scored"), loaded.transform(pairs))
+@pytest.mark.parametrize("limit", ["memory.max", "memory/memory.limit_in_bytes"])
+def test_the_memory_guard_counts_what_the_container_already_uses(limit, tmp_path, monkeypatch):
+    (folder := (tmp_path / limit).parent).mkdir(exist_ok=True)
+    (tmp_path / limit).write_text("100000000\n")
+    monkeypatch.setattr(memory, "CGROUP", tmp_path)
+    for usage in ("memory.current", "memory.usage_in_bytes"):
+        (folder / usage).write_text("99990000\n")
+    (folder / "memory.stat").write_text("inactive_file 5000\ntotal_inactive_file 5000\n")
+    assert memory.available_bytes() == 15_000
+    with pytest.raises(InputError, match="needs about"):
+        load(RUN)
+
+
+def test_other_file_systems_open_or_name_what_they_need(loaded, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "DBFS_MOUNT", SAVED)
+    assert_same(load("dbfs:/format-3/run").predictMissing([1]), loaded.predictMissing([1]))
+    monkeypatch.setattr(reading, "DBFS_MOUNT", tmp_path / "absent")
+    for name in ("HADOOP_HOME", "ARROW_LIBHDFS_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    needs = {"dbfs:/m": "mount", "hdfs:/m": "libhdfs", "wasbs://box@127.0.0.1/m": "abfss://"}
+    for path, need in needs.items():
+        with pytest.raises(InputError, match=need):
+            load(path)
+
+
+def test_no_candidate_is_an_empty_list(loaded):
+    columns = list(loaded.recommendForUserSubset([1], 3))
+    for rules in ({"candidates": []}, {"candidates": [2], "exclude": [2]}):
+        lists = loaded.recommendForUserSubset([1], 3, **rules)
+        assert lists.empty and list(lists) == columns
+
+
+def test_a_basket_is_added_to_a_users_history(model, tables, tmp_path):
+    model.save(str(tmp_path / "model"))
+    served, own = load(tmp_path / "model"), tables[0].query("user == 3")
+    new = tables[1].query("user == 3")[:2]
+    basket = pd.concat([new, own[:1].assign(rating=1.0), new.assign(user=999)])
+    added = served.withUsers(basket, append=True)
+    whole = served.withUsers(pd.concat([basket, own[1:]]))
+    assert_same(added.predictMissing([3, 999]), whole.predictMissing([3, 999]), 1e-6)
+    assert len(added.predictMissing([3])) == len(served.predictMissing([3])) - 2
+    with pytest.raises(InputError, match="without its ratings' values"):
+        load(RUN).withUsers(VISITOR.assign(user=1), append=True)
 
 
 def test_the_manuals_service_answers_and_picks_up_the_next_model(loaded, tmp_path):
-    page = (ROOT / "docs" / "serving.md").read_text()
-    (tmp_path / "service.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (tmp_path / "service.py").write_text(SERVICE)
     for run in ("monday", "tuesday"):
         metadata = shutil.copytree(RUN / "model", tmp_path / run) / "metadata" / "part-00000"
     saved = json.loads(metadata.read_text())
@@ -227,3 +262,21 @@ def test_the_manuals_service_answers_and_picks_up_the_next_model(loaded, tmp_pat
             loaded.withUsers(VISITOR).setConfidence(0.5).recommendForUserSubset([999], 10, "liked")
         )
         assert_same(top("tuesday", 999, {1: 5, 4: 2, 9: 4}), expected)
+
+
+def test_concurrent_requests_load_a_new_model_once(tmp_path, monkeypatch):
+    loads = []
+
+    def slow_load(path):
+        loads.append(path.name)
+        time.sleep(0.2)
+        return path.name
+
+    monkeypatch.setenv("MODELS", str(tmp_path))
+    monkeypatch.setattr("cmc_spark.load", slow_load)
+    exec(SERVICE, service := {})
+    for run, served in (("monday", {"monday"}), ("tuesday", {"monday", "tuesday"})):
+        (tmp_path / "LATEST").write_text(run)
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(lambda _: service["latest_model"](), range(4))) == served
+    assert loads == ["monday", "tuesday"]

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import astuple
 from pathlib import Path
 
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from cmc_spark.cli.java import check_java
@@ -16,6 +17,7 @@ from cmc_spark.cli.job_options import JobOptions
 from cmc_spark.cli.redaction import Redactor
 from cmc_spark.errors import InputError
 from cmc_spark.io.catalog import is_table_path
+from cmc_spark.memory import total_bytes
 from cmc_spark.spark.engine import runtime
 from cmc_spark.spark.engine.versions import is_spark_3, old_connect_client
 
@@ -47,19 +49,11 @@ def is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def _memory_bytes() -> int:
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
-
-
 def local_settings() -> dict[str, str]:
     return {
         "spark.master": "local[*]",
         # The rest is for the Python workers.
-        "spark.driver.memory": f"{max(_memory_bytes() * 2 // 5 // 2**20, 1_024)}m",
+        "spark.driver.memory": f"{max(total_bytes() * 2 // 5 // 2**20, 1_024):.0f}m",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
@@ -132,7 +126,10 @@ def _start(job: JobOptions, redactor: Redactor) -> SparkSession:
 
 @contextmanager
 def spark_session(job: JobOptions, redactor: Redactor) -> Iterator[SparkSession]:
-    if not job.remote and (running := SparkSession.getActiveSession()):
+    running = None
+    with suppress(PySparkRuntimeError):
+        running = SparkSession.active()
+    if running and not job.remote:
         yield running
         return
     spark = _start(job, redactor)

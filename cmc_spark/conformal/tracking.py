@@ -1,4 +1,4 @@
-"""Quantile tracking (Angelopoulos, Candès and Tibshirani, 2023). docs/time.md has the proof.
+"""Quantile tracking (Angelopoulos, Candès and Tibshirani, 2023). docs/nightly.md has the proof.
 
 The threshold is multiplied by exp(STEP x excess misses so far / a period's ratings).
 """

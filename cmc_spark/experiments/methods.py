@@ -20,24 +20,16 @@ LEVEL = 0.9
 def paper_settings(base: str, rank: int, seed: int, working_rank: int | None = None) -> Settings:
     """Return the paper's setup: plain or convex fits, its scale and its one-shot quantile."""
     return Settings(
-        sensitivity=1.0,
+        method="paper",
         solver="native" if base == "als" else "nuclear",
         rank=rank,
-        reg_param=0.0 if base == "als" else None,
         # Below the true rank ALS converges slowly; above it, further sweeps only fit noise.
         max_iter=(100 if rank < TRUE_RANK else 30) if base == "als" else 15,
-        loss="squared",
-        biases="off",
-        scale="leverage",
         propensity="one-bit" if working_rank else "uniform",
         propensity_rank=working_rank or 1,
-        propensity_offset="none",
-        quantile="one-shot",
         confidence=(LEVEL,),
-        train_fraction=0.8,
-        rating_range="none",
         seed=seed,
-    )
+    ).for_fit()
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from cmc_spark.errors import InputError
 from cmc_spark.options.declarations import (
@@ -25,6 +26,21 @@ TRAIN_FRACTION = 0.8
 IMPLICIT_TRAIN_FRACTION = 0.97
 # With a horizon the latest ratings calibrate, and the others only stand in while those are few.
 HORIZON_TRAIN_FRACTION = 0.99
+# What `--method paper` takes in place of each default.
+PAPER: dict[str, Any] = {
+    "solver": "native",
+    "loss": "squared",
+    "biases": "off",
+    "units": "shared",
+    "log_values": "off",
+    "interest": "off",
+    "scale": "leverage",
+    "propensity_offset": "none",
+    "train_fraction": TRAIN_FRACTION,
+    "quantile": "one-shot",
+    "sensitivity": 1.0,
+    "rating_range": "none",
+}
 RANK_BY = ("prediction", "liked", "interest", "lower", "upper")
 
 
@@ -136,7 +152,13 @@ class FitSettings:
         "what the one-bit model is added to; the paper has none", "logistic", "none"
     )
 
-    method: str = choice("model-based intervals have NO guarantee", "conformal", "model-based")
+    method: str = choice(
+        "paper: the paper's Algorithm 1, without our additions; model-based: its baseline, which "
+        "has NO guarantee",
+        "conformal",
+        "paper",
+        "model-based",
+    )
     train_fraction: float | None = option(
         None,
         float,
@@ -221,6 +243,7 @@ class Settings(ScoringSettings, FitSettings, ColumnSettings):
             plan.is_any(Kind.LABELS, Kind.COUNTS, Kind.MODEL_BASED, Kind.OWN_UNITS),
             plan.is_any(Kind.GROUPED, Kind.WEIGHTED, Kind.KNOWN_PROPENSITY),
             self.rating_range,
+            self.method == "paper",
             self.at_least is not None,
             self.bounds != "both",
         )
@@ -285,12 +308,17 @@ class Settings(ScoringSettings, FitSettings, ColumnSettings):
         ]
 
     def for_fit(self) -> "Settings":
-        """Return the settings with their solver named, unless a fit would pass one over."""
+        """Return the settings with their solver and method spelled out, if a fit can use all."""
         if self.alpha is not None and not self.implicit_prefs:
             raise InputError(
                 "--alpha weighs implicit feedback, and is not the intervals' level. For that, give "
                 "--confidence 0.95 or another; for clicks or plays, add --implicit-prefs."
             )
+        if self.method == "paper":
+            # Its least squares have no penalty, and the convex solver finds its own.
+            own: dict[str, Any] = PAPER | {"reg_param": None if self.solver == "nuclear" else 0.0}
+            unset = [name for name in own if getattr(self, name) == getattr(Settings, name)]
+            return replace(self, **{name: own[name] for name in unset})
         usual = "mllib" if self.plan.is_any(Kind.PLAIN_ALS) else "bayes"
         return replace(self, solver=self.solver or ("native" if self.implicit_prefs else usual))
 

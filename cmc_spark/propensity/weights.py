@@ -1,4 +1,4 @@
-"""Which calibration entries carry their odds as a weight. docs/method.md derives this."""
+"""Which calibration entries carry their odds as a weight. docs/internals.md derives this."""
 
 import numpy as np
 

@@ -39,7 +39,7 @@ def _slices(slices: list[dict], level: float) -> list[dict]:
 
 def _examples(rows: list[dict]) -> list[dict]:
     """Return each interval's place on a common axis, in percent."""
-    if not rows or "labels" in rows[0]:
+    if not rows or "lower" not in rows[0]:
         return rows
     values = [row[key] for row in rows for key in ("lower", "prediction", "upper")]
     low, high = (pick(value for value in values if value is not None) for pick in (min, max))
@@ -80,7 +80,12 @@ def render(summary: dict) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(percent=percent, figure=figure, level=level_name)
     template = files("cmc_spark.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
+    shown = summary.get("output") or summary.get("shown", {})
+    top = summary.get("evaluation", {}).get("top_k") or summary.get("top_k")
     opening = {
+        "shown": shown,
+        "examples": _examples(shown.get("examples", [])),
+        "top_k": top or summary.get("lists"),
         "summary": summary,
         "verdict": verdict(summary),
         "recipe": text.recipe(summary),
@@ -92,11 +97,9 @@ def render(summary: dict) -> str:
         return environment.from_string(template).render(**opening, has_intervals=False)
     level, by = summary["settings"]["confidence"][0], summary["estimate"]["by"]
     evaluated = summary.get("evaluation", {}).get("by", {})
-    top = summary.get("evaluation", {}).get("top_k") or summary.get("top_k")
     return environment.from_string(template).render(
         **opening,
         has_intervals=True,
-        top_k=top,
         top_k_guarantee=top and guarantee(top),
         chance_chart=charts.chance_chart(summary),
         level=level,
@@ -110,7 +113,6 @@ def render(summary: dict) -> str:
             for way, title in _SLICINGS.items()
             if by.get(way)
         ],
-        examples=_examples(summary.get("output", summary).get("examples", [])),
         coverage_chart=charts.coverage_chart(summary),
         weight_chart=charts.weight_chart(summary),
     )

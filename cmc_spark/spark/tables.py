@@ -20,13 +20,16 @@ from cmc_spark.matrix.arrow import from_arrow, whole
 from cmc_spark.matrix.orientation import first, other_side
 from cmc_spark.spark.engine import caching, runtime
 from cmc_spark.spark.engine.arrow import Batches, to_frame, to_table
-from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.engine.transport import total
 from cmc_spark.spark.prepare.ids import id_text
 from cmc_spark.spark.prepare.indexing import MAX_WHOLE_COLUMNS
 
 PART = hidden("part")
+BYTES_PER_HELD = 56
+# A task carries its lineage back to the last shuffle, and too long a one overflows the stack.
+# The number is odd, as `long` and `spread` take turns.
+CHANGES_PER_SHUFFLE = 11
 
 
 def id_type(table: DataFrame) -> pa.DataType:
@@ -47,13 +50,11 @@ def _joined_ids(*parts: pa.Array) -> pa.Array:
 
 
 def _merged(frame: DataFrame, changed: pa.Table) -> DataFrame:
-    """Return the frame with these rows in place of its own, under a plan that does not grow."""
-    spark = frame.sparkSession
-    caching.require(spark)
+    """Return the frame with these rows in place of its own."""
     if changed["id"].type != id_type(frame):
         frame = frame.withColumn("id", F.col("id").cast("string"))
-    merged = _among(frame, whole(changed["id"]), "left_anti").unionByName(to_frame(spark, changed))
-    return checkpoint(merged.coalesce(max(2 * runtime.parallelism(spark), 2)))
+    others = _among(frame, whole(changed["id"]), "left_anti")
+    return others.unionByName(to_frame(frame.sparkSession, changed))
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class SparkTables:
     local: pa.Table | None = None  # the same as `long`, where the driver holds that too
     folder: str | None = None  # the saved model that the frames read from
     even_tasks: int = 0  # that can share `long` as it lies; 0 where that is not known
+    n_changes: int = 0  # since the fit or the loading, each of which lengthens the lineage
+    leases: dict[str, caching.Lease] = field(default_factory=dict)  # on the changed tables' caches
     memo: Memo = field(default_factory=Memo, init=False, compare=False)
 
     @property
@@ -230,9 +233,35 @@ class SparkTables:
             *short.split(part, next_index)
         )
 
+    def _keeping(self, name: str, frame: DataFrame) -> "SparkTables":
+        """Return the tables with a changed `long` or `spread`, cached for as long as it is used."""
+        caching.require(frame.sparkSession)
+        n_tasks, n_changes = max(2 * runtime.parallelism(frame.sparkSession), 2), self.n_changes + 1
+        if n_changes % CHANGES_PER_SHUFFLE:
+            kept = caching.keep(frame.coalesce(n_tasks), True)
+        else:
+            kept = caching.keep(frame.repartition(n_tasks, "id"), True)
+        leases = self.leases | {name: caching.SharedTables([kept]).lease()}
+        tables = replace(self, n_changes=n_changes, leases=leases)
+        if name == "spread":
+            return replace(tables, spread=kept)
+        return replace(tables, long=kept, even_tasks=0)
+
+    def bytes_of(self, ratings: DataFrame) -> int:
+        """Return about how much the driver must fetch to learn these ratings."""
+        if self.local is not None:
+            return 0
+        asked = ratings.select(F.col(self.long_side).cast("string").alias("asked"))
+        touched = self.long.join(asked, F.col("id").cast("string") == F.col("asked"), "left_semi")
+        per_id = 8 * sum(width or 1 for width in self.parameter_widths(self.long).values())
+        # An id of the other side has as many parameters, and a rating can bring one of its own.
+        n_others = 0 if self.spread is None else ratings.count()
+        size = per_id + 8 * F.size("rated") + BYTES_PER_HELD * F.size("held")
+        return (touched.agg(F.sum(size)).head(1)[0][0] or 0) + per_id * n_others
+
     def _with(self, long: pa.Table, short: ShortSide) -> "SparkTables":
         if self.spread is not None:
-            tables = replace(self, spread=_merged(self.spread, short.saved()))
+            tables = self._keeping("spread", _merged(self.spread, short.saved()))
         elif len(short.index) > MAX_WHOLE_COLUMNS:
             raise InputError(
                 f"This model holds at most {MAX_WHOLE_COLUMNS:,} {short.side}s. Fit it again."
@@ -241,7 +270,7 @@ class SparkTables:
             tables = replace(self, short=ShortSide.of(short.side, short.saved()))
         if self.local is not None:
             return tables.holding(long)
-        return replace(tables, long=_merged(self.long, long), even_tasks=0, folder=None)
+        return tables._keeping("long", _merged(self.long, long))
 
     def with_values(self, side: str, values: DataFrame) -> "SparkTables":
         """Add numbers to a side's ids, from a table with their text as `id`. Others get zeros."""
@@ -249,7 +278,7 @@ class SparkTables:
         def joined(items: DataFrame) -> DataFrame:
             other = values.withColumnRenamed("id", "item")
             both = items.join(other, F.col("id").cast("string") == F.col("item"), "left")
-            return checkpoint(both.drop("item").fillna(0.0, values.columns[1:]))
+            return both.drop("item").fillna(0.0, values.columns[1:])
 
         def looked_up(items: pa.Table) -> pa.Table:
             found = id_table(to_table(values))
@@ -258,9 +287,9 @@ class SparkTables:
             return items
 
         if self.spread is not None and side == "item":
-            return replace(self, spread=joined(self.spread))
+            return self._keeping("spread", joined(self.spread))
         if self.short.side == side:
             return replace(self, short=ShortSide.of(side, looked_up(self.short.saved())))
         if self.local is None:
-            return replace(self, long=joined(self.long), even_tasks=0)
+            return self._keeping("long", joined(self.long))
         return self.holding(looked_up(self.local))

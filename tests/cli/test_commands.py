@@ -2,8 +2,9 @@ import json
 
 import pandas as pd
 import pytest
-from matrices import assert_same, ratings_table
+from matrices import assert_same, ratings_table, sequels
 
+from cmc_spark.figures import percent
 from cmc_spark.io.files import locate
 
 
@@ -164,3 +165,16 @@ def test_a_column_name_is_never_expanded_and_unnamed_pairs_are_refused(cli, tabl
     assert status == 2 and "'shopper'" in log
     status, _, log = cli(*lists, "--max-cells", 100)
     assert status == 2 and "--max-cells" in log
+
+
+def test_a_list_models_report_shows_lists_the_hit_rate_and_the_share_listed(cli, tmp_path):
+    sequels(300, 80).assign(rating=1).to_parquet(tmp_path / "plays")
+    run = "--input", tmp_path / "plays", "--implicit", "--top-k", 10, "--output", tmp_path / "out"
+    assert cli("run", *run)[0] == 0
+    assert cli("report", "--model", tmp_path / "out/model", "--output", tmp_path / "p.html")[0] == 0
+    share = pd.read_parquet(tmp_path / "out" / "intervals")["item"].nunique() / 80
+    assert summary_of(tmp_path / "out")["output"]["listed_share"] == share
+    for page in ("out/report.html", "p.html"):
+        text = (tmp_path / page).read_text()
+        assert "Hit rate" in text and "a few users&#39; lists" in text
+        assert f"Items ever listed</dt><dd>{percent(share)}" in text

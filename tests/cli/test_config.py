@@ -1,12 +1,16 @@
+import re
+import shlex
+
 import pytest
 from processes import ROOT
 
 from cmc_spark import InputError
-from cmc_spark.cli.arguments import COMMANDS
+from cmc_spark.cli.arguments import ALIASES, COMMANDS
 from cmc_spark.cli.config import load_config
 from cmc_spark.cli.java import check_java
 from cmc_spark.cli.main import main
 from cmc_spark.cli.redaction import Redactor
+from cmc_spark.options.declarations import flag
 
 RUN = ["run", "--input", "in", "--output", "out"]
 
@@ -48,10 +52,17 @@ def test_bad_usage_exits_2_before_spark_starts(tmp_path, capsys, arguments, conf
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_every_command_has_help(command, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        main([command, "--help"])
-    assert "--config" in capsys.readouterr().out
+def test_help_is_short_and_help_all_has_every_flag(command, capsys):
+    def flags_in(option):
+        with pytest.raises(SystemExit):
+            main([command, option])
+        page = capsys.readouterr().out
+        example = shlex.split(re.search("example:\n  cmc-spark (.*)", page)[1])
+        assert load_config(example).command == command
+        return set(re.findall(r"^  (--[a-z-]+)", page, re.M)) - {"--help-all", "--config"}
+
+    every = {ALIASES.get(name, [flag(name)])[0] for name in COMMANDS[command].options}
+    assert len(flags_in("--help")) <= 12 and flags_in("--help-all") == every
 
 
 def test_missing_and_old_java_are_named(tmp_path, monkeypatch):

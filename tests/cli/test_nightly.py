@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from matrices import between_days, timed_ratings
 
@@ -122,8 +123,9 @@ def test_nightly_fits_updates_refits_scores_and_keeps_the_last_runs(cli, tmp_pat
         return status, summary["command"], summary["record"][-1]["ratings"]
 
     assert night(12)[:2] == (0, "fit")
+    opposite = 3 + 2.5 * np.sign(3 - TABLE["rating"])
     spoilt = TABLE.assign(
-        rating=TABLE["rating"].mask(TABLE.index.isin(NIGHTS["tue"].index), 6 - TABLE["rating"])
+        rating=TABLE["rating"].mask(TABLE.index.isin(NIGHTS["tue"].index), opposite)
     )
     assert night(13, spoilt) == (3, "update", len(NIGHTS["tue"]))
     assert night(13, TABLE, "--overwrite") == (0, "update", len(NIGHTS["tue"]))

@@ -1,14 +1,13 @@
 """The mathematics of totals, picks, p-values and runs, against brute force."""
 
 from itertools import permutations
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cmc_spark.conformal.decisions.left_out import left_out
+from cmc_spark.conformal.decisions.left_out import Noise, left_out
 from cmc_spark.conformal.decisions.outliers import Tails, is_gross, tail_power
 from cmc_spark.conformal.decisions.picks import Shortfalls
 from cmc_spark.conformal.decisions.totals import OwnErrors, RatedGroups, TotalCalibration
@@ -32,7 +31,7 @@ def summed(errors, scales, odds, shared=0.0):
         {"cells": len(z), "prediction": 0, "scale": s.sum(), "squared_scale": s @ s}
         | {"odds": len(z) * w, "of_user": len(z) * shared, "of_item": 0, "value": s @ z}
         | {"error": z.sum(), "squared_error": z @ z, "weighted_miss": 0, "weighted_scale": 0}
-        | {"is_one_user": 1, "is_one_item": 0}
+        | {"is_one_user": 1, "is_one_item": 0, "filled_scale": 0}
         for z, s, w in zip(errors, scales, odds, strict=True)
     ]
     return RatedGroups(**{name: np.array([one[name] for one in terms]) for name in terms[0]})
@@ -172,11 +171,7 @@ def test_a_left_out_score_is_that_of_a_refit_without_the_rating():
         error = value[0] - design[0] @ covariance @ design[used].T @ value[used]
         return abs(error) / np.sqrt(1 + variance), variance
 
-    prior = SimpleNamespace(shape=np.inf)
-    fit, cells = (
-        SimpleNamespace(freedom=np.inf, user_prior=prior, item_prior=prior),
-        Forecast(*[value] * 4),
-    )
+    fit, cells = Noise(np.inf, np.inf, np.inf), Forecast(*[value] * 4)
     assert left_out(fit, *first_score(slice(None)), cells) == pytest.approx(
         first_score(slice(1, None))[0]
     )

@@ -12,35 +12,65 @@ from processes import ROOT, SPARK_HOME, environment, package_zip, python_without
 pytestmark = pytest.mark.airflow
 
 
-def test_the_dag_fits_once_then_updates_and_checks_every_result(tmp_path):
+@pytest.fixture
+def airflow(tmp_path):
+    """Gives a function that runs the DAG under some more variables, and returns the process."""
     if "AIRFLOW_VENV" not in os.environ:
         pytest.skip("AIRFLOW_VENV is not set; use `make test-airflow`")
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
+    dag = tmp_path / "jobs" / "airflow_dag.py"
+    dag.write_text(dag.read_text().replace('"retries": 2', '"retries": 0'))
     package_zip(tmp_path / "dist" / "cmc_spark.zip")
     variables = {
         "HOME": tmp_path,
         "CONFIG": ROOT / "conf" / "nightly.toml",
         "INPUT": tmp_path / "ratings.csv",
-        "OUTPUT": tmp_path / "out",
+        "OUTPUT": (tmp_path / "out").as_uri(),
     }
     env = environment(
         AIRFLOW_HOME=str(tmp_path / "airflow"),
         AIRFLOW__CORE__DAGS_FOLDER=str(tmp_path / "jobs"),
         AIRFLOW__CORE__LOAD_EXAMPLES="false",
         AIRFLOW_CONN_SPARK_DEFAULT=json.dumps({"conn_type": "spark", "host": "local[2]"}),
-        PATH=f"{SPARK_HOME / 'bin'}:{os.environ['PATH']}",
+        PATH=f"{tmp_path}:{SPARK_HOME / 'bin'}:{os.environ['PATH']}",
         PYSPARK_PYTHON=str(python_without_package(tmp_path)),
         **{f"AIRFLOW_VAR_CMC_SPARK_{name}": str(value) for name, value in variables.items()},
     )
-    airflow = Path(os.environ["AIRFLOW_VENV"]) / "bin" / "airflow"
+    program = Path(os.environ["AIRFLOW_VENV"]) / "bin" / "airflow"
     # Airflow 3.0 runs a DAG only once it is serialized.
     for command in (["db", "migrate"], ["dags", "reserialize"]):
-        subprocess.run([airflow, *command], env=env, cwd=tmp_path, check=True, timeout=600)
+        subprocess.run([program, *command], env=env, cwd=tmp_path, check=True, timeout=600)
+    return lambda **more: subprocess.run(
+        [program, "dags", "test", "cmc_spark_intervals"],
+        env=env | more,
+        cwd=tmp_path,
+        timeout=600,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
 
+
+def test_the_dag_submits_to_yarn_and_refuses_an_ambiguous_output(airflow, tmp_path):
+    stand_in, submitted = tmp_path / "spark-submit", tmp_path / "submitted"
+    stand_in.write_text(f'#!/bin/sh\necho "$@" > {submitted}\n')
+    stand_in.chmod(0o755)
+    for output, remedy in ((str(tmp_path), "with a scheme"), ("abfss://data@127.0.0.1/x", "mount")):
+        run = airflow(AIRFLOW_VAR_CMC_SPARK_OUTPUT=output)
+        assert run.returncode and remedy in run.stdout and not submitted.exists()
+    yarn = {"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}}
+    run = airflow(AIRFLOW_CONN_SPARK_DEFAULT=json.dumps(yarn))
+    assert "--master yarn" in submitted.read_text(), run.stdout
+    assert "--deploy-mode cluster" in submitted.read_text()
+    # A driver that fails while spark-submit exits 0 leaves no result, which fails its task.
+    assert run.returncode and "The job left no" in run.stdout
+
+
+def test_the_dag_fits_once_then_updates_and_checks_every_result(airflow, tmp_path):
     def passes(ratings):
-        ratings.to_csv(variables["INPUT"], index=False)
-        command = [airflow, "dags", "test", "cmc_spark_intervals"]
-        return not subprocess.run(command, env=env, cwd=tmp_path, timeout=600).returncode
+        ratings.to_csv(tmp_path / "ratings.csv", index=False)
+        print((run := airflow()).stdout)
+        return not run.returncode
 
     def latest(name):
         runs = tmp_path / "out" / name
@@ -61,9 +91,3 @@ def test_the_dag_fits_once_then_updates_and_checks_every_result(tmp_path):
     model = latest("models")
     assert model["record"][-1]["coverage"] < 0.8 and len(model["updates"]) == 2
     assert latest("scores")["run_id"] == model["run_id"]
-
-    # A driver that fails while spark-submit exits 0 leaves no result, which fails its task.
-    (tmp_path / "jobs" / "command.py").write_text("")
-    dag = tmp_path / "jobs" / "airflow_dag.py"
-    dag.write_text(dag.read_text().replace('"retries": 2', '"retries": 0'))
-    assert not passes(table) and latest("models") == model

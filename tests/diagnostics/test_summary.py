@@ -39,6 +39,8 @@ def test_no_misfit_where_the_logistic_model_is_right():
 def test_misfit_where_only_heavy_users_rate_rare_items_and_its_advice():
     probability = np.full((600, 400), 0.3)
     probability[:300, :200] = 0.01
+    assert "auditSample" in warnings_of(probability, probability.shape)["propensity-misfit"]
+    probability[:300, :200] = 0.1
     summary = summary_of(probability, probability.shape)
     (message,) = (
         one["message"] for one in summary["warnings"] if one["code"] == "propensity-misfit"

@@ -81,6 +81,16 @@ def test_lost_dates_do_about_as_well_as_a_straight_line():
     assert ratio < 1.1 and 0.85 < coverage < 0.97
 
 
+def test_holes_beside_closed_days_are_covered_on_average():
+    shares = []
+    for seed in range(8):
+        truth = weather(seed)
+        truth.loc[10:, DAYS.day_of_week == 6] = np.nan
+        is_hole = np.isin(range(140), HOLES) & truth.notna().to_numpy()
+        shares.append(covered(complete(truth.mask(is_hole), maxIter=10), truth, is_hole))
+    assert 0.85 < np.mean(shares) < 0.96
+
+
 def test_late_starts_and_gaps_are_held_out_as_runs_in_memory():
     truth, rng = weather(n_series=200), np.random.default_rng(0)
     is_lost = np.arange(140) < rng.integers(-30, 25, (200, 1))
@@ -124,7 +134,8 @@ def test_holes_are_missing_and_closed_cells_are_not(shops, spark):
     cells = cells.merge(hidden)
     assert len(cells) == len(hidden)
     assert model.summary["data"]["calendar"]["holes"] == len(HOLES)
-    assert 0.85 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.96
+    cells = cells[~cells["item"].isin(DAYS[HOLES].strftime("%Y-%m-%d"))]
+    assert 0.87 < cells["rating"].between(cells["lower"], cells["upper"]).mean() < 0.96
     sundays = model.transform(
         spark.createDataFrame([(1, "2024-01-07"), (20, "2024-01-07")], ["user", "item"])
     )

@@ -50,7 +50,7 @@ def in_chromium(page, width, folder):
 def test_the_page_fits_draws_and_keeps_markup_as_text(width, tmp_path):
     example = {"user": MARKUP, "item": 1, "prediction": 3, "lower": None, "upper": 4, "cold": True}
     summary = summary_of(userCol=f"{MARKUP}!") | {
-        "examples": [example],
+        "shown": {"examples": [example]},
         "inputs": {"input": MARKUP},
     }
     page = render(summary)

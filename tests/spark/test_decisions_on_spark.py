@@ -21,7 +21,7 @@ def table_of(frame):
 
 def test_a_total_of_one_cell_is_that_cells_interval(model):
     open_ended = model.copy().setParams(ratingRange="none", confidence=[0.5, 0.9], sensitivity=2)
-    found = open_ended.totals(["user", "item"]).drop("cells")
+    found = open_ended.totals(["user", "item"]).drop("cells", "observed")
     assert_same(found, open_ended.predictMissing().drop("cold"), 1e-9)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from cmc_spark.cli import gates
 from cmc_spark.cli.config import is_page
 from cmc_spark.cli.context import Context
+from cmc_spark.cli.examples import shown_of
 from cmc_spark.cli.inputs import (
     RATINGS,
     build_estimator,
@@ -23,7 +24,6 @@ from cmc_spark.local.evaluation.figures import NothingNewError
 from cmc_spark.local.saving.migration import migrated_summary
 from cmc_spark.report.page import SIGNATURE, render, require_extra
 from cmc_spark.spark.evaluation.backtest import replay
-from cmc_spark.spark.evaluation.tally import EXAMPLES, examples
 
 
 def _write_page(target: Location, summary: dict) -> None:
@@ -106,12 +106,7 @@ def backtest(context: Context) -> None:
 def _model_summary(context: Context, saved: dict) -> dict:
     model = load_model(context, {})
     summary = saved or model.summary
-    size = min(EXAMPLES, summary["data"]["missing_cells"])
-    # A model of other people's predictions, or of a base with features, cannot score bare cells.
-    if size and summary["fit"]["chosen"]:
-        scored = model.transform(model.sampleMissing(size))
-        return summary | {"examples": examples(scored, model._settings(), size)}
-    return summary
+    return summary | {"shown": shown_of(model, summary)}
 
 
 def report(context: Context) -> None:

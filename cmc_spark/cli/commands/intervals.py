@@ -37,7 +37,7 @@ from cmc_spark.model import ConformalMatrixCompletionModel
 from cmc_spark.options.settings import Settings
 from cmc_spark.report.text import describe
 from cmc_spark.spark.engine.checks import run_checks
-from cmc_spark.spark.evaluation.tally import example_lists, tally
+from cmc_spark.spark.evaluation.tally import list_figures, tally
 from cmc_spark.spark.evaluation.unknown import unknown_id_advice
 from cmc_spark.spark.prepare.ids import id_checks, session_spelling, with_ids
 
@@ -104,7 +104,8 @@ def _write_intervals(
                 written, model._settings(), summary["training_range"]
             )
             if job.top_k:
-                summary["output"]["examples"] = example_lists(written, model._settings())
+                n_items = summary["data"]["items"]
+                summary["output"] |= list_figures(written, model._settings(), n_items)
                 summary["top_k"] |= (
                     model.judgeLists(job.top_k, *list_choices(context, model._settings())) or {}
                 )

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from cmc_spark.cli import gates
 from cmc_spark.cli.context import Context
+from cmc_spark.cli.examples import shown_of
 from cmc_spark.cli.inputs import (
     RATINGS,
     build_estimator,
@@ -76,12 +77,14 @@ def _publish_once(context: Context, step: Step, path: str | None, notes: dict) -
     with open_output(context, path) as output:
         if output is None:
             return
-        summary = staged_model(
-            context, output, lambda: step(_from_parent(context, output)), None
-        ).summary
+        model = staged_model(context, output, lambda: step(_from_parent(context, output)), None)
+        summary = model.summary
         summary["gates"] = gates.estimated_gates(context.job, summary)
         enforce_gates(context, output, summary)
-        summary = output.publish(summary | notes, with_report=bool(summary.get("record")))
+        has_report = bool(summary.get("record"))
+        if has_report and not model._settings().plan.has_ratings:
+            summary["shown"] = shown_of(model, summary)
+        summary = output.publish(summary | notes, with_report=has_report)
         context.console.show(describe(summary, output.destination.folder.shown))
 
 

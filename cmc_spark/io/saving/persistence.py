@@ -54,7 +54,13 @@ class Writer(MLWriter):
             self.saveImpl(str(staged))
             if target.exists():
                 target.rename(old)
-            staged.rename(target)
+            try:
+                staged.rename(target)
+            except BaseException:
+                if old.exists():
+                    target.delete()  # an object store may have moved a part
+                    old.rename(target)
+                raise
             old.delete()
         finally:
             staged.delete()

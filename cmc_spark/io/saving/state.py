@@ -1,4 +1,4 @@
-"""Saving and loading a fitted model on Spark. docs/format.md describes the files."""
+"""Saving and loading a fitted model on Spark. docs/internals.md describes the files."""
 
 from collections.abc import Iterator
 

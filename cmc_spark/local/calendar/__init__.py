@@ -1,1 +1,1 @@
-"""Where one side's ids are dates, the other's are series. docs/sensors.md has the rules."""
+"""Where one side's ids are dates, the other's are series. docs/series.md has the rules."""

@@ -27,7 +27,7 @@ from cmc_spark.matrix.records import Array, Located
 QUERIES_PER_BATCH = 5_000
 # The value in `rated` of a cell that a rule excludes.
 EXCLUDED = -np.inf
-# A pair's count is weighed by this power of its item's popularity; docs/fitting.md has the reason.
+# A pair's count is weighed by this power of its item's popularity; see docs/internals.md.
 POPULARITY_POWER = 1 / 4
 
 

@@ -1,13 +1,13 @@
 """What a caller asks of a top-k."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from cmc_spark.conformal.outputs import check_id_names
-from cmc_spark.errors import InputError, in_callers_words
+from cmc_spark.errors import IS_COMMAND_LINE, InputError, in_callers_words
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.lists.relevance import Criterion
 from cmc_spark.matrix.orientation import first, other_side
@@ -20,6 +20,7 @@ from cmc_spark.solvers.interest.models import Interest
 POPULARITY = "popularity"
 BECAUSE = "because"
 Table = TypeVar("Table")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -131,11 +132,34 @@ class Rules(Generic[Table]):
                 yield from ((option, side, side, pairs) for side in ("user", "item"))
 
 
+class NoCandidateError(InputError):
+    """A request's rules leave nothing to list."""
+
+
 def nothing_left(side: str) -> InputError:
-    return InputError(
+    return NoCandidateError(
         f"No {side} is left to recommend. Give more --candidates, exclude fewer, or lower "
         "--min-ratings."
     )
+
+
+def or_empty(
+    lists: Callable[[Settings, TopKRequest, Any], Result],
+    settings: Settings,
+    request: TopKRequest,
+    queries: Any,
+) -> Result:
+    """Return the queries' lists, which are empty if none of the given candidates is left.
+
+    A caller's filter may well match nothing. A command that would publish nothing fails instead.
+    """
+    try:
+        return lists(settings, request, queries)
+    except NoCandidateError:
+        if request.candidates is None or IS_COMMAND_LINE.get():
+            raise
+    without_rules = replace(request, candidates=None, exclude=None, min_ratings=0)
+    return lists(replace(settings, top_k_intervals="ordinary"), without_rules, [])
 
 
 def unknown_ids_warning(option: str, side: str, share: float, unknown: str, own: str) -> list[dict]:

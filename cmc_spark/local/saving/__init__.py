@@ -1,1 +1,1 @@
-"""The saved format, its reader and its migrations. docs/format.md describes the files."""
+"""The saved format, its reader and its migrations. docs/internals.md describes the files."""

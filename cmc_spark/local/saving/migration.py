@@ -1,4 +1,4 @@
-"""Bringing what an earlier release saved into today's format. docs/format.md lists the versions.
+"""Bringing what an earlier release saved into today's format. docs/internals.md lists the versions.
 
 A release could save a still older model under its own version number, so each step looks at what
 the model holds. Nothing outside this module and `version_1.py` knows of earlier formats.

@@ -1,7 +1,7 @@
 """A saved model through PyArrow's file systems, without Spark."""
 
 import json
-import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from cmc_spark.errors import InputError
+from cmc_spark.errors import InputError, first_line
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.saving.format import SavedStage, save_model, stamps
 from cmc_spark.local.saving.migration import migrated_long_side
@@ -23,20 +23,13 @@ from cmc_spark.options.settings import Settings
 
 # While a table is converted, each value is held about twice.
 BYTES_PER_VALUE = 16
-
-
-def available_memory() -> float:
-    """Return the bytes that this machine, or the process's container, can still give."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, IndexError):
-        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
-        limits.append(1024 * int(kilobytes))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+DBFS_MOUNT = Path("/dbfs")
+NEEDS = {
+    "dbfs": f"It needs the mount {DBFS_MOUNT}. Or save the model under /Volumes.",
+    "hdfs": "It needs libhdfs: set HADOOP_HOME, JAVA_HOME and CLASSPATH. Or copy the model.",
+    "wasb": "Name the place as abfss://CONTAINER@ACCOUNT.dfs.core.windows.net/PATH.",
+}
+NEEDS["wasbs"] = NEEDS["wasb"]
 
 
 @dataclass(frozen=True)
@@ -47,11 +40,22 @@ class ArrowFolder:
 
     @classmethod
     def at(cls, path: str, files: fs.FileSystem | None = None) -> "ArrowFolder":
-        inner = path
-        if files is None and ("://" in path or path.startswith("file:")):
-            files, inner = fs.FileSystem.from_uri(path.replace("s3a://", "s3://", 1))
-        elif files is None:
-            files, inner = fs.LocalFileSystem(), str(Path(path).expanduser().absolute())
+        if files is not None:
+            return cls(files, path.rstrip("/"), path)
+        if not (uri := re.match(r"([a-z][a-z0-9+.-]+):(/.*)", path)):
+            return cls(fs.LocalFileSystem(), str(Path(path).expanduser().absolute()), path)
+        scheme, rest = uri.groups()
+        if scheme == "dbfs" and DBFS_MOUNT.is_dir():
+            return cls(fs.LocalFileSystem(), str(DBFS_MOUNT / rest.strip("/")), path)
+        # Hadoop lets a URI without a host have a single slash.
+        rest = rest if rest.startswith("//") else f"//{rest}"
+        try:
+            files, inner = fs.FileSystem.from_uri(f"{scheme.replace('s3a', 's3')}:{rest}")
+        except (OSError, pa.ArrowException) as error:
+            needs = NEEDS.get(scheme, "Give `filesystem`, or copy the model.")
+            raise InputError(
+                f"PyArrow cannot open {scheme}: paths here ({first_line(error):.200}). {needs}"
+            ) from error
         return cls(files, inner.rstrip("/"), path)
 
     def __truediv__(self, name: str) -> "ArrowFolder":

@@ -10,15 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cmc_spark.conformal.predictor import forecast_pairs
+from cmc_spark.errors import InputError
 from cmc_spark.fitting.fold_in import FoldIn
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.tables import Held, Tables
 from cmc_spark.local.updating.notes import range_figures, warn_of_users
-from cmc_spark.local.updating.store import AnyStore, GivenRatings
+from cmc_spark.local.updating.store import AnyStore, GivenRatings, Store
 from cmc_spark.matrix.arrow import to_numpy, whole
 from cmc_spark.matrix.block import pack
 from cmc_spark.matrix.duplicates import one_per_cell
-from cmc_spark.matrix.records import Array, Entries, Located, Ratings
+from cmc_spark.matrix.records import SIDES, Array, Entries, Located, Ratings
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 
@@ -81,6 +82,26 @@ def folded_in(fit: Fit, tables: Tables, table: pa.Table) -> tuple[Tables, Counte
         Held.joined([others.held, held]),
     )
     return changed, changes
+
+
+def with_history(store: Store, table: pa.Table, settings: Settings) -> pa.Table:
+    """Return some ratings with those that their users gave before. A new rating of a cell wins."""
+    known, _ = store.checked_out(
+        pc.unique(table["user"]), pc.unique(table["item"]), with_rated_items=True
+    )
+    if np.isnan(known.rated.value).any():
+        raise InputError(
+            "This model was saved without its ratings' values, so nothing can be added to a known "
+            "user's. Fit it again, or give all of the user's ratings without `append`."
+        )
+    history = known.rated_cells()
+    if settings.duplicate_rule != "sum":
+        history = history.filter(~known.holds(known.located(table), known.rated))
+    if "weight" in table.column_names:
+        history = history.append_column("weight", pa.array(np.ones(history.num_rows)))
+    ids = {side: pa.string() for side in SIDES}
+    schema = pa.schema({field.name: field.type for field in table.schema} | ids)
+    return pa.concat_tables([history.select(schema.names).cast(schema), table.cast(schema)])
 
 
 def with_users(

@@ -18,6 +18,7 @@ logger = logging.getLogger("cmc_spark")
 
 T = TypeVar("T")
 RESTARTS = 2
+SOURCE_CHANGED = "The input changed while it was read."
 
 
 def _refusal(spark: SparkSession) -> str | None:
@@ -62,6 +63,28 @@ def keep(frame: DataFrame, rests_on_checkpoints: bool = False) -> DataFrame:
         kept.unpersist()
         raise
     return kept
+
+
+def shuffled(frame: DataFrame, *keys: str) -> DataFrame:
+    """Compute a frame once, into shuffle files. Spark redoes lost ones, and deletes unused ones."""
+    if runtime.is_connect(frame.sparkSession):
+        return checkpoint(frame)
+    return runtime.detached(frame.repartition(*keys))
+
+
+def of_one_reading(work: Callable[[DataFrame], T], source: DataFrame) -> T:
+    """Run the work, and again on a cached copy of the source if that changed between two reads."""
+    try:
+        return work(source)
+    except Exception as error:
+        if SOURCE_CHANGED not in str(error):
+            raise
+    logger.info("The input changed while it was read. Starting again, on a cached copy of it.")
+    kept = keep(source)
+    try:
+        return work(kept)
+    finally:
+        kept.unpersist()
 
 
 def surviving_lost_checkpoints(work: Callable[[], T]) -> T:

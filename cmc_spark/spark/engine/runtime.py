@@ -36,6 +36,13 @@ def setting(spark: SparkSession, name: str) -> str:
         return ""
 
 
+def largest_result(spark: SparkSession) -> float:
+    """Return the bytes that one query may bring to the driver."""
+    size = re.match(r"(\d+)\s*([kmgtp]?)", setting(spark, "spark.driver.maxResultSize").lower())
+    number, unit = size.groups() if size else ("1", "g")
+    return int(number) * 1024 ** (" kmgtp".index(unit or " ")) or float("inf")
+
+
 def may_grow(spark: SparkSession) -> bool:
     """Tell whether waiting tasks bring more executors."""
     return setting(spark, "spark.dynamicAllocation.enabled").lower() == "true"

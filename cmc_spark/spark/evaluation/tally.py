@@ -6,6 +6,7 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine.columns import find, is_infinite, named
 
@@ -44,11 +45,18 @@ def examples(intervals: DataFrame, settings: Settings, n_rows: int) -> list[dict
     return _rows(intervals.sample(False, share, 0), settings, EXAMPLES)
 
 
-def example_lists(lists: DataFrame, settings: Settings) -> list[dict]:
-    """Return the first cells of a few users' lists, in order."""
-    user, position = named(find(lists, settings.user_col)), F.col(lists.columns[-1])
+def list_figures(lists: DataFrame, settings: Settings, n_items: int) -> dict:
+    """Return the first cells of a few users' lists, and the share of the items that any holds."""
+    user, item = (named(find(lists, settings.id_name(side))) for side in SIDES)
+    position = F.col(lists.columns[-1])
     ordered = lists.where(position <= EXAMPLES // 3).orderBy(F.xxhash64(user), position)
-    return _rows(ordered, settings, EXAMPLES)
+    n_users, n_listed = lists.agg(F.count_if(position == 1), F.count_distinct(item)).head(1)[0]
+    return {
+        "cells": "top-k",
+        "examples": _rows(ordered, settings, EXAMPLES),
+        "listed_users": n_users,
+        "listed_share": min(n_listed / n_items, 1.0),
+    }
 
 
 def _spanning_share(settings: Settings, training_range: list[float] | None) -> Column:

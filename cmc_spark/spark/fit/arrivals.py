@@ -1,6 +1,7 @@
 """Updating a model: the driver takes the given ratings in parts, with the ids that they touch."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,19 +19,21 @@ from cmc_spark.matrix.arrow import from_arrow, whole
 from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
+from cmc_spark.spark.engine import caching, runtime
 from cmc_spark.spark.engine.arrow import to_frame, to_table
-from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.prepare import entries
 from cmc_spark.spark.prepare.ids import ID
 from cmc_spark.spark.prepare.times import Times, times_of
 from cmc_spark.spark.score.grid import Ids
 from cmc_spark.spark.state import State
+from cmc_spark.spark.tables import SparkTables
 
 logger = logging.getLogger("cmc_spark")
 
-# The driver takes given ratings in parts of about this many.
-PART_SIZE = 500_000
+# The driver takes given ratings in parts of about this many, with this much of the model's tables.
+PART_SIZE, PART_BYTES = 500_000, 100e6
+BYTES_PER_RATING = 64
 
 
 def rated_entries(
@@ -41,9 +44,11 @@ def rated_entries(
     return selected.drop("draw").where(F.col("value").isNotNull())
 
 
-def by_users(given: DataFrame, size: int) -> Iterator[pa.Table]:
-    """Yield the ratings in parts, each with all ratings of its users."""
-    n_parts = -(-size // PART_SIZE)
+def by_users(given: DataFrame, size: int, tables: SparkTables) -> Iterator[pa.Table]:
+    """Yield the ratings in parts that the driver can take, each with all ratings of its users."""
+    most_bytes = min(PART_BYTES, runtime.largest_result(given.sparkSession) / 4)
+    n_bytes = tables.bytes_of(given) + BYTES_PER_RATING * size
+    n_parts = math.ceil(max(size / PART_SIZE, n_bytes / most_bytes))
     part = F.pmod(F.xxhash64(F.col("user").cast("string")), F.lit(n_parts))
     for number in range(n_parts):
         if (table := to_table(given.where(part == number) if n_parts > 1 else given)).num_rows:
@@ -63,11 +68,10 @@ def _profiled(
 def with_users(state: State, ratings: DataFrame, settings: Settings) -> State:
     state.fit.plan(settings).require(Operation.NEW_USERS)
     ratings, profile = _profiled(state, ratings, settings)
-    parts = by_users(rated_entries(ratings, profile), profile.n_ratings)
+    tables = state.tables_to_change(settings)
+    parts = by_users(rated_entries(ratings, profile), profile.n_ratings, tables)
     given = GivenRatings(parts, profile.n_ratings, profile.n_empty)
-    tables, update = users.with_users(
-        state.fit, state.tables_to_change(settings), given, profile.settings
-    )
+    tables, update = users.with_users(state.fit, tables, given, profile.settings)
     return replace(state, fit=with_users_noted(state.fit, update), tables=tables)
 
 
@@ -101,19 +105,17 @@ def _arrived(state: State, ratings: DataFrame, settings: Settings) -> GivenRatin
     given = rated_entries(ratings, profile, times)
     if size > PART_SIZE:
         # The whole table may be given, of which the driver needs only the news.
-        given = checkpoint(_news(state, given, settings))
+        given = caching.shuffled(_news(state, given, settings), "user")
         size = given.count()
-    return GivenRatings(
-        by_users(given, size), profile.n_ratings, profile.n_empty, times.n_future if times else 0
-    )
+    parts = by_users(given, size, state.tables)
+    return GivenRatings(parts, profile.n_ratings, profile.n_empty, times.n_future if times else 0)
 
 
 def with_ratings(state: State, ratings: DataFrame, settings: Settings) -> State:
     state.fit.plan(settings).require(Operation.ARRIVALS)
-    given = _arrived(state, ratings, settings)
-    fit, tables = arrivals.with_ratings(
-        state.fit, state.tables_to_change(settings), given, settings
-    )
+    tables = state.tables_to_change(settings)
+    given = _arrived(replace(state, tables=tables), ratings, settings)
+    fit, tables = arrivals.with_ratings(state.fit, tables, given, settings)
     return replace(state, fit=fit, tables=tables)
 
 
@@ -121,8 +123,8 @@ def with_record_of(state: State, previous: State, settings: Settings) -> State:
     def unseen() -> GivenRatings:
         rated = state.tables.rated_cells().where(~F.isnan("value"))
         keyed = rated.withColumns({name: F.col(side) for side, name in ID.items()})
-        given = checkpoint(previous.tables.without_observed(keyed).drop(*ID.values()))
-        return GivenRatings(by_users(given, size := given.count()), size, 0)
+        given = caching.shuffled(previous.tables.without_observed(keyed).drop(*ID.values()), "user")
+        return GivenRatings(by_users(given, size := given.count(), previous.tables), size, 0)
 
     return replace(
         state,

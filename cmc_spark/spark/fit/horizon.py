@@ -25,7 +25,6 @@ from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings, seconds_in
 from cmc_spark.solvers.interest.trend import FADED, HALF_LIVES, RATED_AT
 from cmc_spark.spark.engine import caching
-from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.columns import hidden, is_missing
 from cmc_spark.spark.fit.arrivals import by_users, rated_entries
 from cmc_spark.spark.fit.fitting import FitInputs, fit_ratings
@@ -118,9 +117,8 @@ def fit_for_horizon(
     with stopwatch.stage("arrivals"):
         profile = entries.profile(ratings.where(is_latest), settings)
         state = _with_trend(state, rated_entries(earlier, profile, times), ends[0], settings)
-        state, counts = _after_periods(
-            state, by_users(rated_entries(latest, profile, times), n_latest), ends[1:], settings
-        )
+        parts = by_users(rated_entries(latest, profile, times), n_latest, state.tables)
+        state, counts = _after_periods(state, parts, ends[1:], settings)
     # The fit has also seen the latest repeats of earlier cells.
     timeline = cast(Timeline, state.fit.timeline).with_events(
         np.array([times.last]), np.array([False]), 0
@@ -146,7 +144,7 @@ def _parted(
     )
     if repeats.isEmpty():
         return earlier, latest
-    repeats = checkpoint(repeats.distinct())
+    repeats = caching.shuffled(repeats.distinct(), *keys)
     return earlier.union(latest.join(repeats, is_same, "left_semi")), latest.join(
         repeats, is_same, "left_anti"
     )

@@ -20,7 +20,7 @@ from cmc_spark.local.saving.tables import ShortSide
 from cmc_spark.local.scoring import PairForecast, PairScorer
 from cmc_spark.local.tables import Tables
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.checkpoints import checkpoint
+from cmc_spark.spark.engine.caching import shuffled
 from cmc_spark.spark.engine.columns import hidden, named
 from cmc_spark.spark.lists.head import Head, head_of
 from cmc_spark.spark.prepare.ids import with_ids
@@ -74,7 +74,7 @@ class _Lister:
 def _unsettled(grid: Subgrid, lister: _Lister, head: Head) -> Subgrid:
     """Find the few users whose lists may reach beyond the head."""
     schema, find = pa.schema({"id": id_type(grid.long)}), partial(lister.unsettled, head)
-    ids = checkpoint(grid.among(head.items).map(find, schema, is_pruned=True))
+    ids = shuffled(grid.among(head.items).map(find, schema, is_pruned=True), "id")
     return replace(
         grid, long=grid.long.join(ids, "id", "left_semi"), n_long=ids.count(), even_tasks=0
     )

@@ -77,7 +77,7 @@ def pack_table(
         rows["listed"][row[~is_rated]] = True
         table, row, column = table.filter(is_rated), row[is_rated], column[is_rated]
     if column.min(initial=0) < 0:
-        raise InputError("The input changed while it was read. Save or cache it, and fit on that.")
+        raise InputError(f"{caching.SOURCE_CHANGED} Save it, and fit on that.")
     arrays = from_arrow(table, skip=("row", "column", "group", "column_group"))
     entries = Entries(row, column, **arrays)
     block = pack(entries, rows, shard_ends, settings.training_share, number)
