@@ -306,6 +306,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "long_tail": partial(long_tail, users=120_000, items=60_000, draws=500_000),
     "long_tail_5m": partial(long_tail, users=1_200_000, items=600_000, draws=5_000_000),
     "factored_5m": partial(long_tail, users=120_000, items=120_000, draws=5_000_000),
+    "faint_5m": partial(long_tail, users=300_000, items=150_000, draws=5_000_000),
     "long_tail_40m": partial(long_tail, users=10_000_000, items=5_000_000, draws=40_000_000),
     "ratings_10m": partial(ratings, users=70_000, items=10_000, draws=11_500_000),
     "ratings_100m": partial(ratings, users=700_000, items=20_000, draws=110_000_000),

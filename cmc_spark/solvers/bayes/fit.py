@@ -34,6 +34,8 @@ BIAS_SWEEPS, START_NOISE_SHARE = 2, 0.1
 # Where the validation set bears out less than half of what the factors add, the biases alone err
 # less.
 LEAST_SLOPE = 0.5
+# The validation set is taken back within this share of the sweeps.
+VALIDATED_SHARE = 0.75
 USUAL_RANK, WIDEST_RANK = 16, 64
 # A factor that explains less than this share of the noise's variance is dead.
 DEAD_SHARE = 1e-3
@@ -212,7 +214,7 @@ class _Course:
         # Each factor's variance over the noise's, now and a sweep ago.
         self.shares: Array = np.zeros(0)
         self.shares_before: Array | None = None
-        self.movement = np.inf
+        self.movement, self.slope = np.inf, 0.0
 
     def sweep(self, blocks: Blocks[Block]) -> BayesSweep:
         swept = _step(blocks, self.stats, self.fit)
@@ -233,7 +235,7 @@ class _Course:
         of_predictions = swept.fit.precision * np.square(self.sketch_change).sum()
         of_noise = np.log(self.fit.precision / swept.fit.precision) ** 2
         self.movement = np.inf if self.shares_before is None else max(of_predictions, of_noise)
-        logger.debug("sweep %d: rank %d, movement %.2g", self.number, self.fit.rank, self.movement)
+        logger.debug("sweep %d: rank %d, movement %.2g, slope %.2f", self.number, self.fit.rank, self.movement, swept.factor_slope)
 
     def _keep(self, factors: Array) -> None:
         self.fit, self.shares = self.fit.keeping(factors), self.shares[factors]
@@ -266,10 +268,18 @@ class _Course:
 
     def evaluate(self, factor_slope: float) -> None:
         """When due, take the validation set back in, and keep the factors if it bears them out."""
-        # Faint factors emerge slowly, so they are kept early but dropped only once settled.
+        rise, self.slope = factor_slope - self.slope, factor_slope
+        sweeps_left = VALIDATED_SHARE * self.limit - self.number
+        # Faint factors emerge slowly, so they are dropped only once the fit has settled, and their
+        # slope is not on course to suffice.
         is_doubted = self.fit.rank > 0 and factor_slope < LEAST_SLOPE
-        is_due = self.movement < (self.tolerance if is_doubted else LARGE_TOLERANCE)
-        if self.fit.validation and (is_due or self.number >= 0.75 * self.limit):
+        if not is_doubted:
+            is_due = self.fit.is_rough or self.movement < LARGE_TOLERANCE
+        elif factor_slope + rise * sweeps_left < LEAST_SLOPE:
+            is_due = self.movement < self.tolerance
+        else:
+            is_due = False
+        if self.fit.validation and (is_due or sweeps_left <= 0):
             logger.debug("the validation set bears out %.2f of what the factors add", factor_slope)
             # The entries that come back, and factors that go, will move the fit by about this.
             self.movement += self.fit.validation.share / 2 + self.shares.sum() * is_doubted
@@ -312,7 +322,7 @@ def fit_bayes(
         if course.grow():
             continue
         course.evaluate(swept.factor_slope)
-        if course.movement < course.tolerance:
+        if course.movement < course.tolerance and course.fit.validation is None:
             break
         course.shares_before = course.shares
     return replace(course.fit, validation=None), course.number

@@ -29,11 +29,11 @@ def inverses(systems: Array) -> Array:
     if width > LAPACK_WIDTH or systems.shape[2] < 16 * width:
         return np.linalg.inv(systems.transpose(2, 0, 1)).transpose(1, 2, 0)
     # The inverse of the Cholesky factor, a row at a time.
-    root = np.zeros_like(systems)
+    root, least = np.zeros_like(systems), 4 * np.finfo(systems.dtype).eps
     for size in range(width):
         leading, diagonal = root[:size, :size], systems[size, size]
         row = np.einsum("ijn,jn->in", leading, systems[size, :size])
-        pivot = np.maximum(diagonal - np.einsum("in,in->n", row, row), 1e-15 * diagonal)
+        pivot = np.maximum(diagonal - np.einsum("in,in->n", row, row), least * diagonal)
         root[size, size] = 1 / np.sqrt(pivot)
         np.einsum("in,ijn->jn", -root[size, size] * row, leading, out=root[size, :size])
     for last in range(width):
@@ -44,9 +44,10 @@ def inverses(systems: Array) -> Array:
 
 def infer(sums: Array, ids: Parameters, prior: Prior, precision: Array) -> Inferred:
     """Return the ids' posteriors, from their `moments` and the precision of their noise."""
-    tightness, width = prior.inverse, len(prior.covariance)
-    place, by_element = triangle(width + 1), np.ascontiguousarray(sums.T, dtype=float)
-    centre, product = prior.mean(ids).T, by_element[place[-1, :-1]]
+    tightness, width = prior.inverse.astype(sums.dtype), len(prior.covariance)
+    place, by_element = triangle(width + 1), np.ascontiguousarray(sums.T)
+    centre, product = prior.mean(ids).T.astype(sums.dtype), by_element[place[-1, :-1]]
+    precision = precision.astype(sums.dtype)
     systems = by_element[place[:-1, :-1]]
     systems *= precision
     systems += tightness[:, :, None]

@@ -17,7 +17,7 @@ NARROW, THIN = 10, 32
 
 
 def ids_per_run(width: int) -> int:
-    return max((2 if width <= NARROW else 4) * BATCH_SIZE // width**2, 1)
+    return max((2 if width <= NARROW else 8) * BATCH_SIZE // width**2, 1)
 
 
 @cache
@@ -27,13 +27,6 @@ def triangle(width: int) -> Array:
     place = np.zeros((width, width), int)
     place[first, second] = place[second, first] = np.arange(len(first))
     return place
-
-
-def _weigh(design: Array, weight: Array) -> None:
-    """Scale the rows by their weights' roots. Often only the validation set's differ from 1."""
-    uneven = np.flatnonzero(weight != 1)
-    rows = uneven if 4 * len(uneven) < len(weight) else slice(None)
-    design[rows] *= np.sqrt(weight[rows, None])
 
 
 class _Partners:
@@ -86,12 +79,12 @@ class _Partners:
             # An id that rated nearly everything is summed in parts.
             for start in range(entries.start, entries.stop, BATCH_SIZE):
                 part = slice(start, min(start + BATCH_SIZE, entries.stop))
-                z = self.design.take(rated.indices[part], axis=0)
+                z = self.design.take(rated.indices[part], axis=0, mode="clip")
                 z[:, -1] += z[:, -2] * value[part]
-                if is_weighted:
-                    _weigh(z, rated.data[part])
-                z = z.reshape(ids.stop - ids.start, -1, width)
-                full[ids] += z.transpose(0, 2, 1) @ z
+                # Given one array twice, NumPy calls a routine that is slower on small matrices.
+                weighted = z * rated.data[part, None] if is_weighted else z.copy()
+                shape = ids.stop - ids.start, -1, width
+                full[ids] += z.reshape(shape).transpose(0, 2, 1) @ weighted.reshape(shape)
         upper = np.ravel_multi_index(np.triu_indices(width), (width, width))
         sums = full.reshape(len(full), -1).take(upper, axis=1)
         sums[:, self.unsure_at] += rated @ self.unsure
