@@ -194,7 +194,7 @@ def _with_neighbours(
     problem: Problem, settings: Settings, fit: CompletionFit, stopwatch: Stopwatch
 ) -> tuple[Interest, CompletionFit]:
     """Return the interest, and the fit with the parameters that its neighbours need."""
-    orientation, blend = problem.orientation, fit.blend or problem.interest.blend
+    orientation, blend = problem.orientation, fit.blend or problem.interest.blend()
     interest = problem.interest.model(problem.stats, orientation)
     if blend is None:
         return interest, fit
@@ -260,7 +260,7 @@ def fit_training_part(problem: Problem, settings: Settings, stopwatch: Stopwatch
         attached = {name: term for name, term in block.rows.items() if name != "listed"}
         return attached | fit.rows(block, columns) | propensity.rows(block)
 
-    of_interest = replace(problem.interest, blend=fit.blend or problem.interest.blend).record
+    of_interest = problem.interest.record(fit.blend or problem.interest.blend())
     n_places = interest.neighbours.n_places if interest.neighbours else 0
     fold_in = fit.fold_in and _whole(
         fit.fold_in, problem, propensity, interactions, settings, n_places

@@ -10,7 +10,14 @@ import pyarrow.compute as pc
 from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.outputs import added_names, check_id_names, output_arrays, output_fields
 from cmc_spark.local.calendar.new_dates import new_date_scores
-from cmc_spark.local.decisions import HELD, NEW, OUTLIER, P_VALUE, TRAINED, OutlierTest, Picker
+from cmc_spark.local.decisions import (
+    OUTLIER,
+    P_VALUE,
+    TRAINED,
+    OutlierTest,
+    Parts,
+    Picker,
+)
 from cmc_spark.local.frames import as_frame, checked_ratings, given_values, ids_of, names_of
 from cmc_spark.local.model import LocalModel
 from cmc_spark.local.scoring import PairScorer, from_forecasts, outputs_of_grid
@@ -82,10 +89,8 @@ def p_values(
     fit, tables = model.fit.under(settings), model.tables
     test = OutlierTest.of(fit, settings, names_of(ratings))
     checked = checked_ratings(ratings, settings, fit.spellings, [], "The input")
-    cells, given = tables.located(checked.table), given_values(checked.frame, model.given, settings)
-    part = np.select(
-        [tables.holds(own, cells) for own in (tables.held, tables.rated)], [HELD, TRAINED], NEW
-    )
+    given = given_values(checked.frame, model.given, settings)
+    part = Parts(tables).of(*(checked.table[side] for side in SIDES))
     if (checked.is_rated & (part == TRAINED)).any():
         fit.plan(settings).require(Operation.FITTED_P_VALUES)
     forecast = PairScorer(fit.predictor, with_leverage=True).of_table(tables, checked.table, given)

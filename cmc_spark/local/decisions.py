@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from cmc_spark.conformal.curve import guarded_level
 from cmc_spark.conformal.decisions.left_out import Noise, compared_quantile, left_out
@@ -14,14 +15,29 @@ from cmc_spark.conformal.predictor import Predictor
 from cmc_spark.errors import InputError
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.scoring import PairForecast
+from cmc_spark.local.tables import IdTable, Tables
+from cmc_spark.matrix.block import contains
 from cmc_spark.matrix.discoveries import discovery_limit
-from cmc_spark.matrix.records import Array
+from cmc_spark.matrix.records import SIDES, Array, Located
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 
 P_VALUE, OUTLIER = "p_value", "outlier"
 # What a rating was to the fit.
 NEW, HELD, TRAINED = range(3)
+
+
+class Parts:
+    """Tells which of NEW, HELD and TRAINED a cell's rating is."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.ids = [IdTable(tables[side].ids, {}) for side in SIDES]
+        self.held, self.rated = np.sort(tables.held.keys), np.sort(tables.rated.keys)
+
+    def of(self, users: pa.Array, items: pa.Array) -> Array:
+        cells = Located(self.ids[0].positions(users), self.ids[1].positions(items))
+        is_new = (cells.user < 0) | (cells.item < 0) | ~contains(self.rated, cells.keys)
+        return np.select([is_new, contains(self.held, cells.keys)], [NEW, HELD], TRAINED)
 
 
 @dataclass(frozen=True)

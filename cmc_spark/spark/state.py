@@ -6,10 +6,11 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.local.fit import Fit
+from cmc_spark.local.tables import Tables
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.prepare.given import Sources
 from cmc_spark.spark.prepare.ids import wanted_ids
-from cmc_spark.spark.prepare.layout import is_local
+from cmc_spark.spark.prepare.layout import WHOLE_COLUMNS, is_local
 from cmc_spark.spark.tables import SparkTables
 
 
@@ -30,6 +31,11 @@ class State:
         """Tell whether the driver can hold the model's tables."""
         sizes = self.fit.sizes
         return is_local(max(sizes["ratings"], sizes["users"], sizes["items"]), settings)
+
+    def tables_to_send(self, settings: Settings) -> Tables | None:
+        """Return the tables if each task can look ids up in a copy, which is faster than a join."""
+        is_brief = max(self.fit.sizes["users"], self.fit.sizes["items"]) <= WHOLE_COLUMNS
+        return self.tables.in_memory() if is_brief and self.is_small(settings) else None
 
     def tables_to_change(self, settings: Settings) -> SparkTables:
         return self.tables.on_driver() if self.is_small(settings) else self.tables

@@ -49,6 +49,9 @@ THIN_ROWS, CORRELATED_RANK = 4, 8
 TOLERANCE = 5e-5
 # Where a sweep is a job on the cluster, the fit is rough: a sweep must achieve more.
 LARGE_TOLERANCE = 3e-3
+# There the columns also step this many times as far, since the two sides creep towards each other.
+# Any value below 2 converges.
+OVER_RELAXATION = 1.6
 # The share of the ids that are too few to tell of the priors' trend at their low counts.
 THIN_SHARE = 0.05
 # float32 serves while the largest squared value is within this many noise variances.
@@ -217,7 +220,9 @@ class _Course:
         self.movement, self.slope = np.inf, 0.0
 
     def sweep(self, blocks: Blocks[Block]) -> BayesSweep:
-        swept = _step(blocks, self.stats, self.fit)
+        is_free = self.fit.rank > 0 and self.number >= self.freed_at
+        relaxation = OVER_RELAXATION if is_free and self.stats.is_large else 1.0
+        swept = _step(blocks, self.stats, replace(self.fit, relaxation=relaxation))
         self.fit, self.number = swept.fit, self.number + 1
         self.sketch_change, self.sketch = swept.sketch - self.sketch, swept.sketch
         return swept
@@ -235,7 +240,13 @@ class _Course:
         of_predictions = swept.fit.precision * np.square(self.sketch_change).sum()
         of_noise = np.log(self.fit.precision / swept.fit.precision) ** 2
         self.movement = np.inf if self.shares_before is None else max(of_predictions, of_noise)
-        logger.debug("sweep %d: rank %d, movement %.2g, slope %.2f", self.number, self.fit.rank, self.movement, swept.factor_slope)
+        logger.debug(
+            "sweep %d: rank %d, movement %.2g, slope %.2f",
+            self.number,
+            self.fit.rank,
+            self.movement,
+            swept.factor_slope,
+        )
 
     def _keep(self, factors: Array) -> None:
         self.fit, self.shares = self.fit.keeping(factors), self.shares[factors]

@@ -47,6 +47,7 @@ class Bayes:
     weighs_ids: bool = True  # whether an id's own precision weighs its entries, or only the scale
     keeps_correlations: bool = False  # of the rows' coordinates, for the columns' sums
     is_rough: bool = False  # it then settles sooner, and may sum in float32
+    relaxation: float = 1.0  # the multiple of their step that the columns' means take
     dtype: type = np.float64  # of the sums over entries
     validation: ValidationSet | None = (
         None  # is hidden from the fit, until it has evaluated the factors

@@ -131,6 +131,8 @@ def _infer_columns(fit: Bayes, columns: Parameters, sums: Array) -> tuple[Parame
         found = infer(sums[run], select(columns, run), prior, precision[run])
         mean[run], variance[run], squares[run] = found.mean, found.variance, found.squares
         total += found.covariance @ (counts[run] > 0)
+    if fit.relaxation > 1:
+        mean += (fit.relaxation - 1) * (mean - columns["_mean"]) * (counts > 0)[:, None]
     own = prior.precision(heard, fit.precision * squares)
     affine = np.column_stack([mean, np.ones(len(mean))])
     return {"_mean": mean, "_variance": variance, "_precision": own}, _ColumnSums(

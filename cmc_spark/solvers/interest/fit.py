@@ -1,6 +1,8 @@
 """Fitting the interest: trials on a sample decide on it, then a few sweeps take in all entries."""
 
 import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -57,13 +59,17 @@ class InterestFit:
         None  # of rows and columns, with the bands' weights
     )
     grams: tuple[Array, Array] | None = None
-    blend: Blend | None = None  # where neighbours help
+    # Waits for the trials of the neighbours, and gives None where they do not help.
+    blend: Callable[[], Blend | None] = lambda: None
 
-    @property
-    def record(self) -> dict:
-        kept = {"ridge": self.ridge, "popularity_weight": self.popularity_weight}
-        blend = {"neighbours": self.blend and asdict(self.blend)}
-        return {"kept": self.ridge is not None, "gain": self.gain} | kept | blend
+    def record(self, blend: Blend | None) -> dict:
+        return {
+            "kept": self.ridge is not None,
+            "gain": self.gain,
+            "ridge": self.ridge,
+            "popularity_weight": self.popularity_weight,
+            "neighbours": blend and asdict(blend),
+        }
 
     def for_users(self, orientation: Orientation) -> InterestFactors | None:
         """Return what solves further users' factors against the items'."""
@@ -138,7 +144,11 @@ def fit_interest(
     finding, popularity_weight = trial.found
     factors = sample.factors(trial.candidate) if _tells(finding) else None
     has_lists = settings.plan.offers(Operation.LISTS)
-    blend = choose_blend(sample, factors, popularity_weight) if has_lists else None
+    # Only the lists need these trials, so they run on another core beside the rest of the fit.
+    trials = cached.enter_context(ThreadPoolExecutor(1))
+    blend = trials.submit(
+        lambda: choose_blend(sample, factors, popularity_weight) if has_lists else None
+    ).result
     if not _tells(finding):
         return InterestFit(finding.gain, blend=blend), blocks, stats.columns
     fit = sample.spread(trial.candidate, stats.columns)

@@ -1,12 +1,15 @@
 """Ratings with their p-values: one pass counts those, and another marks the outliers."""
 
+from typing import Any, cast
+
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.errors import InputError
 from cmc_spark.local.calendar.new_dates import new_date_scores
-from cmc_spark.local.decisions import OUTLIER, P_VALUE, TRAINED, OutlierTest
+from cmc_spark.local.decisions import OUTLIER, P_VALUE, TRAINED, OutlierTest, Parts
 from cmc_spark.local.saving.tables import id_table
 from cmc_spark.local.scoring import PairForecast, PairScorer
 from cmc_spark.matrix.arrow import to_numpy
@@ -58,6 +61,17 @@ def _with_new_date_scores(state: State, ratings: DataFrame, settings: Settings) 
     return ratings.join(F.broadcast(scored), is_same, "left").drop(*keys)
 
 
+def _with_parts(state: State, cells: DataFrame, settings: Settings) -> DataFrame:
+    if (tables := state.tables_to_send(settings)) is None:
+        return state.tables.with_parts(cells)
+    parts, pandas_udf = Parts(tables), cast(Any, F.pandas_udf)
+
+    def part(users: pd.Series, items: pd.Series) -> pd.Series:
+        return pd.Series(parts.of(pa.array(users, pa.string()), pa.array(items, pa.string())))
+
+    return cells.withColumn(PART, pandas_udf(part, "long")(*map(id_text, SIDES)))
+
+
 def p_values(state: State, given: DataFrame, settings: Settings, false_share: float) -> DataFrame:
     state.fit.plan(settings).require(Operation.P_VALUES)
     ratings, settings, _ = checked_ratings(state, given, settings, "The input")
@@ -68,7 +82,7 @@ def p_values(state: State, given: DataFrame, settings: Settings, false_share: fl
 
     scored = map_forecasts(
         state,
-        state.tables.with_parts(_with_new_date_scores(state, ratings, settings)),
+        _with_parts(state, _with_new_date_scores(state, ratings, settings), settings),
         settings,
         tested,
         [pa.field(P_VALUE, pa.float64())],

@@ -84,10 +84,10 @@ def joined(
     """Return cells that have their ids with what their forecasts need, and its columns."""
     tables, cells = state.tables, state.sources.attach(cells, settings)
     sides: list[IdTable | Layout] = []
-    columns = []
+    columns, whole = [], state.tables_to_send(settings)
     for side in SIDES:
-        if side == tables.short.side and tables.spread is None:
-            sides.append(tables.short.table.without(*scorer.unread))
+        if whole or (side == tables.short.side and tables.spread is None):
+            sides.append((whole[side] if whole else tables.short.table).without(*scorer.unread))
             columns.append(id_text(side))
             continue
         table = tables.side_frame(side).drop(*scorer.unread)
