@@ -16,6 +16,9 @@ from cmc_spark.solvers.units import safe_log
 LEAST_READINGS = 10
 FREEDOM, REWEIGHTINGS = 4, 20
 NORMAL_MEDIAN = 0.6745
+# A date's noise is matched to the calibration scores at this quantile, without the scores beyond
+# so many medians, which is four standard deviations of a normal law.
+MATCHED_SHARE, GROSS_MEDIANS = 0.85, 6
 
 
 def _left_out_scores(design: Array, residual: Array, prior_precision: Array) -> Array:
@@ -37,7 +40,7 @@ def _left_out_scores(design: Array, residual: Array, prior_precision: Array) -> 
 def new_date_scores(fit: Fit, dates: Parameters, series: IdTable, cells: pa.Table) -> Array:
     """Return the scores of readings on new dates, or NaN, given a sample of the rated `dates`.
 
-    A date's factors and bias are inferred with the series frozen, and its noise by the median.
+    A date's factors and bias are inferred with the series frozen.
     """
     predictor, side = fit.predictor, str(fit.predictor.dated_side)
     at, scores = series.positions(whole(cells[other_side(side)])), np.full(len(cells), np.nan)
@@ -52,6 +55,7 @@ def new_date_scores(fit: Fit, dates: Parameters, series: IdTable, cells: pa.Tabl
     ridge = 1e-9 * (np.trace(covariance) + 1e-9) * np.eye(len(covariance))
     # The bias has no prior: a level that no date had before makes no reading faulty.
     precision = np.pad(np.linalg.inv(covariance + ridge), (0, 1))
+    wanted = np.quantile(fit.evidence.sample.score, MATCHED_SHARE)
     date = to_numpy(whole(cells[side]).dictionary_encode().indices)[usable]
     for positions in (usable[own] for own in members(date).values() if len(own) >= LEAST_READINGS):
         own = series.at(at[positions])
@@ -62,7 +66,6 @@ def new_date_scores(fit: Fit, dates: Parameters, series: IdTable, cells: pa.Tabl
         found = _left_out_scores(
             design, (value[positions] - forecast.estimate) / forecast.scale, precision
         )
-        scores[positions] = (
-            found * np.median(fit.evidence.sample.score) / max(np.median(found), 1e-6)
-        )
+        sound = found[found <= GROSS_MEDIANS * np.median(found)]
+        scores[positions] = found * wanted / max(np.quantile(sound, MATCHED_SHARE), 1e-6)
     return scores
