@@ -85,10 +85,8 @@ class Trial:
         return to_frame(self.spark, pa.Table.from_pandas(table, preserve_index=False))
 
     def cells(self) -> Rows:
-        figures, runs = (
-            self.model.evaluate(self.frame(self.hidden)),
-            self.model.summary["data"]["runs"],
-        )
+        figures = self.model.evaluate(self.frame(self.hidden))
+        runs = self.model.summary["data"]["runs"]
         found = {
             name: figures[name] for name in ("coverage", "mean_length", "interval_score", "rmse")
         }
@@ -143,10 +141,8 @@ class Trial:
             model, spoiled = self.model, self.frame(self.with_typos(clean, share))
             if label != "new":
                 model = ConformalMatrixCompletion(seed=self.seed).fit(spoiled)
-            of_clean, judged = (
-                local(self.model.pValues(self.frame(clean))),
-                local(model.pValues(spoiled)),
-            )
+            of_clean = local(self.model.pValues(self.frame(clean)))
+            judged = local(model.pValues(spoiled))
             yield (
                 f"{self.name}, {label}",
                 {

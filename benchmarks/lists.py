@@ -123,10 +123,8 @@ def tables(case: str, seed: int) -> list[pd.DataFrame]:
 def tuned_peers(spark: SparkSession, case: str) -> dict[str, Peer]:
     """Tune on an inner split of seed 0. Confidences are set relative to the mean value."""
     observed = tables(case, 0)[0]
-    is_validation, typical = (
-        np.random.default_rng(0).random(len(observed)) < 0.1,
-        observed["rating"].mean(),
-    )
+    is_validation = np.random.default_rng(0).random(len(observed)) < 0.1
+    typical = observed["rating"].mean()
     grids = {
         "MLlib, tuned": [
             partial(mllib, spark, {"rank": rank, "regParam": ridge, "alpha": confidence / typical})
@@ -167,10 +165,8 @@ def peers(spark: SparkSession, case: str, seed: int) -> dict:
 def ours(params: dict, rank_by: str, spark: SparkSession, case: str, seed: int) -> dict:
     observed, truth = tables(case, seed)
     truth = truth[truth["user"].isin(observed["user"])]
-    estimator, ratings = (
-        ConformalMatrixCompletion(seed=seed, **params),
-        read_case(spark, case, seed)[0],
-    )
+    estimator = ConformalMatrixCompletion(seed=seed, **params)
+    ratings = read_case(spark, case, seed)[0]
     fit_seconds, model = timed(partial(estimator.fit, ratings))
     seconds, lists = timed(lambda: to_table(model.recommendForAllUsers(K, rank_by)).to_pandas())
     one_seconds = timed(

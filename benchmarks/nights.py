@@ -176,10 +176,8 @@ def experiments(spark: SparkSession, only: str, names: list[str]) -> Iterator[tu
 
 
 def main() -> None:
-    parser, kinds = (
-        argparse.ArgumentParser(description=__doc__),
-        ["period", "nights", "drift", "cost"],
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    kinds = ["period", "nights", "drift", "cost"]
     parser.add_argument("--only", nargs="+", choices=kinds, default=kinds)
     parser.add_argument("--cases", nargs="+", choices=SETS, default=list(SETS))
     arguments, spark = parser.parse_args(), start_spark()

@@ -172,7 +172,8 @@ def pull(spark: SparkSession, seed: int) -> Rows:
             figures = judged(own, truth)
             if case == "movielens":
                 lists = own.recommendForAllUsers(10).toPandas()
-                figures["list_length"] = (lists["upper"] - lists["lower"]).mean()
+                lengths = lists["upper"] - lists["lower"]
+                figures["list_length"] = lengths[lengths < np.inf].mean()
             lower = own.setBounds("lower").evaluate(truth)["coverage"]
             yield f"{case}, {name}", figures | {"lower_covers": lower}
 

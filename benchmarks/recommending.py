@@ -64,12 +64,10 @@ def chances(spark: SparkSession, seed: int) -> Rows:
         is_real, good = case in ("movielens", "anime"), GOOD_RATINGS[case]
         propensity = "uniform" if is_real else "logistic"
         model = ConformalMatrixCompletion(seed=seed, propensity=propensity).fit(observed)
-        truth, figures = (
-            truth.where(
-                F.pmod(F.xxhash64(*IDS), F.lit(20 if case in ("tastes", "choices") else 1)) == 0
-            ),
-            {},
+        truth = truth.where(
+            F.pmod(F.xxhash64(*IDS), F.lit(20 if case in ("tastes", "choices") else 1)) == 0
         )
+        figures = {}
         for bounds in ("lower", "upper", "both"):
             cells = to_table(
                 model.setParams(bounds=bounds, atLeast=good).transform(truth)
@@ -83,10 +81,8 @@ def chances(spark: SparkSession, seed: int) -> Rows:
         errors = (cells["chance"] - (cells["rating"] >= good)).groupby(
             pd.qcut(cells["chance"].rank(method="first"), 10, labels=False)
         )
-        figures["chance_error"], figures["rmse"] = (
-            errors.mean().abs().mean(),
-            ((cells["prediction"] - cells["rating"]) ** 2).mean() ** 0.5,
-        )
+        figures["chance_error"] = errors.mean().abs().mean()
+        figures["rmse"] = ((cells["prediction"] - cells["rating"]) ** 2).mean() ** 0.5
         yield case, figures | {"mean_length": (cells["upper"] - cells["lower"]).mean()}
 
 

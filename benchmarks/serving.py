@@ -57,10 +57,8 @@ def main() -> None:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             pool.submit(save_model, arguments.case, folder).result()
     before, (seconds, model) = process.memory_info().rss, timed(lambda: load(folder))
-    held, size = (
-        process.memory_info().rss - before,
-        sum(one.stat().st_size for one in folder.rglob("part-*")),
-    )
+    held = process.memory_info().rss - before
+    size = sum(one.stat().st_size for one in folder.rglob("part-*"))
     print(f"loading: {seconds:.2f} s; {held / 1e6:.0f} MB in memory, {size / 1e6:.0f} MB on disk")
 
     observed = pd.read_parquet(case_folder(arguments.case) / "observed.parquet")

@@ -373,10 +373,8 @@ class LoadedModel:
     def _given(
         self, ratings: pd.DataFrame, duplicates: str | None, is_timed: bool = False
     ) -> tuple[GivenRatings, Settings]:
-        settings, fit = (
-            replace(self._settings, duplicates=duplicates) if duplicates else self._settings,
-            self._model.fit,
-        )
+        settings = replace(self._settings, duplicates=duplicates) if duplicates else self._settings
+        fit = self._model.fit
         return learned_ratings(
             ratings, settings, fit.spellings, fit.timeline if is_timed else None
         ), settings
@@ -461,10 +459,8 @@ class LoadedModel:
         >>> loaded.withoutUsers([7]).summary["data"]["users"]
         79
         """
-        model, ids = (
-            self._whole(),
-            cast(pa.Array, self._ids([] if users is None else users, "user")),
-        )
+        model = self._whole()
+        ids = cast(pa.Array, self._ids([] if users is None else users, "user"))
         gone = model.tables.among("user", ids.filter(model.tables.users.positions(ids) >= 0))
         fit = without_users(model.fit, gone.users.ids, len(gone.rated.user), gone.held)
         return replace(self, _model=model.changed(fit, model.tables.without_users(gone.users.ids)))

@@ -166,15 +166,13 @@ GRID_POINTS = [
 @pytest.mark.parametrize("kind", [ALS, ConformalMatrixCompletion])
 def test_a_model_takes_the_grid_point_that_it_was_fitted_at(kind, ratings):
     assert set(SETTING_OF) - set().union(*GRID_POINTS) == set(map(camel_case, CHANGEABLE_SETTINGS))
-    estimator, ratings = (
-        kind(),
-        ratings.selectExpr(
-            "user",
-            "item",
-            "rint(rating / 3) AS rating",
-            "1 AS weight",
-            "1.7e9 + 600 * pmod(hash(user, item), 60) AS timestamp",
-        ),
+    estimator = kind()
+    ratings = ratings.selectExpr(
+        "user",
+        "item",
+        "rint(rating / 3) AS rating",
+        "1 AS weight",
+        "1.7e9 + 600 * pmod(hash(user, item), 60) AS timestamp",
     )
     for values in GRID_POINTS:
         point = {estimator.getParam(name): value for name, value in values.items()}

@@ -47,11 +47,9 @@ KINDS = {
 }
 
 
-ARRIVALS, NEW_USERS, FACTORS = (
-    "cannot follow later",
-    "Users cannot be added",
-    "no user or item factors",
-)
+ARRIVALS = "cannot follow later"
+NEW_USERS = "Users cannot be added"
+FACTORS = "no user or item factors"
 NO_LISTS = dict.fromkeys(
     ("lists", "lists_by_a_bound", "lists_under_rules", "run_command"), "no top-k"
 )
@@ -137,10 +135,8 @@ def agreed(case, operation, *tables, on_pandas=None):
     frames = (
         to_frame(spark, pa.Table.from_pandas(table, preserve_index=False)) for table in tables
     )
-    loaded, on_pandas = (
-        None if "base" in case.params else load(case.folder / "model"),
-        on_pandas or operation,
-    )
+    loaded = None if "base" in case.params else load(case.folder / "model")
+    on_pandas = on_pandas or operation
     try:
         expected = operation(case.model.copy(), *frames)
     except InputError as refusal:

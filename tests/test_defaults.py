@@ -58,10 +58,8 @@ def awkward_rates(draw):
 @given(awkward_rates())
 def test_no_mask_that_the_propensities_can_hold_makes_coverage_collapse(drawn):
     rng, probability = drawn
-    matrix, is_missing = (
-        low_rank(rng, probability.shape),
-        rng.random(probability.shape) > probability,
-    )
+    matrix = low_rank(rng, probability.shape)
+    is_missing = rng.random(probability.shape) > probability
     result = completed(matrix, is_missing)
     size = result.summary["diagnostics"]["effective_sample_size"]
     chance = 4 * np.sqrt(0.9 * 0.1 * (1 / size + 1 / is_missing.sum()))
@@ -99,10 +97,8 @@ def test_a_code_for_unrated_is_refused_until_it_is_named_or_kept(code, share):
     coded = np.where(is_coded, code, matrix)
     with pytest.raises(InputError, match=f"missingValues={code}.*missingValues='none'"):
         completed(coded, is_missing)
-    named, clean = (
-        completed(coded, is_missing, missingValues=code),
-        completed(matrix, is_missing | is_coded),
-    )
+    named = completed(coded, is_missing, missingValues=code)
+    clean = completed(matrix, is_missing | is_coded)
     np.testing.assert_array_equal(named.prediction, clean.prediction)
     assert completed(coded, is_missing, missingValues="none").summary["training_range"][0] == code
 

@@ -34,10 +34,8 @@ def test_totals_of_logarithms_add_up_means_and_not_medians(spark):
     is_observed = rng.random(matrix.shape) < 0.7
     model, truth = fitted(spark, matrix, is_observed), (matrix * ~is_observed).sum(axis=1)
     assert model.summary["fit"]["chosen"]["log_values"]
-    by_user, whole = (
-        with_truth(model.totals("user"), truth),
-        with_truth(model.totals([]), truth.sum()),
-    )
+    by_user = with_truth(model.totals("user"), truth)
+    whole = with_truth(model.totals([]), truth.sum())
     assert 0.9 < by_user["prediction"].sum() / truth.sum() < 1.1
     assert 0.85 < by_user["is_covered"].mean() < 0.96
     assert whole["is_covered"].item() and whole["upper"].item() < 1.3 * truth.sum()

@@ -117,10 +117,8 @@ def test_pairs_keep_their_order_and_index_and_ids_match_by_their_text(loaded):
     pairs = pd.DataFrame(
         {"USER": ["7", "x", None, "007"], "item": [3.0, 3.0, 3.0, 3.5]}, [9, 9, 2, 0]
     )
-    scored, own = (
-        loaded.transform(pairs),
-        loaded.transform(pd.DataFrame({"user": [7], "item": [3]})),
-    )
+    scored = loaded.transform(pairs)
+    own = loaded.transform(pd.DataFrame({"user": [7], "item": [3]}))
     pd.testing.assert_frame_equal(scored.iloc[:, :2], pairs)
     assert scored["cold"].tolist() == [False, True, True, True]
     assert scored["prediction"].iloc[0] == own["prediction"][0]

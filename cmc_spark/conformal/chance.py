@@ -32,9 +32,7 @@ class RatingScale:
 
 
 def isotonic(z_score: Array, is_good: Array, weight: Array) -> tuple[Array, Array]:
-    """Return the rising shares of good ratings, each at its pool's mean z-score (Oron and Flournoy,
-    2017).
-    """
+    """Return the rising shares of good ratings, at their pools' means (Oron and Flournoy, 2017)."""
     edges = np.unique(np.quantile(z_score, np.linspace(0, 1, BINS + 1)[1:-1], method="lower"))
     place = np.searchsorted(edges, z_score)
     bins = np.column_stack([np.bincount(place, weight * term) for term in (1.0, is_good, z_score)])
@@ -52,9 +50,7 @@ def isotonic(z_score: Array, is_good: Array, weight: Array) -> tuple[Array, Arra
 
 @dataclass(frozen=True)
 class Chance:
-    """P(rating >= `at_least`) as a rising function of the z-score: the estimate's standardised
-    excess.
-    """
+    """P(rating >= `at_least`) as a rising function of the estimate's z-score."""
 
     at_least: float
     knots: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # by group

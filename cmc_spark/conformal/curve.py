@@ -115,16 +115,12 @@ def round_up(scores: Array, bits: int) -> Array:
 
 
 def guarded_level(confidence: float, sensitivity: float) -> float:
-    """Return the share `below` must have for below / (below + sensitivity x above) >=
-    confidence.
-    """
+    """Return the least `below` for which below / (below + sensitivity x above) suffices."""
     return confidence * sensitivity / (1 - confidence + confidence * sensitivity)
 
 
 def worst_coverage(level: Share, sensitivity: float) -> Share:
-    """Return what the level's quantile covers at least, if the odds are wrong by up to that
-    factor.
-    """
+    """Return the level's least coverage, if the odds are wrong by up to that factor."""
     return level / (level + sensitivity * (1 - level))
 
 

@@ -58,9 +58,7 @@ def cross_fitted_coverage(
 
 
 def chance_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -> dict | None:
-    """Set cross-fitted chances beside the shares of good ratings, by tenths of the missing
-    cells.
-    """
+    """Set cross-fitted chances beside the shares of good ratings, by tenths of the cells."""
     sample = evidence.sample
     if settings.at_least is None or not sample.odds.any():
         return None
@@ -191,9 +189,8 @@ def pull_figures(predictor: Predictor, evidence: Evidence, settings: Settings) -
     moved = weighted_mean(np.abs(own[is_finite] - paper[is_finite]), weights[is_finite])
     message = (
         f"the missing ratings seem {'lower' if end == 'lower' else 'higher'} than the observed "
-        "ones, "
-        f"so the {end} bound moved out by {figure(moved or 0)}; for ratings like the observed "
-        "ones, give --sensitivity 1"
+        f"ones, so the {end} bound moved out by {figure(moved or 0)}; for ratings like the "
+        "observed ones, give --sensitivity 1"
     )
     figures = {"value": predictor.pull, "bound": end}
     return figures | {"moved": moved or 0.0, "message": in_callers_words(message)}

@@ -136,11 +136,10 @@ def _weight_warnings(summary: dict, settings: Settings) -> Iterator[tuple[str, s
     if 0 < size < MIN_EFFECTIVE_SIZE:
         yield (
             "few-effective",
-            f"Coverage may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points either "
-            f"way, since few values of {settings.rating_col!r} are like the missing ones (about "
-            f"{size:.0f}). Give more values, or fit "
-            f"again without each {settings.user_col!r} and {settings.item_col!r} that has hardly "
-            "any.",
+            f"Coverage may be off by {200 * (level * (1 - level) / size) ** 0.5:.0f} points "
+            f"either way, since few values of {settings.rating_col!r} are like the missing ones "
+            f"(about {size:.0f}). Give more values, or fit again without each "
+            f"{settings.user_col!r} and {settings.item_col!r} that has hardly any.",
         )
     if (capped := summary["diagnostics"]["capped_weight_share"] or 0) > MAX_CAPPED_SHARE:
         yield (
@@ -227,8 +226,8 @@ def night_warnings(latest: dict, record: list[dict]) -> Iterator[tuple[str, str]
         yield (
             "wild-values",
             f"The value of {counted(count, 'rating')} lies off the model's scale, such as "
-            f"{', '.join(cells)}. "
-            "Such values count as misses, and are not learned. Correct them in the input.",
+            f"{', '.join(cells)}. Such values count as misses, and are not learned. Correct them "
+            "in the input.",
         )
     line = record[-1] if record else {}
     if "coverage" in line and latest.get("ratings"):

@@ -219,10 +219,8 @@ def gather_evidence(
     stage_seconds: dict[str, float],
 ) -> Evidence:
     blocks, largest = zip(*digests, strict=True)
-    classes, groups = (
-        add_up(block.classes for block in blocks),
-        count_groups(stats, fitted.orientation),
-    )
+    classes = add_up(block.classes for block in blocks)
+    groups = count_groups(stats, fitted.orientation)
     n_users, n_items = fitted.orientation.from_matrix(stats.n_rows, stats.n_columns)
     facts = Facts(
         data={

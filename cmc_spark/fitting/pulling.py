@@ -62,10 +62,8 @@ class PullSample:
         listed = Cells.at(*orientation.from_matrix(*sides), orientation.located(cells))
         forecast = predictor.forecast(listed, with_interest=False).filled()
         # A training rating has drawn its own prediction towards it, which would blur the slope.
-        own, share = (
-            forecast[: len(value)],
-            np.minimum(predictor.scale.leverage(listed), MAX_OWN_SHARE),
-        )
+        own = forecast[: len(value)]
+        share = np.minimum(predictor.scale.leverage(listed), MAX_OWN_SHARE)
         error = (
             cast(OrderedScore, predictor.score).signed(own.estimate, own.scale, value) * own.scale
         )

@@ -96,10 +96,8 @@ def _of_series(
         return np.round((trained + with_held * held) / np.maximum(open_share, 1e-9)).astype(int)
 
     def of_block(block: Block) -> Block:
-        held, shares = (
-            block.calibration,
-            (openness.of_rows(block), openness.of_columns) if openness else (1.0, 1.0),
-        )
+        held = block.calibration
+        shares = (openness.of_rows(block), openness.of_columns) if openness else (1.0, 1.0)
         rows = counted(
             block.rows["count"], np.bincount(held.row, minlength=block.n_rows), shares[0]
         )

@@ -196,10 +196,8 @@ class HadoopLocation(Location):
         return replace(self, text=max(self.text.rpartition("/")[0], root, key=len))
 
     def _info(self, status: Any) -> FileInfo:
-        location, modified = (
-            replace(self, text=status.getPath().toString()),
-            status.getModificationTime() / 1000,
-        )
+        location = replace(self, text=status.getPath().toString())
+        modified = status.getModificationTime() / 1000
         is_folder = status.isDirectory()
         return FileInfo(location, 0 if is_folder else status.getLen(), modified, is_folder)
 

@@ -81,10 +81,8 @@ class Fit:
     @classmethod
     def restored(cls, metadata: dict, tables: dict[str, Parameters]) -> "Fit":
         facts, timeline = metadata["facts"].copy(), metadata["timeline"]
-        fold_in, orientation = (
-            facts.pop("newcomers"),
-            Orientation(metadata["longerSide"] == "users"),
-        )
+        fold_in = facts.pop("newcomers")
+        orientation = Orientation(metadata["longerSide"] == "users")
         return cls(
             Predictor.restored(metadata, tables),
             Evidence.restored(facts, tables),

@@ -66,10 +66,8 @@ def fit_local(
     series = dated and settings.plan.reads_calendar and DatedMatrix.of(*dated, user, item)
     runs = series.runs(settings) if series else None
     if series and runs:
-        draw, settings = (
-            series.draws(runs, settings.seed),
-            replace(settings, train_fraction=settings.training_share),
-        )
+        draw = series.draws(runs, settings.seed)
+        settings = replace(settings, train_fraction=settings.training_share)
     known, largest, labels = None, np.inf, []
     if probability is not None:
         known, largest = probability[user, item], float(odds_against(probability.min()))

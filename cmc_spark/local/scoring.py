@@ -103,10 +103,8 @@ def score_missing(tables: Tables, score: GridScorer, n_labels: int = 0) -> Itera
     item_ids = items.ids.take(np.tile(np.arange(width), min(step, len(users))))
     for start in range(0, len(users), step):
         own = np.arange(start, min(start + step, len(users)))
-        seen, is_missing = (
-            tables.cells_of(tables.rated, "user", own),
-            np.ones((len(own), width), bool),
-        )
+        seen = tables.cells_of(tables.rated, "user", own)
+        is_missing = np.ones((len(own), width), bool)
         seen = seen[seen.item >= 0]
         is_missing[seen.user, seen.item] = False
         grid = Grid(select(users.parameters, slice(start, start + step)), items.parameters)

@@ -70,8 +70,6 @@ class ValidationSet:
         """Pack some training entries, with the validation set in place of calibration entries."""
         assert entries.draw is not None
         is_validation = entries.draw * DRAW_STEPS < self.limit
-        ids, marked = (
-            {"id": np.arange(entries.row.max() + 1)},
-            replace(entries, draw=1.0 * is_validation),
-        )
+        ids = {"id": np.arange(entries.row.max() + 1)}
+        marked = replace(entries, draw=1.0 * is_validation)
         return pack(marked, ids, entries.column.max() + 1, 0.5)

@@ -69,9 +69,7 @@ class _Side:
 
     @property
     def sizes(self) -> Array:
-        """Return the classes' numbers of ids, as far as the training part and the catalogue
-        tell.
-        """
+        """Return the classes' numbers of ids, by the training part and the catalogue."""
         return np.append(self.rated.sizes, [self.n_listed_unrated, 0])
 
 

@@ -100,11 +100,9 @@ def _noise_norm(stats: Statistics, settings: Settings) -> float:
 
 
 def fit_one_bit(blocks: Blocks[Block], stats: Statistics, settings: Settings) -> PropensityFit:
-    rank, bound, offset = (
-        settings.propensity_rank,
-        settings.propensity_bound,
-        _offset(stats, settings),
-    )
+    rank = settings.propensity_rank
+    bound = settings.propensity_bound
+    offset = _offset(stats, settings)
     mask_of = partial(_mask_block, stats, offset, settings.seed)
     limit = bound * np.sqrt(rank * stats.n_cells)
     fit = Factorization(

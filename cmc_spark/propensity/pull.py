@@ -68,7 +68,7 @@ class ItemRates(Record):
         )
 
 
-def pull_of(within: Slope, between: Slope) -> float:
+def _borne_out(within: Slope, between: Slope) -> float:
     """Return the slope within users and items, as far as the one between items bears it out."""
     sign, size = np.sign(between.value), abs(between.value)
     trust = np.clip(size / max(between.error, 1e-300) - SIGNIFICANT_Z + 1, 0, 1)
@@ -81,3 +81,16 @@ def pull_of(within: Slope, between: Slope) -> float:
     return float(
         trust * between.value * (abs(within.value - between.value) < SIGNIFICANT_Z * within.error)
     )
+
+
+def _unrefuted(within: Slope, between: Slope) -> float:
+    """Return a very clear slope within, where the one between is too noisy to speak against it."""
+    sign, size = np.sign(within.value), abs(within.value)
+    if size < (SIGNIFICANT_Z + 1) * within.error or between.error == np.inf:
+        return 0.0
+    shortfall = (size - sign * between.value) / np.hypot(within.error, between.error)
+    return float(sign * (size + within.error) * np.clip(SIGNIFICANT_Z + 1 - shortfall, 0, 1))
+
+
+def pull_of(within: Slope, between: Slope) -> float:
+    return max(_borne_out(within, between), _unrefuted(within, between), key=abs)

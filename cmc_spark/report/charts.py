@@ -92,10 +92,8 @@ def _record_chart(record: list[dict], title: str) -> str:
     ends: Any = range(1, len(record) + 1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if is_dated:
-        ends, days = (
-            [datetime.fromisoformat(line["end"]) for line in record],
-            AutoDateLocator(maxticks=7, minticks=3),
-        )
+        ends = [datetime.fromisoformat(line["end"]) for line in record]
+        days = AutoDateLocator(maxticks=7, minticks=3)
         axes.xaxis.set(major_locator=days, major_formatter=AutoDateFormatter(days))
         axes.tick_params("x", labelrotation=30, labelsize=8)
     styles = zip(

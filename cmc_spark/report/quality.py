@@ -21,9 +21,8 @@ def _predictions(errors: dict) -> str:
     )
     return (
         f"On held-out ratings, the predictions are {verdict} plain user and item averages "
-        "(biases). "
-        f"Their typical error (RMSE) is {figure(own)}, beside {figure(biases)} for the biases and "
-        f"{figure(errors['mean'])} for the overall mean."
+        f"(biases). Their typical error (RMSE) is {figure(own)}, beside {figure(biases)} for the "
+        f"biases and {figure(errors['mean'])} for the overall mean."
     )
 
 

@@ -47,8 +47,7 @@ def list_quality(summary: dict) -> str | None:
         )
         return (
             f"the top {top['k']} would have held {percent(top['caught'])} of the held-out {good} "
-            "(95% interval "
-            f"{percent(low)} to {percent(high)}), and the most popular items "
+            f"(95% interval {percent(low)} to {percent(high)}), and the most popular items "
             f"{percent(top['caught_by_most_popular'])}"
         )
     return None
@@ -130,10 +129,8 @@ def describe(summary: dict, place: str) -> str:
     if (pull := summary["pull"]) and pull["moved"]:
         lines.append(("Pull", pull["message"]))
     if (dates := data["calendar"]) and (dates["holes"] or dates["closed_cells"]):
-        holes, closed = (
-            counted(dates["holes"], "hole"),
-            counted(dates["closed_cells"], "closed cell"),
-        )
+        holes = counted(dates["holes"], "hole")
+        closed = counted(dates["closed_cells"], "closed cell")
         lines.append(("Calendar", f"{holes} and {closed} along {dates['along']}"))
     if runs := data["runs"]:
         length = f"typically {np.median(runs['lengths']):.0f} dates long"

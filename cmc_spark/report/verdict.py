@@ -69,18 +69,14 @@ def _tracked(summary: dict, confidence: float) -> Verdict:
 
 def _of_lists(summary: dict) -> Verdict:
     """Set the lists of implicit feedback beside popular items, since it has no intervals."""
-    detail, tone = (
-        "It has no ratings, so there are no intervals.",
-        "caution" if summary["warnings"] else "good",
-    )
+    detail = "Implicit feedback has no ratings, so there are no intervals."
+    tone = "caution" if summary["warnings"] else "good"
     if summary.get("record") and (whole := pooled(summary["record"]))["users"]:
         own, other, baseline = whole["ndcg"], whole["chart_ndcg"], "what is popular of late"
     elif found := recall_figures(summary):
-        own, other, baseline = (
-            found["caught"],
-            found["caught_by_most_popular"],
-            "the most popular items",
-        )
+        own = found["caught"]
+        other = found["caught_by_most_popular"]
+        baseline = "the most popular items"
     else:
         return Verdict("caution", "These lists could not be evaluated yet.", detail)
     if own <= other:
@@ -124,9 +120,8 @@ def verdict(summary: dict) -> Verdict:
     detail = (
         f"About {level} of the missing values should lie inside the intervals, on average, if the "
         f"model of what goes missing is right. Observed values cannot prove whether {cause}. If "
-        "that "
-        f"makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit sample "
-        "settles it."
+        f"that makes the odds wrong by a factor of 3, coverage can fall to {worst}. An audit "
+        "sample settles it."
     )
     if "not-uniform" in codes:
         headline = "Do not rely on these intervals: they assume uniform sampling, and it is not."

@@ -98,10 +98,8 @@ def test_a_lone_groups_total_is_covered_by_its_own_weighted_errors(bounds):
 def test_a_picks_p_value_is_the_weight_that_falls_short_with_as_large_a_lead(seed):
     rng = np.random.default_rng(seed)
     z_score, asked = rng.integers(-6, 7, 60), rng.integers(-6, 7, 25)
-    is_short, (odds, own) = (
-        z_score + rng.normal(0, 2, 60) < 0,
-        np.split(rng.lognormal(size=85), [60]),
-    )
+    is_short = z_score + rng.normal(0, 2, 60) < 0
+    (odds, own) = np.split(rng.lognormal(size=85), [60])
     above = np.array([odds[is_short & (z_score >= one)].sum() for one in asked])
     counted = np.maximum(own, np.average(odds, weights=odds))
     found = Shortfalls.of(z_score, is_short, odds).p_values(asked, own)
@@ -112,10 +110,8 @@ def test_picks_keep_their_false_share_where_the_weights_matter():
     rng, shares = np.random.default_rng(0), []
     for _ in range(200):
         z_score, odds = rng.normal(size=3_000), rng.choice([0.3, 6], 3_000)
-        is_short, is_held = (
-            z_score + rng.normal(0, odds**0.3) < 0,
-            rng.random(3_000) < 1 / (1 + odds),
-        )
+        is_short = z_score + rng.normal(0, odds**0.3) < 0
+        is_held = rng.random(3_000) < 1 / (1 + odds)
         shortfalls = Shortfalls.of(z_score[is_held], is_short[is_held], odds[is_held])
         is_picked = (
             found := shortfalls.p_values(z_score[~is_held], odds[~is_held])

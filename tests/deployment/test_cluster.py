@@ -173,10 +173,8 @@ def test_a_long_fit_survives_losing_one_executor_and_then_both(cluster, long_rat
     url, env, workers = cluster
     sizes = "spark.executor.memory=1500m", "spark.executor.cores=1"
     spark = "--master", url, "--spark-conf", "spark.driver.host=127.0.0.1", "spark.ui.enabled=false"
-    run, log = (
-        [COMMAND, "run", *long_ratings, "--solver", "native", "--verbose", *spark, *sizes],
-        tmp_path / "log",
-    )
+    run = [COMMAND, "run", *long_ratings, "--solver", "native", "--verbose", *spark, *sizes]
+    log = tmp_path / "log"
     with started([*run, "--output", tmp_path / "calm"], log, env) as job:
         assert job.wait() == 0, log.read_text()
     for name, lost in (("one", workers[:1]), ("both", workers)):
@@ -201,10 +199,8 @@ def test_with_a_checkpoint_directory_a_fit_outlives_all_executors_three_times(
         "spark.executor.memory=1500m",
         "spark.executor.cores=1",
     )
-    paths, log = (
-        ("--checkpoint-dir", tmp_path / "state", "--output", tmp_path / "out"),
-        tmp_path / "log",
-    )
+    paths = ("--checkpoint-dir", tmp_path / "state", "--output", tmp_path / "out")
+    log = tmp_path / "log"
     run = [
         COMMAND,
         "run",

@@ -34,10 +34,8 @@ def good_run(files, tmp_path_factory):
 
 def test_kill_9_at_each_stage_spares_the_last_result(files, tables, good_run, tmp_path):
     out, log = shutil.copytree(good_run, tmp_path / "out"), tmp_path / "log"
-    before, command = (
-        snapshot(out),
-        run_command(files, out, "--overwrite", "--seed", 1, "--verbose"),
-    )
+    before = snapshot(out)
+    command = run_command(files, out, "--overwrite", "--seed", 1, "--verbose")
     staged = out / ".cmc-work" / "new"
     moments = [
         lambda: "checking the ratings:" in log.read_text(),

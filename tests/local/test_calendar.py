@@ -208,8 +208,6 @@ def test_published_sheets_name_what_is_no_data(cli, data, tmp_path, name, flags,
     status, _, log = cli(*command)
     assert status == 2 and named in log and remedy.split()[0] in log
     assert cli(*command, *remedy.split())[0] == 0
-    found, twin = (
-        pd.read_parquet(tmp_path / "out" / "data").dropna(),
-        pd.read_csv(sheet.with_suffix(".twin.csv")).dropna(),
-    )
+    found = pd.read_parquet(tmp_path / "out" / "data").dropna()
+    twin = pd.read_csv(sheet.with_suffix(".twin.csv")).dropna()
     assert_same(found.set_axis(twin.columns, axis=1), twin)

@@ -51,10 +51,8 @@ def test_one_time_far_ahead_moves_neither_the_clock_nor_the_trend(served):
 
 @pytest.mark.parametrize("value", [7, 44, 9999, -999])
 def test_a_wild_value_is_a_miss_that_is_named_once_and_not_learned(served, value):
-    found, clean = (
-        served.withRatings(night := with_first(NIGHT, rating=value)),
-        served.withRatings(NIGHT[1:]),
-    )
+    found = served.withRatings(night := with_first(NIGHT, rating=value))
+    clean = served.withRatings(NIGHT[1:])
     np.testing.assert_allclose(*(model.transform(LATER)["prediction"] for model in (found, clean)))
     own, other = (model.summary["record"][-1] for model in (found, clean))
     assert own["coverage"] * own["ratings"] == pytest.approx(other["coverage"] * other["ratings"])
@@ -124,10 +122,8 @@ def test_new_users_are_covered_as_known_ones_are(fitted):
 
 def test_without_a_horizon_an_update_keeps_the_calibration(fitted):
     model = fitted(PAST)
-    updated, others = (
-        model.withRatings(NIGHT[:1]),
-        LATER[(LATER[["user", "item"]] != NIGHT[["user", "item"]].iloc[0]).all(axis=1)],
-    )
+    updated = model.withRatings(NIGHT[:1])
+    others = LATER[(LATER[["user", "item"]] != NIGHT[["user", "item"]].iloc[0]).all(axis=1)]
     assert_same(model.transform(others), updated.transform(others))
     assert updated.summary["guarantee"] == "propensity" and len(updated.summary["record"]) == 1
 
@@ -154,10 +150,8 @@ def test_a_later_event_of_a_known_pair_is_counted_once_and_can_be_listed(fitted)
     model, pair = fitted(events, horizon="2d", implicitPrefs=True), events[:1]
     again = pd.concat([pair.assign(timestamp=FIRST_DAY + 27 * DAY + n) for n in range(9)])
     updated = model.withRatings(pd.concat([events, again]))
-    (user, item), cells = (
-        pair[["user", "item"]].iloc[0],
-        updated.withRatings(again)._model.tables.rated_cells(),
-    )
+    (user, item) = pair[["user", "item"]].iloc[0]
+    cells = updated.withRatings(again)._model.tables.rated_cells()
     assert cells.to_pandas().query("user == @user and item == @item")["value"].tolist() == [10]
     assert updated.recommendForUserSubset([user], 3, repeats=True)["item"][0] == item
     for rules in ({}, {"repeats": True, "exclude": [(user, item)]}):

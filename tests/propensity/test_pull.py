@@ -89,8 +89,10 @@ def test_the_tilt_moves_a_gaussians_mean_by_the_pull_times_its_variance():
         (Slope(0.0, 0.001), Slope(0.05, 0.001), 0),
         (Slope(1.7, 0.03), Slope(0.7, 0.1), 0.8),
         (Slope(), Slope(-0.3, 0.05), -0.3),
+        (Slope(0.08, 0.01), Slope(0.01, 0.06), 0.09),
+        (Slope(0.08, 0.01), Slope(), 0),
     ],
-    ids=["taste", "season", "value and taste", "no factors"],
+    ids=["taste", "season", "value and taste", "no factors", "few items", "equal items"],
 )
 def test_only_both_slopes_together_are_a_pull(within, between, pull):
     assert pull_of(within, between) == pytest.approx(pull)

@@ -50,21 +50,17 @@ def test_posteriors_equal_one_regression_at_a_time(counts, is_correlated, rank, 
         system = np.linalg.inv(prior.covariance)
         pull = system @ (prior.trend[0] + np.log1p(counts[owner]) * prior.trend[1])
         for k in entries:
-            m, c, w = (
-                other.mean[partner[k]],
-                full[partner[k]],
-                weight[k] * other.precision[partner[k]],
-            )
+            m = other.mean[partner[k]]
+            c = full[partner[k]]
+            w = weight[k] * other.precision[partner[k]]
             x = np.append(m[:-1], 1)
             system = system + precision[owner] * w * (np.outer(x, x) + np.pad(c[:-1, :-1], (0, 1)))
             pull = pull + precision[owner] * w * (x * (value[k] - m[-1]) - np.append(c[:-1, -1], 0))
         mean, covariance, squares = np.linalg.solve(system, pull), np.linalg.inv(system), 0
         for k in entries:
-            m, c, w = (
-                other.mean[partner[k]],
-                full[partner[k]],
-                weight[k] * other.precision[partner[k]],
-            )
+            m = other.mean[partner[k]]
+            c = full[partner[k]]
+            w = weight[k] * other.precision[partner[k]]
             x, own = np.append(m[:-1], 1), np.append(mean[:-1], 1)
             unsure = x @ covariance @ x + own @ c @ own + np.sum(covariance[:-1, :-1] * c[:-1, :-1])
             squares += w * ((value[k] - m[-1] - x @ mean) ** 2 + unsure)

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import make_case
 import numpy as np
 import pytest
-from matrices import training_blocks
+from matrices import low_rank, training_blocks
 
 from cmc_spark.local.fitting import fit_local
 from cmc_spark.matrix import busiest
+from cmc_spark.matrix.validation import ValidationSet
 from cmc_spark.options.settings import Settings
 from cmc_spark.solvers import solve
 from cmc_spark.solvers.bayes import fit
@@ -53,3 +56,15 @@ def test_factors_that_the_busiest_part_lacks_are_not_sought_in_the_whole(monkeyp
     assert plain["fit"]["chosen"]["rank"] == warm["fit"]["chosen"]["rank"] == 0
     assert warm["fit"]["chosen"]["sweeps"] < plain["fit"]["chosen"]["sweeps"] / 2
     assert warm["held_out_rmse"]["model"] < 1.003 * plain["held_out_rmse"]["model"]
+
+
+@pytest.mark.parametrize(("slopes", "rank"), [((0.24, 0.33), 2), ((0.33, 0.33), 0)])
+def test_settled_factors_are_dropped_only_once_their_slope_stops_rising(slopes, rank):
+    rng = np.random.default_rng(0)
+    blocks, stats, _ = training_blocks(low_rank(rng), rng.random((120, 60)) < 0.5)
+    fitted = fit.fit_bayes(blocks, stats, Settings(rank=2, max_iter=5), fit.NoiseLaw())[0]
+    validated = replace(fitted, validation=ValidationSet.of(stats.n_training, 0.8))
+    course = fit._Course(validated, stats, Settings(), 0)
+    course.shares, course.movement, course.slope = np.ones(2), 0.0, slopes[0]
+    course.evaluate(slopes[1])
+    assert course.fit.rank == rank

@@ -182,10 +182,8 @@ class OwnErrors(Record):
         variance = scatter * (1 + self.entries / groups.cells)
         shift, spread = ratio * groups.scale, np.sqrt(variance) * groups.scale / self.s
         # A sample of skewed misses understates their long side (Johnson, 1978).
-        quantile, skew = (
-            stdtrit(size - 1, share),
-            self.mmm / np.where(self.mm > 0, self.mm, 1) ** 1.5,
-        )
+        quantile = stdtrit(size - 1, share)
+        skew = self.mmm / np.where(self.mm > 0, self.mm, 1) ** 1.5
         sign = np.array([[-1], [1]])
         further = (sign * skew).clip(0) * (2 * quantile**2 + 1) / 6
         return (spread * (quantile + further) + sign * shift).clip(0)
@@ -250,10 +248,8 @@ class TotalCalibration:
 
     def columns(self, groups: Groups, own: OwnErrors, summands: Summands) -> list[Array]:
         """Return the bounds at each level, in the order of `bound_names`."""
-        settings, tilt = (
-            summands.settings,
-            summands.predictor.tilt.centre if summands.predictor.tilt else 0.0,
-        )
+        settings = summands.settings
+        tilt = summands.predictor.tilt.centre if summands.predictor.tilt else 0.0
         ends = settings.declared_range or summands.predictor.default_range(settings)
         found = (
             self.interval(groups, own, level, settings.odds_factor, ends, tilt)

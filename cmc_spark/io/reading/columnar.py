@@ -72,8 +72,8 @@ def _united(parts: list[DataFrame], files: list[FileInfo], wanted: Wanted) -> Da
         for role in first.keys() - found.keys():
             raise InputError(
                 f"{file.location.shown} has no column {first[role]!r}, as other files have; its "
-                "own "
-                f"are {parts[n].columns[:20]}. Give the column one name in all, or narrow the path."
+                f"own are {parts[n].columns[:20]}. Give the column one name in all, or narrow the "
+                "path."
             )
         if renamed := {found[role]: name for role, name in first.items() if found[role] != name}:
             logger.info("%s: reading the columns %s", file.location.shown, renamed)
@@ -99,10 +99,8 @@ def read_parquet(
     spark: SparkSession, location: Location, partitions: Partitions, wanted: Wanted, is_matrix: bool
 ) -> DataFrame:
     """Read a file or a folder. One file of a matrix gets its rows' positions as ROW_NUMBER."""
-    groups, numbered = (
-        parquet.alike_files(spark, partitions.files),
-        is_matrix and len(partitions.files) == 1,
-    )
+    groups = parquet.alike_files(spark, partitions.files)
+    numbered = is_matrix and len(partitions.files) == 1
     is_plain = len(groups) == 1 and (groups[0][0] is None or groups[0][0].is_known_to_spark)
     if (
         is_plain

@@ -151,10 +151,8 @@ def alike_files(
 def readable_schema(footer: Footer, file: FileInfo, needed: list[str]) -> T.StructType:
     fields = []
     for field in footer.schema:
-        kind, shown = (
-            footer.spark_type(field),
-            "float16" if pa.types.is_float16(field.type) else field.type,
-        )
+        kind = footer.spark_type(field)
+        shown = "float16" if pa.types.is_float16(field.type) else field.type
         if kind is not None:
             fields.append(T.StructField(field.name, kind))
         elif field.name in needed:

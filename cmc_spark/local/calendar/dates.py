@@ -58,11 +58,9 @@ def closed_slots(slots: Array, seen: Array, count: Array, first: Array, last: Ar
     A series has `count` values in the slots `seen`, from the `first` to the `last` of the dates.
     """
     up_to = np.cumsum(np.vstack([np.zeros(N_SLOTS, int), _bits(slots)]), axis=0)
-    chances, span, count = (
-        up_to[last + 1] - up_to[first],
-        (last + 1 - first)[:, None],
-        count[:, None],
-    )
+    chances = up_to[last + 1] - up_to[first]
+    span = (last + 1 - first)[:, None]
+    count = count[:, None]
     is_rare = _log_choose(span - chances, count) - _log_choose(span, count) < np.log(CLOSED_CHANCE)
     return (is_rare & ~_bits(seen).astype(bool)) @ (1 << np.arange(N_SLOTS))
 

@@ -46,10 +46,8 @@ class DatedMatrix:
         )
 
     def runs(self, settings: Settings) -> Runs | None:
-        lengths, side = (
-            self.calendar.run_lengths(pa.array(self.series), self.place),
-            self.calendar.side,
-        )
+        lengths = self.calendar.run_lengths(pa.array(self.series), self.place)
+        side = self.calendar.side
         return Runs(along=settings.id_name(side), side=side, lengths=lengths) if lengths else None
 
     def draws(self, runs: Runs, seed: int) -> Array:

@@ -82,10 +82,8 @@ class Ranker:
         """Return the cells that may recur, with a relevance that their counts add to."""
         rated = tables.rated[(tables.rated.user >= 0) & (tables.rated.item >= 0)]
         cells = rated[~(rated.value <= 0) & ~tables.holds(rated[rated.value == EXCLUDED], rated)]
-        predictor, item = (
-            self.criterion.forecaster,
-            Gathered(tables.items.parameters, cells.item).__getitem__,
-        )
+        predictor = self.criterion.forecaster
+        item = Gathered(tables.items.parameters, cells.item).__getitem__
         trend = predictor.interest.trend if predictor.interest else None
         popularity = (item("count") + 1) * (trend.of(item) if trend else 1)
         forecast = forecast_pairs(

@@ -161,10 +161,8 @@ def migrated_long_side(metadata: dict, table: pa.Table) -> pa.Table:
     n_held, saved = np.zeros(table.num_rows, int), {}
     if "held" in table.column_names:
         held, table = whole(table["held"]), table.drop_columns("held")
-        entries, n_held = (
-            pa.RecordBatch.from_struct_array(held.flatten()),
-            to_numpy(held.value_lengths()),
-        )
+        entries = pa.RecordBatch.from_struct_array(held.flatten())
+        n_held = to_numpy(held.value_lengths())
         saved = _renamed(
             dict(zip(entries.schema.names, entries.columns, strict=True)), _sides(metadata)
         )

@@ -29,10 +29,8 @@ Widths = dict[str, int]
 
 def vector_widths(some_ids: IdTable, predictor: Predictor) -> Widths:
     """Return the length of each parameter that is a vector, which an empty table does not show."""
-    parameters, neighbours = (
-        some_ids.parameters,
-        predictor.interest and predictor.interest.neighbours,
-    )
+    parameters = some_ids.parameters
+    neighbours = predictor.interest and predictor.interest.neighbours
     widths = {name: array.shape[1] for name, array in parameters.items() if array.ndim == 2}
     return widths | ({"history": words(neighbours.n_places)} if neighbours else {})
 

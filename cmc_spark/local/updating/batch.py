@@ -62,9 +62,8 @@ def wild_values(fit: Fit, value: Array, settings: Settings) -> Array:
     if is_outside.mean() > 0.5 or not _are_few(is_far):
         raise InputError(
             f"The added ratings run from {value.min():g} to {value.max():g}, and "
-            f"{is_outside.sum():,} "
-            f"of them lie outside the model's {low:g} to {high:g}. Bring them to the model's "
-            "scale, or fit again."
+            f"{is_outside.sum():,} of them lie outside the model's {low:g} to {high:g}. Bring "
+            "them to the model's scale, or fit again."
         )
     return is_far
 

@@ -159,10 +159,8 @@ class Outcome:
             line |= of_lists
         if not settings.plan.has_ratings:
             return cls(line, {}, timeline=timeline)
-        predictor, sides = (
-            fit.under(settings).predictor,
-            (tables.users.parameters, tables.items.parameters),
-        )
+        predictor = fit.under(settings).predictor
+        sides = (tables.users.parameters, tables.items.parameters)
         forecast = forecast_pairs(predictor, *sides, entries, with_interest=False)
         line |= _interval_figures(
             predictor,

@@ -31,10 +31,8 @@ def without_users(fit: Fit, ids: pa.Array, n_ratings: int, held: RatedForecast) 
         curves, n_calibration = dict(predictor.curves), fit.sizes["calibration"] - len(held.value)
         for group, positions in members(held.group).items():
             own = held[positions]
-            scores, inside = (
-                predictor.scores(own, own.value),
-                predictor.in_training_range(own.value),
-            )
+            scores = predictor.scores(own, own.value)
+            inside = predictor.in_training_range(own.value)
             curves |= (
                 {group: curves[group].without(scores, own.odds, inside)} if group in curves else {}
             )

@@ -111,14 +111,10 @@ def evaluated_lists(
     leading = np.argsort(-prominence(timeline, of_items.__getitem__), kind="stable")[:LEADING_ITEMS]
     leading = leading[of_items["count"][leading] > 0]
     items, user = select(of_items, leading), pd.Index(users).get_indexer(hits.user)
-    item, possible = (
-        pd.Index(leading).get_indexer(hits.item[user >= 0]),
-        np.bincount(user[user >= 0]),
-    )
-    is_hit, is_open = (
-        np.zeros((len(users), len(leading)), bool),
-        np.ones((len(users), len(leading)), np.float32),
-    )
+    item = pd.Index(leading).get_indexer(hits.item[user >= 0])
+    possible = np.bincount(user[user >= 0])
+    is_hit = np.zeros((len(users), len(leading)), bool)
+    is_open = np.ones((len(users), len(leading)), np.float32)
     is_hit[user[user >= 0][item >= 0], item[item >= 0]] = True
     rated = tables.cells_of(tables.rated, "user", users)
     place = pd.Index(leading).get_indexer(rated.item)

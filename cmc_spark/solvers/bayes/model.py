@@ -109,10 +109,8 @@ class Bayes:
 
         def student_weights(rows: Posterior, is_prior: bool) -> Array:
             mean, variance = predict(rows, self.columns, row, block.column)
-            noise, squares = (
-                1 / (self.noise_precision(rows, row, block.column) * trust),
-                (value - mean) ** 2,
-            )
+            noise = 1 / (self.noise_precision(rows, row, block.column) * trust)
+            squares = (value - mean) ** 2
             size = squares / (variance + noise) if is_prior else (squares + variance) / noise
             return trust * (self.freedom + 1) / (self.freedom + size)
 

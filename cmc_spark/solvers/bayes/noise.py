@@ -12,9 +12,7 @@ IDS_PER_BLOCK = 20_000
 
 
 def shape_evidence(counts: Array, squares: Array) -> Array:
-    """Return each Gamma shape's marginal log-likelihood, from ids' standardised squared
-    residuals.
-    """
+    """Return each Gamma shape's marginal log-likelihood, given ids' squared residuals."""
     rated = np.flatnonzero(counts)
     stride = len(rated) // IDS_PER_BLOCK + 1
     half, sums = counts[rated[::stride]] / 2, squares[rated[::stride]] / 2

@@ -22,9 +22,7 @@ def population(mean: Array, covariance: Array, ids: Parameters) -> Array:
 
 
 def _interest_slopes(moments: Array, size: int, n_ids: float) -> Array:
-    """Regress each coordinate on the first `size` variables, with its likeliest ridge (MacKay,
-    1992).
-    """
+    """Regress each coordinate on `size` variables, with its likeliest ridge (MacKay, 1992)."""
     spreads, axes = np.linalg.eigh(moments[:size, :size])
     products, spreads = axes.T @ moments[:size, size:], spreads.clip(0)
     unexplained = np.diag(moments)[size:] - 1 / (spreads + RIDGES[:, None]) @ products**2
@@ -70,9 +68,7 @@ def _mean_factors(moments: Array, rank: int) -> Array:
 
 
 def _spread(prior: Prior, moments: Array) -> Array:
-    """Return the factors' covariance among ids of one count: the prior's, and the interest's
-    part.
-    """
+    """Return the factors' covariance among ids of one count, with the interest's part."""
     interest, slopes = slice(2, len(prior.trend)), prior.trend[2:, :-1]
     mean = moments[0, interest] / moments[0, 0]
     covariance = moments[interest, interest] / moments[0, 0] - np.outer(mean, mean)

@@ -90,11 +90,9 @@ def _slope_sums(fit: Bayes, block: Block, rows: Posterior) -> Array:
     if fit.validation is None:
         return np.zeros(2)
     validation = fit.validation.positions(block)
-    row, column, cell = (
-        block.row()[validation],
-        block.column[validation],
-        np.arange(len(validation)),
-    )
+    row = block.row()[validation]
+    column = block.column[validation]
+    cell = np.arange(len(validation))
     mean, variance = predict(rows[row], fit.columns[column], cell, cell)
     added = mean - rows.mean[row, -1] - fit.columns.mean[column, -1]
     residual = fit.standardise(block.value[validation]) - mean

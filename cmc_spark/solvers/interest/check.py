@@ -51,9 +51,7 @@ class SampledNegatives:
         return cls(user, items, ~is_rated.reshape(items.shape))
 
     def fit(self, features: Array) -> tuple[Array, Array]:
-        """Return a conditional logit's weights (McFadden, 1974), and each entry's
-        log-probability.
-        """
+        """Return a conditional logit's weights (McFadden, 1974), and the log-probabilities."""
         width = features.shape[2]
         weights, flat = np.zeros(width, np.float32), features.reshape(-1, width)
         closed = np.where(self.is_open, 0, -np.inf).astype(np.float32)

@@ -59,10 +59,8 @@ class ImplicitFactors(InterestFactors):
         return (value > 0) * (1 + weight) / weight, weight
 
     def rows(self, block: Block, columns: Parameters) -> Array:
-        whitening, penalty = (
-            whitening_of(self.gram, self.ridge),
-            np.ones((block.n_rows, len(self.gram))),
-        )
+        whitening = whitening_of(self.gram, self.ridge)
+        penalty = np.ones((block.n_rows, len(self.gram)))
         design = columns["interest"] @ whitening
         return (
             solve_ridge(
@@ -72,10 +70,8 @@ class ImplicitFactors(InterestFactors):
         )
 
     def _send(self, block: Block, columns: Parameters) -> tuple[ColumnSums, Array]:
-        rows, regression = (
-            self.rows(block, columns),
-            self._regression(block.value.take(block.by_column)),
-        )
+        rows = self.rows(block, columns)
+        regression = self._regression(block.value.take(block.by_column))
         return normal_equations(block.column_segments(), rows, *regression), gram_of(
             rows, block.rows["count"]
         )

@@ -59,10 +59,8 @@ def decode(batches: Batches) -> Iterator[tuple[int, int, Any]]:
         offsets = np.frombuffer(offset_buffer, np.int32, len(chunks) + 1, 4 * chunks.offset)
         breaks = (np.diff(number) != 0) | (np.diff(sender) != 0) | (np.diff(position) != 1)
         for first, last in pairwise([0, *np.flatnonzero(breaks) + 1, len(chunks)]):
-            key, start = (
-                (int(number[first]), int(sender[first])),
-                int(position[first]) * CHUNK_BYTES,
-            )
+            key = (int(number[first]), int(sender[first]))
+            start = int(position[first]) * CHUNK_BYTES
             whole, filled = pending.pop(key, None) or (np.empty(size[first], np.uint8), 0)
             part = np.frombuffer(data, np.uint8)[offsets[first] : offsets[last]]
             whole[start : start + len(part)] = part

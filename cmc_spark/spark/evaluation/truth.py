@@ -18,10 +18,8 @@ def checked_ratings(
     """Return the ratings, the settings that name their column, and (all rows, empty rows)."""
     truth, _ = usable_ratings(truth, settings, state.fit.spellings, what)
     settings = replace(settings, rating_col=find(truth, settings.rating_col))
-    shown, empty = (
-        (settings.user_col, settings.item_col, settings.rating_col),
-        is_missing(truth, settings.rating_col),
-    )
+    shown = (settings.user_col, settings.item_col, settings.rating_col)
+    empty = is_missing(truth, settings.rating_col)
     found = run_checks(truth, what, rating_checks(truth, settings), shown, empty=F.count_if(empty))
     return truth, settings, (found["rows"], found["empty"])
 

@@ -133,10 +133,8 @@ def with_record_of(state: State, previous: State, settings: Settings) -> State:
 
 
 def without_users(state: State, listed_users: Ids, settings: Settings) -> State:
-    tables, wanted = (
-        state.tables_to_change(settings),
-        state.wanted([] if listed_users is None else listed_users, "user", settings),
-    )
+    tables = state.tables_to_change(settings)
+    wanted = state.wanted([] if listed_users is None else listed_users, "user", settings)
     assert wanted is not None
     known = tables.known_ids("user").join(
         wanted.select(F.col("id").cast("string")), "id", "left_semi"

@@ -30,10 +30,8 @@ def with_calendar(state: State, calendar: Calendar, settings: Settings) -> State
             "id": series.ids,
             "slots": series.parameters["slots"].astype(float),
         }
-    tables, fit = (
-        state.tables_to_change(settings),
-        noting(fit, calendar, dates, settings.id_name(side)),
-    )
+    tables = state.tables_to_change(settings)
+    fit = noting(fit, calendar, dates, settings.id_name(side))
     for own, columns in values.items():
         tables = tables.with_values(own, to_frame(state.spark, pa.table(columns)))
     has_holes = len(dates.ids) > len(calendar.dates.ids)

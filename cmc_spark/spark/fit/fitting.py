@@ -141,9 +141,7 @@ def _split_by_runs(
 
 
 def _likely_share(profile: entries.Profile, sources: given.Sources) -> float | None:
-    """Return the largest share for a large matrix, which nearly always affords it, to pack only
-    once.
-    """
+    """Return the share that a large matrix nearly always affords, so that it is packed once."""
     is_open = is_share_open(profile.settings, sources.names)
     return MAX_TRAIN_FRACTION if is_open and is_large(profile.n_ratings) else None
 

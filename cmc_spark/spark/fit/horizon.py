@@ -59,10 +59,8 @@ def _period_ends(ratings: DataFrame, times: Times, horizon: float) -> tuple[list
 
 def _with_trend(state: State, earlier: DataFrame, now: float, settings: Settings) -> State:
     """Return the state with its items' faded counts as of now, ready for its first period."""
-    horizon, signs = (
-        seconds_in(settings.horizon or ""),
-        earlier.where(F.col("value") > settings.plan.least_sign),
-    )
+    horizon = seconds_in(settings.horizon or "")
+    signs = earlier.where(F.col("value") > settings.plan.least_sign)
     age = (now - F.col("time")).cast("double")
     sums = (
         F.sum(F.pow(0.5, F.greatest(age, F.lit(0.0)) / (life * horizon))).alias(name)

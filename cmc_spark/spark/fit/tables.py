@@ -52,14 +52,10 @@ def build_tables(spark: SparkSession, packed: Packed, fit: Calibrated) -> SparkT
     columns = (
         fit.example.columns if is_spread else fit.fitted.kept(whole_parameters(fit.fitted.columns))
     )
-    table, side = (
-        IdTable(packed.column_ids, columns),
-        packed.layout.orientation.to_matrix("user", "item")[1],
-    )
-    widths, short = (
-        vector_widths(table, fit.predictor),
-        ShortSide(side, table, np.arange(len(table))),
-    )
+    table = IdTable(packed.column_ids, columns)
+    side = packed.layout.orientation.to_matrix("user", "item")[1]
+    widths = vector_widths(table, fit.predictor)
+    short = ShortSide(side, table, np.arange(len(table)))
     short = short.take(table.among(None)[1])
     if not isinstance(fit.rows, SparkBlocks):
         (local,) = fit.rows.gather(of_block)

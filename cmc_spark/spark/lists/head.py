@@ -47,10 +47,8 @@ def _sampled(state: State, criterion: Criterion, side: str) -> Linear:
 
 
 def _find_head(state: State, criterion: Criterion) -> Head:
-    typical, sample = (
-        typical_norm(_sampled(state, criterion, "user")),
-        _sampled(state, criterion, "item"),
-    )
+    typical = typical_norm(_sampled(state, criterion, "user"))
+    sample = _sampled(state, criterion, "item")
     share = min(layout.WHOLE_COLUMNS / state.fit.sizes["items"], 1) / 2
     least = np.quantile(sample.bias + typical * sample.norms, 1 - share)
 

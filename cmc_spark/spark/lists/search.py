@@ -178,10 +178,8 @@ class SparkSearch:
     def _ahead(self, entries: pa.Table, limit: int, grid: Subgrid) -> Array:
         """Count the grid's missing cells before each entry. Tasks count in their own part of it."""
         request, asked = self.request, entries.select([*SIDES, "relevance"])
-        ranker, schema = (
-            Ranker(self.criterion, 1),
-            pa.schema({"entry": pa.int64(), "ahead": pa.int64()}),
-        )
+        ranker = Ranker(self.criterion, 1)
+        schema = pa.schema({"entry": pa.int64(), "ahead": pa.int64()})
 
         def count(tables: Tables) -> Iterator[pa.RecordBatch]:
             yield pa.record_batch([*ranker.ahead(tables, asked, limit)], schema=schema)

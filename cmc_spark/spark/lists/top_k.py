@@ -101,10 +101,8 @@ def scored_cells(
         return [*arrays, pa.array(criterion.of(forecast))]
 
     settings, fields = criterion.settings, [*outputs.fields, pa.field(RELEVANCE, pa.float64())]
-    cells, scorer = (
-        with_ids(cells, settings, state.fit.spellings),
-        PairScorer(state.fit.predictor, True),
-    )
+    cells = with_ids(cells, settings, state.fit.spellings)
+    scorer = PairScorer(state.fit.predictor, True)
     return results(map_forecasts(state, cells, settings, scored, fields, scorer), settings)
 
 

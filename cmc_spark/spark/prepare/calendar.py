@@ -53,11 +53,9 @@ def with_runs(
 ) -> tuple[DataFrame, Runs | None]:
     """Return the ratings with each one's RUN, and what the summary says, if there are runs."""
     settings, side = profile.settings, calendar.side
-    name, series, placed = (
-        settings.id_name(side),
-        id_text(other_side(side)),
-        _placed(ratings, side, calendar.dates),
-    )
+    name = settings.id_name(side)
+    series = id_text(other_side(side))
+    placed = _placed(ratings, side, calendar.dates)
     is_sampled = F.pmod(F.xxhash64(series), F.lit(profile.n_ratings // SAMPLED_CELLS + 1)) == 0
     cells = to_table(
         placed.where(is_sampled & ~is_missing(ratings, settings.rating_col)).select(series, PLACE)

@@ -66,10 +66,8 @@ def usable_ratings(
             "spark.createDataFrame, or cmc_spark.complete for a matrix in memory."
         )
     ship_package(frame.sparkSession)
-    spellings, n_skipped = (
-        spellings or dict.fromkeys(SIDES, session_spelling(frame.sparkSession)),
-        0,
-    )
+    spellings = spellings or dict.fromkeys(SIDES, session_spelling(frame.sparkSession))
+    n_skipped = 0
     if settings.missing_ids == "skip":
         user, item = (find(frame, settings.id_name(side), f"{side}_col", what) for side in SIDES)
         lacks_id = is_missing(frame, user) | is_missing(frame, item)

@@ -82,9 +82,7 @@ def choose_layout(
 
 
 def least_blocks(size: int, n_users: int, n_items: int, rank: int) -> int:
-    """Return how many blocks leave a task room for its ids, of which each entry may bring a
-    column.
-    """
+    """Return how many blocks leave a task room for its rows, and a column for each entry."""
     room = BLOCK_PARAMETERS // (2 * INTEREST_RANK + 5 * rank)
     with_all_items = n_users / (room - n_items) if n_items < room else math.inf
     return math.ceil(min(with_all_items, (n_users + size) / room))

@@ -91,10 +91,8 @@ class Times:
 
 def times_of(frame: DataFrame, settings: Settings, known: Timeline | None = None) -> Times:
     """Return the times that a horizon needs. Each rating must have one, and not far ahead."""
-    name, horizon = (
-        times.horizon_column(frame.columns, settings),
-        seconds_in(settings.horizon or ""),
-    )
+    name = times.horizon_column(frame.columns, settings)
+    horizon = seconds_in(settings.horizon or "")
     seconds, is_rated = seconds_of(frame, name), ~is_missing(frame, settings.rating_col)
     untimed = is_rated & (seconds.isNull() | (seconds < 0))
     time = F.col("time")

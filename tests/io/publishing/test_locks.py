@@ -11,11 +11,9 @@ from cmc_spark.io.publishing import locks
 @pytest.mark.classic
 def test_a_renewal_that_fails_after_truncating_is_made_up(spark, monkeypatch):
     monkeypatch.setattr(locks, "RENEW_SECONDS", 0.05)
-    folder, create, renewals = (
-        locate(spark, "viewfs://test/mounted/torn"),
-        HadoopLocation.create,
-        [],
-    )
+    folder = locate(spark, "viewfs://test/mounted/torn")
+    create = HadoopLocation.create
+    renewals = []
 
     def failing_once(self, content):
         is_renewal = " " in content

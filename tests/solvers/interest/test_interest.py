@@ -119,10 +119,8 @@ def test_activity_and_popularity_alone_are_no_interest(level):
 
 def test_changing_or_moving_calibration_entries_leaves_the_interest_bit_identical(world, fitted):
     user, item, rating = (np.concatenate(pair) for pair in zip(*world, strict=True))
-    is_observed, is_held = (
-        np.arange(len(user)) < len(world[0][0]),
-        hashed_draws(user, item, 0) >= 0.8,
-    )
+    is_observed = np.arange(len(user)) < len(world[0][0])
+    is_held = hashed_draws(user, item, 0) >= 0.8
     kept = np.where(is_held, np.random.default_rng(1).random(len(user)) < 0.05, is_observed)
     moved = fit_local(
         user[kept], item[kept], (rating + 9 * is_held)[kept], (930, 260), SETTINGS, is_listed=False

@@ -28,10 +28,8 @@ def test_weights_equal_one_ridge_regression_per_item(size, density, seed):
         )
     np.testing.assert_allclose(fit.matrix.toarray(), expected, atol=2e-5)
     user, item = np.indices(mask.shape).reshape(2, -1)
-    by_pair, in_grid = (
-        fit.item_item(history[user], item),
-        fit.item_item_grid(rated, np.arange(size + 1)),
-    )
+    by_pair = fit.item_item(history[user], item)
+    in_grid = fit.item_item_grid(rated, np.arange(size + 1))
     np.testing.assert_array_equal(by_pair, in_grid.ravel())
     np.testing.assert_allclose(in_grid, (mask @ expected).clip(0), atol=1e-3)
     contributions = mask[user] * fit.matrix.toarray().T[item]

@@ -160,11 +160,9 @@ def test_removed_users_leave_no_trace_and_the_others_keep_their_predictions(
     model = ConformalMatrixCompletion(numBlocks=blocks, rank=1, maxIter=2).fit(frame(table))
     model.save(str(tmp_path / "all"))
     model.withoutUsers(gone := ["name-17", "name-41", "nobody"]).save(str(tmp_path / "rest"))
-    whole, rest, kept = (
-        load(tmp_path / "all"),
-        load(tmp_path / "rest"),
-        table.query("user not in @gone"),
-    )
+    whole = load(tmp_path / "all")
+    rest = load(tmp_path / "rest")
+    kept = table.query("user not in @gone")
     assert not rest.userFactors["id"].isin(gone).any()
     assert rest.summary["data"]["ratings"] == len(kept)
     assert_same(rest.predictMissing(), whole.withoutUsers(gone).predictMissing())

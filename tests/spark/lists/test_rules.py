@@ -179,3 +179,8 @@ def test_repeats_are_listed_alike_on_the_driver_and_the_cluster(spark, route, tm
     lists = in_order(model.recommendForAllUsers(2, **rules))
     assert_same(lists, load(tmp_path / "model").recommendForAllUsers(2, **rules))
     assert lists.merge(plays)["rating"].mean() > 4 and lists.query("user == 0 and item < 30").empty
+
+
+def test_no_candidate_is_an_empty_list(model, route):
+    lists = model.recommendForUserSubset([1], 3, candidates=[])
+    assert lists.isEmpty() and lists.columns == model.recommendForUserSubset([1], 3).columns

@@ -9,10 +9,8 @@ IDS, RANKS = st.integers(100_001, 10**8), st.integers(1, 256)
 @given(IDS, IDS, st.integers(1, 200), RANKS)
 def test_a_task_has_room_for_its_ids_and_sums_at_any_rank(users, items, per_user, rank):
     size = max(users * per_user, items)
-    blocks, shards = (
-        layout.least_blocks(size, users, items, rank),
-        layout.least_shards(size, items, rank),
-    )
+    blocks = layout.least_blocks(size, users, items, rank)
+    shards = layout.least_shards(size, items, rank)
     ids = users / blocks + min(items, size / blocks)
     assert ids * (64 + 5 * rank) <= layout.BLOCK_PARAMETERS
     assert items / shards * (rank + 2) * (rank + 3) / 2 <= layout.SHARD_SUMS * (1 + 1e-12)

@@ -133,9 +133,7 @@ class FileParser:
         return sum(all(row[n] and is_number(row[n]) for n in dialect.numbers) for row in whole) > 1
 
     def _refuse_open_ids(self, lines: pa.Array, columns: list[pa.Array]) -> None:
-        """Refuse ids with an unclosed quote, where quoting is the custom and they may be
-        damaged.
-        """
+        """Refuse ids with an unclosed quote, where the file quotes its fields."""
         splitter = self.dialect.splitter
         if (
             self.dialect.is_quoting_guessed

@@ -25,9 +25,7 @@ def rows_of(lines: list[str], splitter: Splitter) -> Rows:
 
 
 def usual_width(rows: Rows) -> tuple[int, float]:
-    """Return the commonest number of fields, the larger on a tie, and the share of rows that have
-    it.
-    """
+    """Return the commonest number of fields, the larger on a tie, and its share of the rows."""
     count, width = max((n, width) for width, n in Counter(map(len, rows)).items())
     return width, count / len(rows)
 
