@@ -26,7 +26,7 @@ GROUPINGS = {
     "all cells": ["1 AS period"],
 }
 # The quantiles of the ratings that picks must reach, where not only the 0.8 one.
-BARS = {"jester_skewed": (0.5, 0.8)}
+BARS = {"jester_skewed": (0.5, 0.8), "fans": (0.2, 0.5), "choices": (0.2, 0.5)}
 GAP_DAYS, TYPO_SHARES = 30, (0.005, 0.05)
 
 
