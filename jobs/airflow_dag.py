@@ -9,6 +9,7 @@ apache-airflow-providers-google for GCS, or Hadoop's `hdfs` command for HDFS.
 
 import inspect
 import json
+import re
 import subprocess
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -65,7 +66,8 @@ def read_file(path: str) -> bytes | None:
             return None
         found.check_returncode()
         return found.stdout
-    file = ObjectStoragePath(path.replace("s3a://", "s3://", 1))
+    # Airflow 3.0 cannot open the scheme file:, but it takes a plain path for a local one.
+    file = ObjectStoragePath(re.sub("^file:(//)?", "", path).replace("s3a://", "s3://", 1))
     return file.read_bytes() if file.exists() else None
 
 

@@ -58,7 +58,7 @@ def test_the_dag_submits_to_yarn_and_refuses_an_ambiguous_output(airflow, tmp_pa
     for output, remedy in ((str(tmp_path), "with a scheme"), ("abfss://data@127.0.0.1/x", "mount")):
         run = airflow(AIRFLOW_VAR_CMC_SPARK_OUTPUT=output)
         assert run.returncode and remedy in run.stdout and not submitted.exists()
-    yarn = {"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}}
+    yarn = {"conn_type": "spark", "host": "yarn", "extra": '{"deploy-mode": "cluster"}'}
     run = airflow(AIRFLOW_CONN_SPARK_DEFAULT=json.dumps(yarn))
     assert "--master yarn" in submitted.read_text(), run.stdout
     assert "--deploy-mode cluster" in submitted.read_text()
