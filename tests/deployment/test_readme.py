@@ -7,7 +7,7 @@ import sys
 
 import pandas as pd
 import pytest
-from matrices import ratings_table
+from matrices import assert_same, ratings_table
 from processes import ROOT
 
 pytestmark = pytest.mark.deployment
@@ -22,5 +22,5 @@ def test_the_readmes_commands_work_word_for_word(tmp_path):
     env = {name: value for name, value in os.environ.items() if "SPARK" not in name}
     env |= {"PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1", "PYTHONPATH": ""}
     subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, check=True)
-    for output in ("out/demo", "best", "submitted"):
-        assert len(pd.read_parquet(tmp_path / output / "intervals")) >= 1_200
+    assert (tmp_path / "out" / "demo" / "report.html").exists()
+    assert_same(*(pd.read_parquet(tmp_path / name / "intervals") for name in ("best", "submitted")))
