@@ -140,3 +140,12 @@ def test_the_solver_is_named_for_what_ran():
     assert complete(matrix, regParam=0.1).summary["settings"]["solver"] == "native"
     with pytest.raises(InputError, match="learns its own shrinkage"):
         complete(matrix, solver="bayes", regParam=0.1)
+
+
+def test_ids_that_are_never_observed_leave_the_bounds_finite():
+    matrix = low_rank(rng := np.random.default_rng(0), (160, 90))
+    is_missing = rng.random(matrix.shape) > 0.38
+    is_missing[:53] = is_missing[:, :30] = True
+    result = completed(matrix, is_missing)
+    assert np.isfinite(result.upper).all() and is_covered(result, matrix)[is_missing].mean() > 0.85
+    assert "capped-odds" in {warning["code"] for warning in result.summary["warnings"]}

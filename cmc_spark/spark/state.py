@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame, SparkSession
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.tables import Tables
 from cmc_spark.options.settings import Settings
+from cmc_spark.spark.engine import runtime
 from cmc_spark.spark.prepare.given import Sources
 from cmc_spark.spark.prepare.ids import wanted_ids
 from cmc_spark.spark.prepare.layout import WHOLE_COLUMNS, is_local
@@ -35,6 +36,8 @@ class State:
     def tables_to_send(self, settings: Settings) -> Tables | None:
         """Return the tables if each task can look ids up in a copy, which is faster than a join."""
         is_brief = max(self.fit.sizes["users"], self.fit.sizes["items"]) <= WHOLE_COLUMNS
+        # Under Connect a copy travels in every plan, as only the driver's own tables do anyway.
+        is_brief &= self.tables.local is not None or not runtime.is_connect(self.spark)
         return self.tables.in_memory() if is_brief and self.is_small(settings) else None
 
     def tables_to_change(self, settings: Settings) -> SparkTables:
