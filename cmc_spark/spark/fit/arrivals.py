@@ -32,7 +32,9 @@ from cmc_spark.spark.tables import SparkTables
 logger = logging.getLogger("cmc_spark")
 
 # The driver takes given ratings in parts of about this many, with this much of the model's tables.
-PART_SIZE, PART_BYTES = 500_000, 100e6
+PART_SIZE, PART_BYTES = 500_000, 250e6
+# Under Connect a part goes back inside a plan, which may have 128 MB.
+CONNECT_PART_BYTES = 100e6
 BYTES_PER_RATING = 64
 
 
@@ -46,7 +48,10 @@ def rated_entries(
 
 def by_users(given: DataFrame, size: int, tables: SparkTables) -> Iterator[pa.Table]:
     """Yield the ratings in parts that the driver can take, each with all ratings of its users."""
-    most_bytes = min(PART_BYTES, runtime.largest_result(given.sparkSession) / 4)
+    spark = given.sparkSession
+    most_bytes = min(PART_BYTES, runtime.largest_result(spark) / 4)
+    if runtime.is_connect(spark):
+        most_bytes = min(most_bytes, CONNECT_PART_BYTES)
     n_bytes = tables.bytes_of(given) + BYTES_PER_RATING * size
     n_parts = math.ceil(max(size / PART_SIZE, n_bytes / most_bytes))
     part = F.pmod(F.xxhash64(F.col("user").cast("string")), F.lit(n_parts))
