@@ -73,16 +73,14 @@ class _Side:
         return np.append(self.rated.sizes, [self.n_listed_unrated, 0])
 
 
-def _odds_cap(n_training: int, cells: Array, p: Array, training_share: float) -> float:
+def _odds_cap(n_training: int, n_missing: float, training_share: float) -> float:
     """Return the root of the number of weights times their mean (Ionides, 2008).
 
     One estimated weight could otherwise outweigh all the others, and set the threshold alone.
     """
     n_ratings = n_training / training_share
-    root = np.sqrt(max(n_ratings * ((1 - training_share) or 1), 1))
-    uncapped = root * (cells * (1 - p)).sum() / n_ratings
-    # Cells that are all but never observed are many in that mean, and in no sample of weights.
-    return float(root * (cells * np.minimum(1 - p, p * uncapped)).sum() / n_ratings)
+    n_weights = n_ratings * ((1 - training_share) or 1)
+    return float(np.sqrt(max(n_weights, 1)) * n_missing / n_ratings)
 
 
 def fit_logistic(stats: Statistics, training_share: float) -> PropensityFit:
@@ -98,7 +96,8 @@ def fit_logistic(stats: Statistics, training_share: float) -> PropensityFit:
     worth = (cells * (1 - p)).sum() ** 2 / max((cells * (1 - p) ** 2 / p).sum(), 1e-300)
     row_logits, column_logits = rows.logits(u), columns.logits(v)
     least = rows.least(u, stats.rows_by_count) + columns.least(v, stats.columns_by_count)
-    cap = _odds_cap(stats.n_training, cells, p, training_share)
+    # The last two classes have no training rating, so hardly any weight stands for their cells.
+    cap = _odds_cap(stats.n_training, (cells * (1 - p))[:-2, :-2].sum(), training_share)
     largest = min(float(np.exp(-level - least)), cap)
     return PropensityFit(
         Logistic(largest, float(level + u[-1] + v[-1]), odds_cap=cap),
