@@ -13,11 +13,18 @@ from cmc_spark.cli.context import Context
 from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.catalog import is_table_path
 from cmc_spark.io.files import Location, data_files
-from cmc_spark.io.publishing import destination as names
 from cmc_spark.io.publishing import runs
-from cmc_spark.io.publishing.destination import Destination, as_json, open_destination, read_summary
+from cmc_spark.io.publishing.destination import (
+    DIAGNOSTICS,
+    DIAGNOSTICS_PAGE,
+    Destination,
+    as_json,
+    open_destination,
+    read_summary,
+)
 from cmc_spark.io.publishing.fingerprint import content_digest, digest
 from cmc_spark.io.publishing.runs import follow, is_in_force, model_folder, parent_of, run_folder
+from cmc_spark.io.publishing.swap import REPORT, WORK
 from cmc_spark.io.publishing.writers import check_shared
 from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.options.settings import Settings
@@ -127,7 +134,7 @@ class Output:
         summary = complete_summary(self.context, summary, "succeeded")
         summary["fingerprint"] = self.fingerprint
         if with_report and can_render():
-            (self.staged / names.REPORT).write(render(summary))
+            (self.staged / REPORT).write(render(summary))
         folder = self.destination.folder
         if not self.context.job.run_id:
             self.destination.publish(summary)
@@ -152,10 +159,10 @@ def enforce_gates(context: Context, output: Output | None, summary: dict) -> Non
         context.console.show(as_json(summary))
     else:
         folder = output.destination.folder
-        (folder / names.DIAGNOSTICS).write(as_json(summary))
+        (folder / DIAGNOSTICS).write(as_json(summary))
         if can_render():
-            (folder / names.DIAGNOSTICS_PAGE).write(render(summary))
-        kept = f" See {(folder / names.DIAGNOSTICS).shown}."
+            (folder / DIAGNOSTICS_PAGE).write(render(summary))
+        kept = f" See {(folder / DIAGNOSTICS).shown}."
     raise GateError(f"A gate failed: {'; '.join(failed)}. Nothing was published.{kept}")
 
 
@@ -212,5 +219,5 @@ def open_output(context: Context, path: str | None) -> Iterator[Output | None]:
         parent = parent_of(folder, bool(chained)) if job.run_id else None
         fit_fingerprint = digest([fit_fingerprint, parent if chained else None])
         destination.clear(keep_fit=destination.has_fit(fit_fingerprint))
-        check_shared(context.spark, folder / names.WORK / "trial")
+        check_shared(context.spark, folder / WORK / "trial")
         yield Output(context, destination, fit_fingerprint, fingerprint, latest, parent)

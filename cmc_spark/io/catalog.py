@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from cmc_spark.errors import InputError, first_line
 from cmc_spark.io.counting import write_whole
+from cmc_spark.io.publishing.swap import Swap
 from cmc_spark.spark.engine import runtime
 from cmc_spark.spark.engine.columns import quoted
 
@@ -67,8 +68,8 @@ def _name_skipped_lines(spark: SparkSession, path: str) -> None:
 
 
 @dataclass(frozen=True)
-class TableOutput:
-    """Filled under another name first. The old table, or a copy, stands until the new one does."""
+class TableOutput(Swap):
+    """A table appears whole, so any that has the name is a whole result."""
 
     spark: SparkSession
     path: str
@@ -120,17 +121,35 @@ class TableOutput:
         return True
 
     def _move(self, source: str, target: str) -> None:
-        if self._exists(target) or not self._renamed(source, target):
+        if not self._exists(target) and self._renamed(source, target):
+            return
+        try:
             self._write_whole(self.spark.table(self._name(source)), target)
+        except InputError:
+            self._drop(target)  # it lacks rows, and would pass for whole
+            raise
 
-    def _restore(self) -> None:
-        if self._exists("old") and not self._exists():
+    def move_aside(self) -> None:
+        if self._exists():
+            self._move("", "old")
+
+    def move_in(self) -> None:
+        self._move("new", "")
+
+    def has_arrived(self) -> bool:
+        return self._exists()
+
+    def move_back(self) -> None:
+        if self._exists("old"):
             self._move("old", "")
+
+    def drop_old(self) -> None:
+        self._drop("old")
 
     def check(self, overwrite: bool, inputs: list[str]) -> None:
         """Before any work: whether the table may be replaced, and can be written."""
         try:
-            self._restore()
+            self.settle()
             self._write(self.spark.range(0).toDF("probe"), "new")
             self.discard()
         except Exception as error:
@@ -156,15 +175,3 @@ class TableOutput:
 
     def discard(self) -> None:
         self._drop("new")
-
-    def publish(self) -> None:
-        self._drop("old")
-        if self._exists():
-            self._move("", "old")
-        try:
-            self._move("new", "")
-        except BaseException:
-            with suppress(Exception):  # the next run restores it otherwise
-                self._restore()
-            raise
-        self._drop("old")

@@ -18,8 +18,9 @@ from cmc_spark.cli.inputs import (
 )
 from cmc_spark.errors import EmptyInputError, GateError, InputError
 from cmc_spark.io.files import Location
-from cmc_spark.io.publishing.destination import DIAGNOSTICS, REPORT, read_json, read_summary
+from cmc_spark.io.publishing.destination import DIAGNOSTICS, read_json, read_summary
 from cmc_spark.io.publishing.runs import follow
+from cmc_spark.io.publishing.swap import REPORT
 from cmc_spark.local.evaluation.figures import NothingNewError
 from cmc_spark.local.saving.migration import migrated_summary
 from cmc_spark.report.page import SIGNATURE, render, require_extra

@@ -1,9 +1,4 @@
-"""An output directory that never shows summary.json over partial output.
-
-Results are staged in DIR/.cmc-work/new. Publishing moves the old result aside, notes that it has
-done so, and moves the new one in. Whoever next opens the directory finishes or undoes a swap that
-was interrupted, so one whole result always survives.
-"""
+"""A command's output directory: what may be replaced there, and what a retry can reuse."""
 
 import json
 from collections.abc import Iterator
@@ -11,19 +6,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from cmc_spark.errors import InputError
-from cmc_spark.io.files import LocalLocation, Location
-from cmc_spark.io.publishing.locks import Confirm, locked
+from cmc_spark.io.files import Location
+from cmc_spark.io.publishing.swap import (
+    OUR_NAMES,
+    REPORT,
+    SUMMARY,
+    WORK,
+    FolderSwap,
+    swapping,
+    visible_names,
+)
 
-SUMMARY = "summary.json"
-REPORT = "report.html"
 # What a failed gate leaves, beside any earlier result.
 DIAGNOSTICS, DIAGNOSTICS_PAGE = "diagnostics.json", "diagnostics.html"
-WORK = ".cmc-work"
-_MODEL_PARTS = (
-    "metadata users items curve sample probe audit audit-curve neighbours probabilities base"
-)
-_RESULT_PARTS = "model intervals lists training calibration cells data totals ratings"
-OUR_NAMES = {SUMMARY, REPORT, *_MODEL_PARTS.split(), *_RESULT_PARTS.split()}
 
 
 def read_json(file: Location) -> dict:
@@ -39,51 +34,29 @@ def read_summary(folder: Location) -> dict | None:
     return summary if "cmc_spark_version" in summary else None
 
 
-def _visible(folder: Location) -> list[str]:
-    """Return the names in a folder, with those that mark it as finished last."""
-    names = (child.location.name for child in folder.children())
-    shown = [name for name in names if name[0] != "."]
-    return sorted(shown, key=lambda name: (name == SUMMARY, name == "metadata"))
-
-
-def _move(source: Location, target: Location) -> None:
-    if not target.exists():
-        target.parent.make_folder()
-        source.rename(target)
-        return
-    # An object store renames file by file, so an interrupted move is taken up where it stopped.
-    for child in source.children():
-        _move(child.location, target / child.location.name)
-    source.delete()
-
-
-def is_mid_swap(folder: Location) -> bool:
-    return (folder / WORK / "old").exists() or (folder / WORK / "cleared").exists()
-
-
-def finish_swap(folder: Location) -> None:
-    work = folder / WORK
-    is_cleared = (work / "cleared").exists()
-    source = work / ("new" if is_cleared else "old")
-    for name in _visible(source):
-        _move(source / name, folder / name)
-    (work / "old").delete()
-    if is_cleared:
-        (work / "fitted").delete()
-        (work / "cleared").delete()
+def as_json(summary: dict) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
 @dataclass(frozen=True)
 class Destination:
-    folder: Location
-    confirm: Confirm
+    swap: FolderSwap
+
+    @property
+    def folder(self) -> Location:
+        return self.swap.folder
 
     @property
     def staged(self) -> Location:
-        return self.folder / WORK / "new"
+        return self.swap.staged
+
+    @property
+    def _fitted(self) -> Location:
+        """Return the file which says that a whole model is staged, and of which fit."""
+        return self.folder / WORK / "fitted"
 
     def check_writable(self, overwrite: bool) -> None:
-        names = set(_visible(self.folder)) - {DIAGNOSTICS, DIAGNOSTICS_PAGE}
+        names = set(visible_names(self.folder)) - {DIAGNOSTICS, DIAGNOSTICS_PAGE}
         if not names:
             return
         saved_class = read_json(self.folder / "metadata" / "part-00000").get("class", "")
@@ -101,66 +74,40 @@ class Destination:
 
     def has_fit(self, fingerprint: str) -> bool:
         """Tell whether an earlier attempt staged the whole model of the same fit."""
-        return read_json(self.folder / WORK / "fitted").get("fingerprint") == fingerprint
+        return read_json(self._fitted).get("fingerprint") == fingerprint
 
     def note_fit(self, fingerprint: str) -> None:
-        (self.folder / WORK / "fitted").write(json.dumps({"fingerprint": fingerprint}))
+        self._fitted.write(json.dumps({"fingerprint": fingerprint}))
 
     def clear(self, keep_fit: bool) -> None:
-        if keep_fit and (self.folder / WORK / "fitted").exists():
+        if keep_fit and self._fitted.exists():
             for name in ("intervals", SUMMARY, REPORT):
                 (self.staged / name).delete()
         else:
-            (self.folder / WORK / "fitted").delete()
-            (self.folder / WORK).delete()
+            self._fitted.delete()
+            self.swap.discard()
 
     def publish(self, summary: dict) -> None:
         (self.staged / SUMMARY).write(as_json(summary))
-        self.confirm()
-        work = self.folder / WORK
-        # Made first: after this point nothing needs space on the disk.
-        (work / "clearing").write("")
-        (work / "old").make_folder()
-        for name in reversed(_visible(self.folder)):
-            _move(self.folder / name, work / "old" / name)
-        (work / "clearing").rename(work / "cleared")
-        finish_swap(self.folder)
-        work.delete()
-
-
-def as_json(summary: dict) -> str:
-    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
+        self.swap.confirm()
+        self._fitted.delete()  # the staged model is about to be taken apart
+        self.swap.publish()
+        self.swap.discard()
 
 
 @contextmanager
 def open_destination(folder: Location, inputs: list[Location]) -> Iterator[Destination]:
-    if folder.is_file():
-        raise InputError(f"{folder.shown} already exists and is a file. Give a directory.")
     for held in filter(folder.holds, inputs):
         raise InputError(
             f"{folder.shown} holds the input {held.shown}, so it is not written to, even with "
             "--overwrite. Choose another directory."
         )
-    is_new = not folder.exists()
-    try:
-        folder.make_folder()
-    except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
-        raise InputError(
-            f"Cannot create {folder.shown}: {error.strerror}. Choose another."
-        ) from None
-    try:
-        with locked(folder) as confirm:
-            finish_swap(folder)
-            destination = Destination(folder, confirm)
-            try:
-                yield destination
-            except BaseException:
-                with suppress(Exception):  # the first failure is the one to report
-                    confirm()
-                    finish_swap(folder)
-                    destination.clear(keep_fit=True)
-                raise
-    finally:
-        if is_new and isinstance(folder, LocalLocation):
-            with suppress(OSError):
-                folder.path.rmdir()  # only if nothing was written
+    with swapping(folder) as swap:
+        destination = Destination(swap)
+        try:
+            yield destination
+        except BaseException:
+            with suppress(Exception):  # the first failure is the one to report
+                swap.confirm()
+                destination.clear(keep_fit=True)
+            raise

@@ -11,8 +11,9 @@ from operator import itemgetter
 
 from cmc_spark.errors import InputError
 from cmc_spark.io.files import PARTIAL, LocalLocation, Location
-from cmc_spark.io.publishing.destination import SUMMARY, finish_swap, is_mid_swap, read_summary
+from cmc_spark.io.publishing.destination import read_summary
 from cmc_spark.io.publishing.locks import locked
+from cmc_spark.io.publishing.swap import SUMMARY, settled
 
 LATEST = "LATEST"
 # Ends the name of a copy that readers use while a directory's only run is replaced.
@@ -170,11 +171,7 @@ def prune(root: Location, n_kept: int) -> None:
 
 def follow(location: Location) -> Location:
     """Return the run that a directory stands for, made whole if a swap was interrupted."""
-    folder = _pointed_at(location) or location
-    if is_mid_swap(folder):
-        with locked(folder):
-            finish_swap(folder)
-    return folder
+    return settled(_pointed_at(location) or location)
 
 
 def model_folder(location: Location) -> Location:

@@ -1,6 +1,5 @@
 """pyspark.ml's writer and reader for our stages: versioned JSON beside Parquet tables."""
 
-import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from pyspark.sql import SparkSession
 from cmc_spark.errors import InputError, first_line
 from cmc_spark.io.faults import naming_storage_faults
 from cmc_spark.io.files import locate
+from cmc_spark.io.publishing.swap import settled, swapping, visible_names
 from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.local.saving.format import SavedStage, checked_metadata, incomplete, stamps
 from cmc_spark.spark.engine import runtime
@@ -46,24 +46,16 @@ class Writer(MLWriter):
             self.saveImpl(path)
             return
         target = locate(spark, path)
-        if target.is_file() or target.children():
-            self._check_replaceable(spark, path)
         # The stage may be reading from the path that it replaces, which a failure must not harm.
-        staged, old = (target.parent / f"{target.name}.{uuid.uuid4().hex[:8]}.tmp" for _ in "12")
-        try:
-            self.saveImpl(str(staged))
-            if target.exists():
-                target.rename(old)
+        with swapping(target) as swap:
+            if visible_names(target):
+                self._check_replaceable(spark, path)
+            swap.discard()
             try:
-                staged.rename(target)
-            except BaseException:
-                if old.exists():
-                    target.delete()  # an object store may have moved a part
-                    old.rename(target)
-                raise
-            old.delete()
-        finally:
-            staged.delete()
+                self.saveImpl(str(swap.staged))
+                swap.publish()
+            finally:
+                swap.discard()
         if self._source == target.literal:
             self._reload(path)
 
@@ -119,6 +111,8 @@ class Reader(MLReader):
     @naming_storage_faults()
     def load(self, path: str) -> Any:
         ship_package(self.sparkSession)
+        if not runtime.is_connect(self.sparkSession):
+            settled(locate(self.sparkSession, str(path)))
         folder = SparkFolder(self.sparkSession, str(path))
         saved = SavedStage(folder, checked_metadata(folder, self._classes))
         saved.check_whole()

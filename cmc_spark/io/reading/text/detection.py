@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import replace
 
 from cmc_spark.errors import EmptyInputError, InputError, counted
@@ -10,7 +9,7 @@ from cmc_spark.io.reading.names import MATRIX_HINT, SKIPPED, Wanted, without_dro
 from cmc_spark.io.reading.options import DELIMITER_NAMES, ReadOptions
 from cmc_spark.io.reading.text import headers, objects
 from cmc_spark.io.reading.text.dialect import Dialect
-from cmc_spark.io.reading.text.fields import FieldError, Splitter, without_trailing_blanks
+from cmc_spark.io.reading.text.fields import Splitter, without_trailing_blanks
 from cmc_spark.io.reading.text.first_lines import FirstLines
 from cmc_spark.io.reading.text.positions import MAX_UNNAMED_COLUMNS
 from cmc_spark.io.reading.text.sampling import (
@@ -180,8 +179,7 @@ def detect_objects(
     lines = _lines(first_lines, options, what)
     names: dict[str, None] = {}
     for line in lines:
-        with suppress(FieldError):
-            names |= dict.fromkeys(map(str, objects.parse_object(line)))
+        names |= dict.fromkeys(map(str, objects.parse_object(line)))
     if not names:
         raise InputError(
             f"{what} has {objects.NOT_AN_OBJECT} in {lines[0]!r:.100}. Give one object for each "

@@ -4,8 +4,7 @@ import ast
 import json
 import re
 from collections.abc import Iterator
-
-from cmc_spark.io.reading.text.fields import FieldError
+from contextlib import suppress
 
 COMMENT = r"^\s*(#|//)"
 NOT_AN_OBJECT = "something other than one whole JSON object"
@@ -13,26 +12,26 @@ _BETWEEN = re.compile(r"\s*,?\s*")
 
 
 def parse_object(line: str) -> dict:
+    """Return the object on a line, or an empty one."""
     for parse in (json.loads, ast.literal_eval):
-        try:
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             if isinstance(found := parse(line.strip()), dict):
                 return found
-        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
-            continue
-    raise FieldError(NOT_AN_OBJECT)
+    return {}
 
 
-def object_fields(line: str, names: list[str]) -> list[str]:
-    """Return the named values as text."""
+def _as_text(value: object) -> str:
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    return json.dumps(value, default=str)
+
+
+def object_fields(line: str, names: list[str]) -> list[str] | None:
+    """Return the named values as text, or None for a line that has none and is no comment."""
     if not line.strip() or re.match(COMMENT, line):
         return []
     values = [*map(parse_object(line).get, names)]
-    if all(value is None for value in values):
-        raise FieldError(NOT_AN_OBJECT)
-    return [
-        "" if value is None else value if isinstance(value, str) else json.dumps(value, default=str)
-        for value in values
-    ]
+    return None if all(value is None for value in values) else [*map(_as_text, values)]
 
 
 def array_elements(text: str) -> Iterator[str]:

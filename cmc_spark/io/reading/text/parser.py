@@ -1,7 +1,6 @@
 """Parsing batches of lines on an executor. A malformed line comes back as a row that says why."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +12,7 @@ from cmc_spark.io.reading.text.detection import BLOCK_HEADING
 from cmc_spark.io.reading.text.dialect import Dialect
 from cmc_spark.io.reading.text.fields import (
     OPEN_QUOTE,
-    SPACES,
-    FieldError,
+    STRAY_QUOTE,
     Splitter,
     without_trailing_blanks,
 )
@@ -101,34 +99,32 @@ class FileParser:
             self.preamble -= bool(line.strip())
             is_header = line.strip() and self.preamble == self.dialect.lines_below_header
             if is_header and header is not None:
-                found = without_trailing_blanks(self.dialect.splitter.trimmed(line))
+                found = without_trailing_blanks(self.dialect.splitter.rows([line])[0])
                 if list(map(plain, found)) != list(map(plain, header)):
                     self.refuse(OTHER_HEADER, line)
         return lines[start:]
 
     def _split(self, lines: pa.Array) -> pa.Array:
-        dialect, splitter = self.dialect, self.dialect.splitter
-        split: Callable[[str], list[str]] = splitter.split
+        dialect = self.dialect
         if dialect.layout == "json":
-            split = partial(objects.object_fields, names=dialect.names)
-        elif not any(pc.any(pc.match_substring(lines, mark)).as_py() for mark in splitter.marks):
-            if splitter.delimiter == SPACES:
-                return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
-            return pc.split_pattern(lines, splitter.delimiter)
-        rows = []
-        for line in lines.to_pylist():
-            try:
-                rows.append(split(line))
-            except FieldError as error:
-                rows.append([])
-                self.refuse(str(error), line)
-            if "\n" in line and dialect.is_quoting_guessed and self._swallows_rows(line):
-                self.refuse(SWALLOWS, line)
-        return pa.array(rows, pa.list_(pa.string()))
+            rows = [objects.object_fields(line, dialect.names) for line in lines.to_pylist()]
+            split = pa.array(rows, pa.list_(pa.string()))
+            self._without(lines, to_numpy(split.is_null()), objects.NOT_AN_OBJECT)
+            return split.fill_null([])
+        split = dialect.splitter.split(lines)
+        misquoted = lines.filter(to_numpy(split.value_lengths()) == 0)
+        is_open = dialect.splitter.is_open(misquoted)
+        self._without(misquoted, is_open, OPEN_QUOTE)
+        self._without(misquoted, ~is_open, STRAY_QUOTE)
+        if dialect.is_quoting_guessed:
+            records = lines.filter(pc.match_substring(lines, "\n")).to_pylist()
+            for record in filter(self._swallows_rows, records):
+                self.refuse(SWALLOWS, record)
+        return split
 
     def _swallows_rows(self, record: str) -> bool:
-        dialect, unquoted = self.dialect, Splitter(self.dialect.splitter.delimiter, "none")
-        rows = (unquoted.trimmed(line) for line in record.split("\n"))
+        dialect = self.dialect
+        rows = Splitter(dialect.splitter.delimiter, "none").rows(record.split("\n"))
         whole = (row for row in rows if len(row) == len(dialect.names))
         return sum(all(row[n] and is_number(row[n]) for n in dialect.numbers) for row in whole) > 1
 
@@ -167,7 +163,7 @@ class FileParser:
         lines = pc.utf8_trim(lines, "\ufeff\x1a")
         lines = self._under_headings(lines) if dialect.layout == "blocks" else lines
         split = self._split(lines)
-        fields, ends = pc.utf8_trim_whitespace(split.flatten()), to_numpy(split.offsets)
+        fields, ends = split.flatten(), to_numpy(split.offsets)
         filled = np.append(0, np.cumsum(to_numpy(pc.binary_length(fields)) > 0))
         starts, ends = ends[:-1], ends[1:]
         has_text = filled[ends] > filled[starts]

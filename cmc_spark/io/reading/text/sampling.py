@@ -21,7 +21,7 @@ def is_number(text: str) -> bool:
 
 
 def rows_of(lines: list[str], splitter: Splitter) -> Rows:
-    return [splitter.trimmed(record) for record in splitter.records(lines)]
+    return splitter.rows(splitter.records(lines))
 
 
 def usual_width(rows: Rows) -> tuple[int, float]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from cmc_spark.io.reading.text import objects
 from cmc_spark.io.reading.text.dialect import Dialect
+from cmc_spark.io.reading.text.fields import LINES_PER_BATCH
 from cmc_spark.io.reading.text.first_lines import LINE_BREAK, compression
 from cmc_spark.io.reading.text.parser import DAMAGED, UNDECODABLE, FileParser
 from cmc_spark.matrix.arrow import to_numpy
@@ -58,6 +59,6 @@ def parse_files(dialect: Dialect, batches: Batches) -> Iterator[pa.RecordBatch]:
                 objects.array_elements(text) if dialect.is_array else iter(LINE_BREAK.split(text))
             )
             lines = lines if dialect.layout == "json" else dialect.splitter.records(lines)
-            while part := list(islice(lines, 10_000)):
+            while part := list(islice(lines, LINES_PER_BATCH)):
                 yield from parser.parse(pa.array(part, pa.string()))
             yield from parser.parse(pa.array([], pa.string()))  # a fault may have left no line
