@@ -18,10 +18,8 @@ class Timeline:
     total: int = 0  # of their plain counts
     count_weight: float = 0.0  # of popularity in the interest, as it was fitted
     factor_share: float = 1.0
-    user_gram: list | None = None  # of the users' interest factors
     window: list[int] = field(default_factory=list)  # each period's entries in the calibration
-    # Sums over recent users' NDCG: each mix's lead and its square, and each trending baseline's
-    # own.
+    # Sums of recent users' NDCG: each mix's gain over the first and its square; each baseline's.
     leads: list[list[float]] = field(default_factory=list)
     chart_gains: list[float] = field(default_factory=list)
     record: list[dict] = field(default_factory=list)

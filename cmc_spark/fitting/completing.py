@@ -19,7 +19,7 @@ from cmc_spark.matrix.columns import Columns, whole_parameters
 from cmc_spark.matrix.statistics import gather_statistics
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.solvers.bayes.fit import NoiseLaw
+from cmc_spark.solvers.bayes.start import NoiseLaw
 from cmc_spark.solvers.interest.blend import Blend
 from cmc_spark.solvers.interest.check import sign_counts
 from cmc_spark.solvers.interest.factors import gram_of
@@ -189,7 +189,7 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
         of_rows, of_columns = orientation.to_matrix(0.0, weight / n_users)
 
         def rows(block: Block, columns: Parameters) -> Parameters:
-            own = factors.rows(block, {"interest": columns["_interest"]})
+            own = factors.rows(block, columns["_interest"])
             counts = sign_counts(block, 0.0)[0]
             return {"factors": own, "bias": of_rows * counts, "count": counts}
 
@@ -208,7 +208,7 @@ def complete_implicit(problem: Problem, settings: Settings, stopwatch: Stopwatch
         fit, nonnegative = _nonnegative(
             problem, settings, LowRankParameters(0.0, columns, rows), len(gram)
         )
-    numbers = {"ridge": float(factors.ridge), "alpha": float(factors.alpha)}
+    numbers = {"ridge": float(factors.ridge), "alpha": float(factors.alpha or 0)}
     typical_count = stats.n_training / np.sqrt(stats.n_cells)
     chosen = {
         "model": "implicit",

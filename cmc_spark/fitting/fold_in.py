@@ -1,58 +1,51 @@
-"""Fold-in: inferring a user from its ratings, with the items and the priors frozen."""
+"""Fold-in: learning from further ratings without a refit, with the priors frozen."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from cmc_spark.conformal.decisions.left_out import Noise
-from cmc_spark.matrix.block import Block
-from cmc_spark.matrix.cells import Parameters
-from cmc_spark.matrix.orientation import Orientation
-from cmc_spark.matrix.records import Array, Entries, Ratings
+from cmc_spark.matrix.block import Block, pack
+from cmc_spark.matrix.cells import Parameters, select
+from cmc_spark.matrix.orientation import Orientation, first
+from cmc_spark.matrix.records import SIDES, Array, Entries, Ratings
 from cmc_spark.propensity.interacting import Interaction
 from cmc_spark.propensity.models import CountLogits
+from cmc_spark.solvers.bayes.fold_in import Step, learn, revise, unseen_rows, with_moved_prior
 from cmc_spark.solvers.bayes.model import Bayes
-from cmc_spark.solvers.bayes.online import learn, revise, with_moved_prior
-from cmc_spark.solvers.bayes.posterior import Posterior, predict
 from cmc_spark.solvers.factorization.model import Factorization
-from cmc_spark.solvers.interest.check import sign_counts
-from cmc_spark.solvers.interest.factors import InterestFactors
-from cmc_spark.solvers.interest.implicit import ImplicitFactors
+from cmc_spark.solvers.interest.factors import ImplicitAls
 from cmc_spark.solvers.interest.neighbours import history_of
 from cmc_spark.solvers.nonnegative import NonNegative
 from cmc_spark.solvers.parameters import BayesParameters, as_source
 from cmc_spark.solvers.units import UnitsRule
 
-ROUNDS = 2
 T = TypeVar("T")
+Sides = tuple[Parameters, Parameters]  # some users' and some items' parameters
 
 
-def _with_items(fit: Bayes, side: Posterior) -> Bayes:
-    return fit.at({"_mean": side.mean, "_variance": side.variance, "_precision": side.precision})
+def _by_rows(side: str, ratings: Ratings, sides: Sides, **rows: Array) -> Block:
+    """Pack ratings with a side's ids as the rows. Each has its position as `id`."""
+    own, other = first(side, *sides)
+    cells = first(side, ratings.user, ratings.item)
+    entries = Entries(*cells, ratings.value, weight=ratings.weight)
+    ids = {"id": np.arange(len(own["count"])), **rows}
+    return pack(entries, ids, len(other["count"]))
 
 
-def _unseen_users(fit: Bayes, block: Block, users: Posterior) -> Posterior:
-    """Infer users whom the items have not learned from, so that items' errors are residuals.
+def _in_order(block: Block, rows: Parameters) -> Parameters:
+    return select(rows, np.argsort(block.rows["id"]))
 
-    A sweep would take that error for the user's noise, and add it once more as a variance. Here it
-    weighs each rating down instead.
-    """
-    items, row = fit.columns, block.row()
-    certain = _with_items(fit, replace(items, variance=np.zeros(items.variance.shape)))
-    given = fit.mean_weight if block.weight is None else block.weight
-    for _ in range(ROUNDS):
-        sure = replace(users, variance=np.zeros(users.variance.shape))
-        error = predict(sure, items, row, block.column)[1]
-        precision = fit.noise_precision(users, row, block.column) * given / fit.mean_weight
-        users = certain.fit_rows(replace(block, weight=given / (1 + error * precision))).posterior
-    return users
+
+def _where(is_first: Array, chosen: Parameters, other: Parameters) -> Parameters:
+    return {name: np.where(is_first, own.T, other[name].T).T for name, own in chosen.items()}
 
 
 @dataclass(frozen=True)
 class FoldIn:
-    """Infers further users. A block's rows are always the users here, and its columns items.
+    """What a model keeps of its solvers. Ratings name their ids by position in the given `Sides`.
 
     The optional parts' names are their keys in a saved model.
     """
@@ -61,13 +54,14 @@ class FoldIn:
     units: UnitsRule = field(default_factory=UnitsRule)
     training_share: float = 1.0
     logits: CountLogits | None = None
-    interest: InterestFactors | None = None
+    interest: ImplicitAls | None = None
     bayes: Bayes | None = None
     als: Factorization | None = None
-    implicit: ImplicitFactors | None = None
+    implicit: ImplicitAls | None = None
     nonnegative: NonNegative | None = None
     interaction: Interaction | None = None
     n_places: int = 0  # of the neighbours
+    user_gram: list | None = None  # of implicit ALS, once it differs from the items'
 
     def saved(self) -> dict:
         parts = {name: part.saved() for name, part in vars(self).items() if hasattr(part, "saved")}
@@ -79,7 +73,9 @@ class FoldIn:
         }
 
     @classmethod
-    def restored(cls, saved: dict, orientation: Orientation) -> "FoldIn":
+    def restored(
+        cls, saved: dict, orientation: Orientation, user_gram: list | None = None
+    ) -> "FoldIn":
         def part(name: str, build: Callable[..., T]) -> T | None:
             return build(**saved[name]) if saved.get(name) else None
 
@@ -88,13 +84,14 @@ class FoldIn:
             UnitsRule.restored(**saved["units"]),
             saved["training_share"],
             part("logits", CountLogits),
-            part("interest", InterestFactors.restored),
+            part("interest", ImplicitAls.restored),
             part("bayes", Bayes.restored),
             part("als", Factorization.restored),
-            part("implicit", ImplicitFactors.restored),
+            part("implicit", ImplicitAls.restored),
             part("nonnegative", NonNegative.restored),
             part("interaction", Interaction.restored),
             saved["places"],
+            user_gram,
         )
 
     @property
@@ -104,52 +101,43 @@ class FoldIn:
         shapes = self.orientation.from_matrix(fit.row_prior.shape, fit.column_prior.shape)
         return Noise(fit.freedom, *shapes)
 
-    def _by_bayes(self, fit: Bayes, block: Block, items: Parameters, is_known: Array) -> Parameters:
+    @property
+    def _factors(self) -> str:
+        """Return the name of the parameter that holds the factors of implicit ALS."""
+        return "factors" if self.implicit else "interest"
+
+    def _with_signs(self, sides: Sides, ratings: Ratings, is_split: Array | bool) -> Sides:
+        """Count the ratings that show interest, and enter them in histories and propensities."""
+        signs, is_new = (
+            ratings[ratings.value > 0] if self.implicit else ratings,
+            sides[0]["count"] == 0,
+        )
+        users, items = (
+            ids | {"count": ids["count"] + np.bincount(own, minlength=len(ids["count"]))}
+            for ids, own in zip(sides, (signs.user, signs.item), strict=True)
+        )
+        if self.n_places:
+            place = items["place"].take(signs.item)
+            more = history_of(signs.user, place, len(is_new), self.n_places)
+            users["history"] = users["history"] | more
+        if self.logits:
+            # The propensities know a user by the share of its ratings that would have trained.
+            trained = users["count"] * np.where(is_split, 1, self.training_share)
+            found = {"logit": self.logits.of(trained, np.zeros(len(is_new), bool))}
+            found |= self.interaction.of(users, found["logit"]) if self.interaction else {}
+            users |= _where(is_new, found, users)
+        return users, items
+
+    def _by_bayes(self, fit: Bayes, block: Block, items: Parameters) -> Parameters:
         parameters, is_rows = BayesParameters(fit), self.orientation.is_rows("user")
         prior = self.orientation.from_matrix(fit.row_prior, fit.column_prior)[0]
-        fit = _with_items(replace(fit, row_prior=prior), parameters.posterior(items, not is_rows))
+        fit = fit.against(parameters.posterior(items, not is_rows), prior)
         swept = fit.fit_rows(block).posterior
         known, new = (
             parameters.of(prior.widened(posterior, block.rows), is_rows)
-            for posterior in (swept, _unseen_users(fit, block, swept))
+            for posterior in (swept, unseen_rows(fit, block, swept))
         )
-        return {name: np.where(is_known, known[name].T, new[name].T).T for name in known}
-
-    def posteriors(
-        self,
-        before: tuple[Parameters, Parameters],
-        after: tuple[Parameters, Parameters],
-        ratings: Ratings,
-    ) -> tuple[Parameters, Parameters]:
-        """Return some users' and items' Bayesian parameters once both have learned from ratings.
-
-        `after` has their new counts and interest. The ratings are in the fitted units.
-        """
-        fit, turn = cast(Bayes, self.bayes), self.orientation.to_matrix
-        parameters, before, after = BayesParameters(fit), turn(*before), turn(*after)
-        sides = [
-            with_moved_prior(parameters.posterior(old, is_rows), prior, old, new)
-            for old, new, prior, is_rows in zip(
-                before, after, (fit.row_prior, fit.column_prior), (True, False), strict=True
-            )
-        ]
-        entries = Entries(*turn(ratings.user, ratings.item), ratings.value, weight=ratings.weight)
-        rows, columns = learn(fit, sides, [ids["count"] for ids in before], entries)
-        return turn(parameters.of(rows, True), parameters.of(columns, False))
-
-    def revised(
-        self, users: Parameters, items: Parameters, changes: Ratings
-    ) -> tuple[Parameters, Parameters]:
-        """Return the Bayesian parameters had some learned ratings been higher by these values."""
-        fit, turn = cast(Bayes, self.bayes), self.orientation.to_matrix
-        parameters = BayesParameters(fit)
-        sides = [
-            parameters.posterior(ids, is_rows)
-            for ids, is_rows in zip(turn(users, items), (True, False), strict=True)
-        ]
-        entries = Entries(*turn(changes.user, changes.item), changes.value, weight=changes.weight)
-        rows, columns = revise(fit, sides, [ids["count"] for ids in turn(users, items)], entries)
-        return turn(parameters.of(rows, True), parameters.of(columns, False))
+        return _where(block.rows["is_known"], known, new)
 
     def _by_least_squares(self, fit: Factorization, block: Block, items: Parameters) -> Parameters:
         # The spread is part of the model's rows' factors.
@@ -160,32 +148,88 @@ class FoldIn:
         rows = fit.fit_rows(block)
         return {"factors": rows.factors * own, "bias": rows.bias * fit.spread}
 
-    def parameters(self, block: Block, items: Parameters, is_known: Array) -> Parameters:
-        """Return the users' parameters. `is_known` marks those whom the items have learned from."""
-        change, found = self.units.for_users(block)
-        if self.n_places:
-            place = items["place"].take(block.column) * (block.value > 0 if self.implicit else 1)
-            found = found | {"history": history_of(block.row(), place, block.n_rows, self.n_places)}
-        block, counts = change.convert(block, items), block.rows["count"]
+    def users(self, sides: Sides, ratings: Ratings, is_known: Array, is_split: Array) -> Parameters:
+        """Infer users from all their training ratings, with the items frozen.
+
+        `is_known` marks those whom the items have learned from, and `is_split` those who have
+        calibration ratings besides. What ratings do not tell, such as a user's group, stays.
+        """
+        users, items = sides
+        users = users | {name: 0 * users[name] for name in ("count", "history") if name in users}
+        users = users | self.units.of_unrated("user", users, ratings)
+        fitted = self.units.converted(users, items, ratings)
+        block, found = _by_rows("user", fitted, sides, is_known=is_known), {}
         if self.interest:
-            own = {"interest": self.interest.rows(block, items)}
-            block, found = replace(block, rows=block.rows | own), found | own
+            found = {"interest": self.interest.rows(block, items["interest"])}
+            block = replace(block, rows=block.rows | found)
         if self.bayes:
-            found = found | as_source(self._by_bayes(self.bayes, block, items, is_known))
+            found |= as_source(self._by_bayes(self.bayes, block, items))
         if self.als:
-            found = found | self._by_least_squares(self.als, block, items)
+            found |= self._by_least_squares(self.als, block, items)
         if self.implicit:
-            of_items = {"interest": items.get("source_factors", items["factors"])}
-            factors = self.implicit.rows(block, of_items)
-            found = found | as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
-            counts = sign_counts(block, 0.0)[0]
+            factors = self.implicit.rows(block, items.get("source_factors", items["factors"]))
+            found |= as_source({"factors": factors, "bias": np.zeros(block.n_rows)})
         if self.nonnegative:
-            found = found | self.nonnegative.users.of(found, self.nonnegative.origins["item"])
-        if self.logits:
-            # The propensities know a user by the share of its ratings that would have trained.
-            is_split = np.bincount(block.calibration.row, minlength=block.n_rows) > 0
-            trained = np.where(is_split, counts, counts * self.training_share)
-            found = found | {"logit": self.logits.of(trained, block.is_listed)}
-        if self.interaction:
-            found = found | self.interaction.of(block.rows, found["logit"])
-        return found | {"count": counts}
+            found |= self.nonnegative.users.of(found, self.nonnegative.origins["item"])
+        return self._with_signs((users | _in_order(block, found), items), ratings, is_split)[0]
+
+    def _with_interest(
+        self, solver: ImplicitAls, sides: Sides, ratings: Ratings
+    ) -> tuple["FoldIn", Sides]:
+        """Move the users' and then the items' factors, and keep both sides' Gram matrices."""
+        # The fit left both sides with one Gram matrix.
+        grams = {"user": np.array(self.user_gram or solver.gram), "item": solver.gram}
+        factors = {side: ids[self._factors] for side, ids in zip(SIDES, sides, strict=True)}
+        for side, other in (SIDES, SIDES[::-1]):
+            block, before = _by_rows(side, ratings, sides), factors[side]
+            facing, order = replace(solver, gram=grams[other]), block.rows["id"]
+            factors[side] = facing.moved(before[order], block, factors[other])[np.argsort(order)]
+            grams[side] = grams[side] + factors[side].T @ factors[side] - before.T @ before
+        role: dict[str, Any] = {
+            "implicit" if self.implicit else "interest": replace(solver, gram=grams["item"])
+        }
+        users, items = (
+            ids | {self._factors: factors[side]} for side, ids in zip(SIDES, sides, strict=True)
+        )
+        return replace(self, user_gram=grams["user"].tolist(), **role), (users, items)
+
+    def _from_posteriors(self, step: Step, before: Sides, after: Sides, ratings: Ratings) -> Sides:
+        """Take a step of the Bayesian model. `after` has the ids' new counts and interest."""
+        fit, turn = cast(Bayes, self.bayes), self.orientation.to_matrix
+        parameters, priors = BayesParameters(fit), (fit.row_prior, fit.column_prior)
+        stored = [
+            with_moved_prior(parameters.posterior(old, is_rows), prior, old, new)
+            for old, new, prior, is_rows in zip(
+                turn(*before), turn(*after), priors, (True, False), strict=True
+            )
+        ]
+        entries = Entries(*turn(ratings.user, ratings.item), ratings.value, weight=ratings.weight)
+        rows, columns = step(fit, stored, [ids["count"] for ids in turn(*before)], entries)
+        users, items = turn(parameters.of(rows, True), parameters.of(columns, False))
+        return after[0] | users, after[1] | items
+
+    def learned(self, sides: Sides, ratings: Ratings) -> tuple["FoldIn", Sides]:
+        """Let both sides learn from further ratings."""
+        users, items = (
+            ids | self.units.of_unrated(side, ids, ratings)
+            for side, ids in zip(SIDES, sides, strict=True)
+        )
+        fold_in, after = self, (users, items)
+        if solver := self.implicit or self.interest:
+            fold_in, after = self._with_interest(solver, after, ratings)
+        after = self._with_signs(after, ratings, is_split=False)
+        if self.bayes:
+            after = self._from_posteriors(
+                learn, sides, after, self.units.converted(*after, ratings)
+            )
+        return fold_in, after
+
+    def revised(self, sides: Sides, ratings: Ratings, former: Array) -> Sides:
+        """Return both sides had they learned these ratings in place of the `former` values."""
+        if not self.bayes:
+            return sides
+        new, old = (
+            self.units.converted(*sides, replace(ratings, value=value)).value
+            for value in (ratings.value, former)
+        )
+        return self._from_posteriors(revise, sides, sides, replace(ratings, value=new - old))

@@ -70,24 +70,25 @@ class Fit:
         metadata, tables = self.predictor.saved()
         tables |= self.evidence.saved_tables()
         fold_in = self.fold_in and self.fold_in.saved()
+        user_gram = self.fold_in and self.fold_in.user_gram
         return metadata | {
             "tables": list(tables),
             "facts": {**self.evidence.facts, "newcomers": fold_in},
             "spellings": {side: asdict(spelling) for side, spelling in self.spellings.items()},
             "kinds": [kind.name for kind in self.kinds],
-            "timeline": self.timeline and asdict(self.timeline),
+            "timeline": self.timeline and asdict(self.timeline) | {"user_gram": user_gram},
         }, tables
 
     @classmethod
     def restored(cls, metadata: dict, tables: dict[str, Parameters]) -> "Fit":
-        facts, timeline = metadata["facts"].copy(), metadata["timeline"]
-        fold_in = facts.pop("newcomers")
+        facts, timeline = metadata["facts"].copy(), dict(metadata["timeline"] or {})
+        fold_in, user_gram = facts.pop("newcomers"), timeline.pop("user_gram", None)
         orientation = Orientation(metadata["longerSide"] == "users")
         return cls(
             Predictor.restored(metadata, tables),
             Evidence.restored(facts, tables),
-            fold_in and FoldIn.restored(fold_in, orientation),
+            fold_in and FoldIn.restored(fold_in, orientation, user_gram),
             {side: Spelling(**saved) for side, saved in metadata["spellings"].items()},
             tuple(Kind[name] for name in metadata["kinds"]),
-            timeline and Timeline(**timeline),
+            Timeline(**timeline) if timeline else None,
         )

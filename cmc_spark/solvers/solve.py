@@ -11,8 +11,9 @@ from cmc_spark.matrix.orientation import Orientation
 from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.options.settings import Settings
 from cmc_spark.solvers.als import Recipe, fit_als, fit_biases, refine
-from cmc_spark.solvers.bayes.fit import NoiseLaw, around, fit_bayes
+from cmc_spark.solvers.bayes.fit import fit_bayes
 from cmc_spark.solvers.bayes.model import Bayes
+from cmc_spark.solvers.bayes.start import NoiseLaw, around
 from cmc_spark.solvers.bayes.warm_start import warm_start
 from cmc_spark.solvers.factorization.model import Factorization
 from cmc_spark.solvers.factorization.sweep import AlsSweep

@@ -19,8 +19,9 @@ from cmc_spark.matrix.statistics import Statistics, local_statistics
 from cmc_spark.matrix.validation import MIN_ENTRIES, Trial, ValidationSet
 from cmc_spark.options.settings import Settings
 from cmc_spark.solvers.bayes import noise
-from cmc_spark.solvers.bayes.fit import ROBUST_FREEDOM, NoiseLaw, fit_bayes, start_rank
+from cmc_spark.solvers.bayes.fit import fit_bayes
 from cmc_spark.solvers.bayes.posterior import predict
+from cmc_spark.solvers.bayes.start import ROBUST_FREEDOM, NoiseLaw, start_rank
 from cmc_spark.solvers.solve import describe
 from cmc_spark.solvers.units import fit_units, safe_exp, safe_log
 

@@ -11,9 +11,9 @@ from scipy.special import digamma, polygamma
 from cmc_spark.matrix.block import Block
 from cmc_spark.matrix.cells import Cells, Parameters
 from cmc_spark.matrix.collection import Blocks
-from cmc_spark.matrix.columns import NO_COLUMNS, Columns, ColumnSums, Exchange, as_column_sums
+from cmc_spark.matrix.columns import Columns, ColumnSums, Exchange, as_column_sums
 from cmc_spark.matrix.orientation import Orientation
-from cmc_spark.matrix.records import Array
+from cmc_spark.matrix.records import Array, Located, Ratings
 from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.parts import Part
 
@@ -53,6 +53,11 @@ class OwnUnits(Units, kind="own"):
         scale = self.stretch(cells, scale)
         return np.sqrt(scale**2 + self.centre_variance * is_unrated) if is_unrated.any() else scale
 
+    def fitted(self, cells: Cells, value: Array) -> Array:
+        """Invert `restore`."""
+        spread = self.spread * np.exp(cells.sum("log_spread"))
+        return (value - self.centre - cells.sum("centre")) / spread
+
     def restore(self, cells: Cells, estimate: Array) -> Array:
         return self.centre + cells.sum("centre") + self.stretch(cells, estimate)
 
@@ -89,19 +94,16 @@ class UnitsFit:
 
     def convert(self, block: Block, columns: Parameters) -> Block:
         """Return the block with its training values in the new units."""
-        value = _logged(self.knee, block)
+        value = _logged(self.knee, block.value)
         if isinstance(self.units, OwnUnits):
-            rows, row = self.rows(block), block.row()
-            centre, log_spread = (
-                rows[name].take(row) + columns[name].take(block.column)
-                for name in ("centre", "log_spread")
-            )
-            value = (value - self.units.centre - centre) / (self.units.spread * np.exp(log_spread))
+            # Both sides enter alike, so it does not matter which of them the rows are.
+            cells = Cells.at(self.rows(block), columns, Located(block.row(), block.column))
+            value = self.units.fitted(cells, value)
         return replace(block, value=value)
 
 
-def _logged(knee: float | None, block: Block) -> Array:
-    return block.value if knee is None else safe_log(block.value, knee)
+def _logged(knee: float | None, value: Array) -> Array:
+    return value if knee is None else safe_log(value, knee)
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,12 @@ class _Summaries:
     counts: Array
     means: Array
     squares: Array  # around the mean
+
+    @classmethod
+    def of(cls, owner: Array, value: Array, n_ids: int) -> "_Summaries":
+        counts = np.bincount(owner, minlength=n_ids)
+        means = np.bincount(owner, value, n_ids) / np.maximum(counts, 1)
+        return cls(counts, means, np.bincount(owner, (value - means.take(owner)) ** 2, n_ids))
 
     def log_variances(self) -> tuple[Array, Array, Array]:
         """Return which ids vary, their unbiased log variances, and those estimates' variances."""
@@ -162,9 +170,7 @@ class Population:
 
 
 def _of_rows(knee: float | None, block: Block) -> _Summaries:
-    value, counts = _logged(knee, block), block.rows["count"]
-    means = block.sum_by_row(value) / np.maximum(counts, 1)
-    return _Summaries(counts, means, block.sum_by_row((value - np.repeat(means, counts)) ** 2))
+    return _Summaries.of(block.row(), _logged(knee, block.value), block.n_rows)
 
 
 def _of_columns(columns: Parameters) -> _Summaries:
@@ -175,13 +181,13 @@ def _summarised(knee: float | None, blocks: Blocks[Block], columns: Columns) -> 
     """Add each column's mean and squares, in two passes: one would lose a small spread."""
 
     def values(block: Block, columns: Parameters) -> tuple[ColumnSums, None]:
-        return as_column_sums(block, block.sum_by_column(_logged(knee, block))), None
+        return as_column_sums(block, block.sum_by_column(_logged(knee, block.value))), None
 
     def means(columns: Parameters, totals: Array) -> tuple[Parameters, None]:
         return {"_level": totals[:, 0] / np.maximum(columns["count"], 1)}, None
 
     def squares(block: Block, columns: Parameters) -> tuple[ColumnSums, None]:
-        errors = _logged(knee, block) - columns["_level"].take(block.column)
+        errors = _logged(knee, block.value) - columns["_level"].take(block.column)
         return as_column_sums(block, block.sum_by_column(errors**2)), None
 
     columns = columns.exchange(blocks, Exchange(values, means, 1))[0]
@@ -214,7 +220,7 @@ def fit_units(
 
 @dataclass(frozen=True)
 class UnitsRule:
-    """What brings further users' ratings into a fit's units."""
+    """What brings further ratings into a fit's units."""
 
     knee: float | None = None
     population: Population | None = None  # of the ids that have units of their own
@@ -227,18 +233,18 @@ class UnitsRule:
     def restored(cls, population: dict | None, **numbers: Any) -> "UnitsRule":
         return cls(population=Population(**population) if population else None, **numbers)
 
-    def for_users(self, block: Block) -> tuple[UnitsFit, Parameters]:
-        """Return the change for a block whose rows are users, and their parameters in it."""
-        if self.population is None:
-            return UnitsFit(SharedUnits(), self.knee, NO_COLUMNS), {}
-        own = (
-            self.population.parameters(_of_rows(self.knee, block))
-            if self.per_user
-            else _zeros(block.n_rows)
-        )
-        return UnitsFit(
-            self.population.units("user" if self.per_user else "item"),
-            self.knee,
-            NO_COLUMNS,
-            lambda _: own,
-        ), own
+    def of_unrated(self, side: str, ids: Parameters, ratings: Ratings) -> Parameters:
+        """Return a side's units, with those of its ids that have these as their first ratings."""
+        if self.population is None or self.per_user != (side == "user"):
+            return {}
+        value = _logged(self.knee, ratings.value)
+        summaries = _Summaries.of(ratings.of_side(side), value, len(ids["count"]))
+        found = self.population.parameters(summaries)
+        return {name: np.where(ids["count"] == 0, own, ids[name]) for name, own in found.items()}
+
+    def converted(self, users: Parameters, items: Parameters, ratings: Ratings) -> Ratings:
+        value = _logged(self.knee, ratings.value)
+        if self.population:
+            units = self.population.units("user" if self.per_user else "item")
+            value = units.fitted(Cells.at(users, items, ratings), value)
+        return replace(ratings, value=value)

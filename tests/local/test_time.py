@@ -9,8 +9,6 @@ from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.conformal.tracking import FULL_PERIOD, STEP, UNMOVED
 from cmc_spark.diagnostics.record import pooled
 from cmc_spark.local.times import last_plausible
-from cmc_spark.matrix.records import Pairs
-from cmc_spark.solvers.interest.factors import with_further_cells
 from cmc_spark.solvers.interest.trend import FADED, RATED_AT, with_arrivals
 
 
@@ -61,19 +59,6 @@ def test_faded_counts_equal_a_sum_over_all_ratings_in_any_order_of_arrival(seed,
     for fading in timeline.fadings:
         faded = np.bincount(item, 0.5 ** ((time.max() - time) / fading.half_life), 7)
         assert fading.counts(items.__getitem__) == pytest.approx(60 * faded / faded.sum())
-
-
-def test_a_new_users_interest_solves_its_weighted_least_squares():
-    rng = np.random.default_rng(0)
-    items, rated = rng.normal(size=(40, 5)), np.array([3, 8, 21])
-    confidence, is_rated = np.array([4.0, 2.0, 9.0]), np.isin(np.arange(40), rated)
-    found = with_further_cells(
-        np.zeros((1, 5)), items, items.T @ items, 0.7, Pairs(0 * rated, rated), confidence, True
-    )
-    weight = np.ones(40)
-    weight[rated] = confidence
-    system = items.T @ (weight[:, None] * items) + 0.7 * np.eye(5)
-    assert found[0] == pytest.approx(np.linalg.solve(system, items.T @ (weight * is_rated)), 1e-4)
 
 
 def test_pooled_periods_have_the_figures_of_all_their_ratings():

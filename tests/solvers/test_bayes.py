@@ -10,11 +10,12 @@ from cmc_spark.matrix.block import Segments
 from cmc_spark.matrix.cells import Grid, with_unseen
 from cmc_spark.options.settings import Settings
 from cmc_spark.solvers.bayes import inference, noise, sweep
-from cmc_spark.solvers.bayes.fit import NoiseLaw, fit_bayes
+from cmc_spark.solvers.bayes.fit import fit_bayes
 from cmc_spark.solvers.bayes.inference import infer
 from cmc_spark.solvers.bayes.moments import moments
 from cmc_spark.solvers.bayes.posterior import Posterior, Prior, predict
 from cmc_spark.solvers.bayes.priors import with_new_priors
+from cmc_spark.solvers.bayes.start import NoiseLaw
 from cmc_spark.solvers.parameters import bayes_parameters
 
 LEARNED = {"rank": None, "reg_param": None}

@@ -14,7 +14,8 @@ from cmc_spark.matrix.records import Entries
 from cmc_spark.matrix.statistics import local_statistics
 from cmc_spark.matrix.validation import ValidationSet
 from cmc_spark.options.settings import Settings
-from cmc_spark.solvers.bayes.fit import NoiseLaw, fit_bayes
+from cmc_spark.solvers.bayes.fit import fit_bayes
+from cmc_spark.solvers.bayes.start import NoiseLaw
 from cmc_spark.solvers.bayes.sweep import sweep
 
 

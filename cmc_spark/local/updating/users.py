@@ -17,9 +17,8 @@ from cmc_spark.local.tables import Held, Tables
 from cmc_spark.local.updating.notes import range_figures, warn_of_users
 from cmc_spark.local.updating.store import AnyStore, GivenRatings, Store
 from cmc_spark.matrix.arrow import to_numpy, whole
-from cmc_spark.matrix.block import pack
 from cmc_spark.matrix.duplicates import one_per_cell
-from cmc_spark.matrix.records import SIDES, Array, Entries, Located, Ratings
+from cmc_spark.matrix.records import SIDES, Array, Ratings
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 
@@ -39,33 +38,22 @@ def folded_in(fit: Fit, tables: Tables, table: pa.Table) -> tuple[Tables, Counte
     ratings, rated_items = tables.located(table), whole(table["item"]).dictionary_encode()
     is_held, odds = _held_again(tables.held, ratings)
     users, row = np.unique(ratings.user, return_inverse=True)
-    entries = Entries(
-        row,
-        to_numpy(rated_items.indices),
-        ratings.value,
-        1.0 * is_held,
-        ratings.weight,
-        probability=1 / (1 + odds),
-    )
-    items = tables.items.positions(rated_items.dictionary)
-    block = pack(
-        entries, {"position": users, "listed": np.zeros(len(users), bool)}, len(items), 0.5
-    )
-    at, of_items = block.rows["position"], tables.items.at(items)
-    inferred = tables.users.at(at) | cast(FoldIn, fit.fold_in).parameters(
-        block, of_items, at < n_known
+    own = replace(ratings, user=row, item=to_numpy(rated_items.indices), probability=1 / (1 + odds))
+
+    items = tables.items.at(tables.items.positions(rated_items.dictionary))
+    is_split = np.bincount(row[is_held], minlength=len(users)) > 0
+    fold_in = cast(FoldIn, fit.fold_in)
+    inferred = fold_in.users(
+        (tables.users.at(users), items), own[~is_held], users < n_known, is_split
     )
 
-    again = block.calibration
-    cells = Located(again.row, again.column, probability=again.probability)
-    forecast = forecast_pairs(replace(fit.predictor, correction=None), inferred, of_items, cells)
-    held = Held.of(
-        vars(forecast) | {"user": at[again.row], "item": items[again.column], "value": again.value}
+    forecast = forecast_pairs(
+        replace(fit.predictor, correction=None), inferred, items, own[is_held]
     )
+    held = Held.of(ratings[is_held].arrays() | vars(forecast))
     others = tables.with_cells(lambda cells: cells[~np.isin(cells.user, users)])
-    before = np.bincount(tables.rated.user[tables.rated.user >= 0], minlength=len(tables.users))[
-        users
-    ]
+    owners = tables.rated.user[tables.rated.user >= 0]
+    before = np.bincount(owners, minlength=len(tables.users))[users]
     of_known_items = ratings[ratings.item >= 0]
     changes = Counter(
         users_added=int((users >= n_known).sum()),
@@ -76,7 +64,7 @@ def folded_in(fit: Fit, tables: Tables, table: pa.Table) -> tuple[Tables, Counte
         ratings_of_unknown_items=len(row) - len(of_known_items.user),
     )
     changed = Tables(
-        tables.users.updated(at, inferred),
+        tables.users.updated(users, inferred),
         tables.items,
         others.with_rated(of_known_items),
         Held.joined([others.held, held]),

@@ -7,7 +7,7 @@ import numpy as np
 from cmc_spark.matrix.cells import Parameters
 from cmc_spark.matrix.records import Array
 from cmc_spark.solvers.bayes.moments import triangle
-from cmc_spark.solvers.bayes.posterior import Prior
+from cmc_spark.solvers.bayes.posterior import MIN_VARIANCE, Prior
 
 # Below this, a call of LAPACK for each of many ids costs more than its arithmetic.
 LAPACK_WIDTH = 24
@@ -43,10 +43,25 @@ def inverses(systems: Array) -> Array:
 
 
 def infer(sums: Array, ids: Parameters, prior: Prior, precision: Array) -> Inferred:
-    """Return the ids' posteriors, from their `moments` and the precision of their noise."""
-    tightness, width = prior.inverse.astype(sums.dtype), len(prior.covariance)
+    """Return the ids' posteriors, from their `moments` and the precision of their noise.
+
+    Ids that bring a `_prior_mean` and a `_prior_variance` have those in place of the shared prior.
+    """
+    if "_prior_mean" not in ids:
+        return _infer(sums, prior.mean(ids), prior.inverse, precision)
+    # In units of its own standard deviations, each id's prior has the same covariance.
+    unit = np.sqrt(ids["_prior_variance"].clip(MIN_VARIANCE))
+    with_value = np.column_stack([unit, np.ones(len(unit))])
+    first, second = np.triu_indices(with_value.shape[1])
+    scaled = sums * with_value[:, first] * with_value[:, second]
+    found = _infer(scaled, ids["_prior_mean"] / unit, np.eye(unit.shape[1]), precision)
+    return Inferred(found.mean * unit, found.covariance * unit.T * unit.T[:, None], found.squares)
+
+
+def _infer(sums: Array, prior_mean: Array, prior_inverse: Array, precision: Array) -> Inferred:
+    tightness, width = prior_inverse.astype(sums.dtype), len(prior_inverse)
     place, by_element = triangle(width + 1), np.ascontiguousarray(sums.T)
-    centre, product = prior.mean(ids).T.astype(sums.dtype), by_element[place[-1, :-1]]
+    centre, product = prior_mean.T.astype(sums.dtype), by_element[place[-1, :-1]]
     precision = precision.astype(sums.dtype)
     systems = by_element[place[:-1, :-1]]
     systems *= precision

@@ -49,9 +49,7 @@ class Bayes:
     is_rough: bool = False  # it then settles sooner, and may sum in float32
     relaxation: float = 1.0  # the multiple of their step that the columns' means take
     dtype: type = np.float64  # of the sums over entries
-    validation: ValidationSet | None = (
-        None  # is hidden from the fit, until it has evaluated the factors
-    )
+    validation: ValidationSet | None = None  # hidden, until it has evaluated the factors
 
     @property
     def rank(self) -> int:
@@ -69,6 +67,11 @@ class Bayes:
     def at(self, columns: Parameters) -> "Bayes":
         """Return the fit as a task sees it."""
         return replace(self, table=WholeColumns(columns))
+
+    def against(self, other: Posterior, prior: Prior) -> "Bayes":
+        """Return the fit whose rows have this prior, and whose columns are the other side."""
+        columns = dict(zip(POSTERIOR, (other.mean, other.variance, other.precision), strict=True))
+        return replace(self, row_prior=prior).at(columns)
 
     def saved(self) -> dict:
         """Return what infers further ids. JSON has no infinity, so the freedom is inverted."""
@@ -104,7 +107,7 @@ class Bayes:
         value, own = self.standardise(block.value), np.ones(block.n_rows)
         given = None if block.weight is None else block.weight / self.mean_weight
         if not self.is_robust:
-            return self._infer_rows(block, value, given, own, adapts=True)
+            return self.infer_rows(block, value, given, own, adapts=True)
         row, trust = block.row(), 1.0 if given is None else given
 
         def student_weights(rows: Posterior, is_prior: bool) -> Array:
@@ -116,22 +119,21 @@ class Bayes:
 
         # The first weights are evaluated by the prior, so that no outlier is ever fitted.
         weight = student_weights(self.row_prior.posterior(block.rows), is_prior=True)
-        rows = self._infer_rows(block, value, weight, own, adapts=False)
+        rows = self.infer_rows(block, value, weight, own, adapts=False)
         for _ in range(REWEIGHTINGS):
             weight = student_weights(rows.posterior, is_prior=False)
-            rows = self._infer_rows(block, value, weight, rows.posterior.precision, adapts=True)
+            rows = self.infer_rows(block, value, weight, rows.posterior.precision, adapts=True)
         return rows
 
-    def _infer_rows(
+    def infer_rows(
         self, block: Block, value: Array, weight: Array | None, own: Array, adapts: bool
     ) -> InferredRows:
+        """Infer the rows from standardised values. `adapts` re-estimates their `own` precision."""
         counts, prior, own = block.rows["count"], self.row_prior, own.copy()
-        heard = (
-            counts
-            - np.bincount(block.row()[self.validation.positions(block)], minlength=len(counts))
-            if self.validation
-            else counts
-        )
+        heard = counts
+        if self.validation:
+            hidden = block.row()[self.validation.positions(block)]
+            heard = counts - np.bincount(hidden, minlength=len(counts))
         mean, variance = (np.empty((block.n_rows, self.rank + 1)) for _ in range(2))
         squares, total = np.empty(block.n_rows), np.zeros(prior.covariance.shape)
         above = np.triu_indices(self.rank + 1, 1)

@@ -33,9 +33,9 @@ from cmc_spark.solvers.interest.check import (
     evaluate_agreement,
     evaluate_lists,
 )
-from cmc_spark.solvers.interest.factors import INTEREST_RANK, InterestFactors, gram_of
+from cmc_spark.solvers.interest.factors import INTEREST_RANK, ImplicitAls, gram_of
 from cmc_spark.solvers.interest.models import Interest
-from cmc_spark.solvers.interest.sample import FURTHER_SWEEPS, MaskSample
+from cmc_spark.solvers.interest.sample import MaskSample
 
 logger = logging.getLogger("cmc_spark")
 
@@ -55,9 +55,8 @@ class InterestFit:
     gain: float | None = None
     popularity_weight: float = 1.0
     ridge: float | None = None  # this and the rest are set where the factors are kept
-    axes: tuple[AgreementAxes, AgreementAxes] | None = (
-        None  # of rows and columns, with the bands' weights
-    )
+    # Of rows and columns, with the bands' weights.
+    axes: tuple[AgreementAxes, AgreementAxes] | None = None
     grams: tuple[Array, Array] | None = None
     # Waits for the trials of the neighbours, and gives None where they do not help.
     blend: Callable[[], Blend | None] = lambda: None
@@ -71,11 +70,11 @@ class InterestFit:
             "neighbours": blend and asdict(blend),
         }
 
-    def for_users(self, orientation: Orientation) -> InterestFactors | None:
+    def for_users(self, orientation: Orientation) -> ImplicitAls | None:
         """Return what solves further users' factors against the items'."""
         if self.grams is None or self.ridge is None:
             return None
-        return InterestFactors(NO_COLUMNS, orientation.from_matrix(*self.grams)[1], self.ridge)
+        return ImplicitAls(NO_COLUMNS, orientation.from_matrix(*self.grams)[1], self.ridge)
 
     def model(self, stats: Statistics, orientation: Orientation) -> Interest:
         users = orientation.from_matrix(stats.rows_by_count, stats.columns_by_count)[0]
@@ -86,14 +85,14 @@ class InterestFit:
 
 
 # It finds what the factors tell, and the weight of popularity beside them.
-InterestTrial = Trial[InterestFactors, tuple[Finding, float]]
+InterestTrial = Trial[ImplicitAls, tuple[Finding, float]]
 
 
-def _trial(sample: MaskSample, before: InterestFactors | None = None) -> InterestTrial:
+def _trial(sample: MaskSample, before: ImplicitAls | None = None) -> InterestTrial:
     fit = (
         replace(before, ridge=RIDGE_STRIDE * before.ridge)
         if before
-        else InterestFactors(*sample.random_columns(INTEREST_RANK), LEAST_RIDGE)
+        else ImplicitAls(*sample.random_columns(INTEREST_RANK), LEAST_RIDGE)
     )
     fit = sample.swept(fit, is_new=before is None)
     columns, turn = whole_parameters(fit.columns), sample.orientation.from_matrix
@@ -105,8 +104,8 @@ def _trial(sample: MaskSample, before: InterestFactors | None = None) -> Interes
     return Trial(fit, merit, (finding, popularity_weight))
 
 
-def _with_interest(fit: InterestFactors, block: Block, columns: Parameters) -> Block:
-    return replace(block, rows=block.rows | {"interest": fit.rows(block, columns)})
+def _with_interest(fit: ImplicitAls, block: Block, columns: Parameters) -> Block:
+    return replace(block, rows=block.rows | {"interest": fit.rows(block, columns["interest"])})
 
 
 def _tells(finding: Finding) -> bool:
@@ -151,9 +150,7 @@ def fit_interest(
     ).result
     if not _tells(finding):
         return InterestFit(finding.gain, blend=blend), blocks, stats.columns
-    fit = sample.spread(trial.candidate, stats.columns)
-    for _ in range(FURTHER_SWEEPS):
-        fit = fit.swept(blocks)
+    fit = sample.on_all(trial.candidate, blocks, stats.columns)
     blocks, plain = fit.columns.visit(blocks, partial(_with_interest, fit)).kept(), blocks
     cached.callback(blocks.release)
 

@@ -1,12 +1,9 @@
-"""Implicit feedback: the interest model alone, with MLlib's confidence of 1 + alpha |value|.
-
-A positive value is a preference. Confidences may differ by thousands, which defeats a few gradient
-steps, so both sides are solved exactly.
-"""
+"""Fitting implicit feedback, whose whole model is the interest: trials choose its settings."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -25,23 +22,15 @@ from cmc_spark.matrix.records import Array
 from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.matrix.validation import Trial, climbed
 from cmc_spark.options.settings import Settings
-from cmc_spark.solvers.factorization.least_squares import (
-    normal_equations,
-    solve_normal_equations,
-    solve_ridge,
-)
 from cmc_spark.solvers.interest.blend import Blend, choose_blend
 from cmc_spark.solvers.interest.check import evaluate_lists, sign_counts
 from cmc_spark.solvers.interest.factors import (
     CONFIDENCE,
     INTEREST_RANK,
-    InterestFactors,
-    gram_of,
-    received,
-    whitening_of,
+    ImplicitAls,
 )
 from cmc_spark.solvers.interest.fit import LARGEST_SAMPLE, LEAST_RIDGE
-from cmc_spark.solvers.interest.sample import FURTHER_SWEEPS, MaskSample
+from cmc_spark.solvers.interest.sample import MaskSample
 
 logger = logging.getLogger("cmc_spark")
 
@@ -49,54 +38,16 @@ logger = logging.getLogger("cmc_spark")
 STRIDE, MAX_STRIDES = 3.0, 5
 
 
-@dataclass(frozen=True)
-class ImplicitFactors(InterestFactors):
-    alpha: float
-
-    def _regression(self, value: Array) -> tuple[Array, Array]:
-        """Return the targets and weights that make an id's problem a ridge regression."""
-        weight = np.maximum(self.alpha * np.abs(value), 1e-9)
-        return (value > 0) * (1 + weight) / weight, weight
-
-    def rows(self, block: Block, columns: Parameters) -> Array:
-        whitening = whitening_of(self.gram, self.ridge)
-        penalty = np.ones((block.n_rows, len(self.gram)))
-        design = columns["interest"] @ whitening
-        return (
-            solve_ridge(
-                block.row_segments(), design, *self._regression(block.value), penalty
-            ).coefficients
-            @ whitening.T
-        )
-
-    def _send(self, block: Block, columns: Parameters) -> tuple[ColumnSums, Array]:
-        rows = self.rows(block, columns)
-        regression = self._regression(block.value.take(block.by_column))
-        return normal_equations(block.column_segments(), rows, *regression), gram_of(
-            rows, block.rows["count"]
-        )
-
-    def _exchange(self) -> Exchange:
-        rank = len(self.gram)
-        return Exchange(self._send, received, rank * (rank + 3) // 2 + 1, ("interest",))
-
-    def _stepped(self, row_gram: Array, is_first: bool, columns: Parameters) -> Array:
-        rank, equations = len(row_gram), columns["_sums"]
-        of_all_cells = np.pad(row_gram, ((0, 0), (0, 1)))[np.triu_indices(rank, m=rank + 1)]
-        return solve_normal_equations(
-            equations[:, :-1] + of_all_cells, np.full((len(equations), rank), self.ridge)
-        )
+ImplicitTrial = Trial[ImplicitAls, float]  # it finds the weight of popularity
 
 
-ImplicitTrial = Trial[ImplicitFactors, float]  # it finds the weight of popularity
-
-
-def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> ImplicitTrial:
+def _trial(sample: MaskSample, start: ImplicitAls, is_new: bool = False) -> ImplicitTrial:
     fit, block = sample.swept(start, is_new), sample.block
     columns = whole_parameters(fit.columns)
     of_rows, of_columns = sign_counts(block, 0.0)
     sides = sample.orientation.from_matrix(
-        {"interest": fit.rows(block, columns), "count": of_rows}, columns | {"count": of_columns}
+        {"interest": fit.rows(block, columns["interest"]), "count": of_rows},
+        columns | {"count": of_columns},
     )
     found = evaluate_lists(sample.negatives, *sides) if len(sample.negatives.user) else (0.0, 0.0)
     logger.debug("interest, alpha %.3g, ridge %.3g: %.3f at %.3g", fit.alpha, fit.ridge, *found)
@@ -104,15 +55,15 @@ def _trial(sample: MaskSample, start: ImplicitFactors, is_new: bool = False) -> 
 
 
 def _strided(
-    sample: MaskSample, alpha_stride: float, ridge_stride: float, fit: ImplicitFactors
+    sample: MaskSample, alpha_stride: float, ridge_stride: float, fit: ImplicitAls
 ) -> ImplicitTrial:
-    alpha, ridge = fit.alpha * alpha_stride, fit.ridge * ridge_stride
+    alpha, ridge = cast(float, fit.alpha) * alpha_stride, fit.ridge * ridge_stride
     return _trial(sample, replace(fit, alpha=alpha, ridge=ridge))
 
 
 def fit_implicit(
     blocks: Blocks[Block], stats: Statistics, settings: Settings, orientation: Orientation
-) -> tuple[ImplicitFactors, float, Blend | None]:
+) -> tuple[ImplicitAls, float, Blend | None]:
     """Return the factors, the weight of an item's share of users, and any blend with neighbours."""
     sample = MaskSample(blocks, stats, LARGEST_SAMPLE, settings, orientation)
     typical = np.abs(sample.block.value).mean() or 1.0
@@ -120,13 +71,11 @@ def fit_implicit(
     rank = max(settings.max_rank or INTEREST_RANK if settings.rank is None else settings.rank, 1)
     # The ridge starts light, in step with the confidences.
     ridge = LEAST_RIDGE * np.sqrt((1 + alpha * typical) / CONFIDENCE)
-    best = _trial(sample, ImplicitFactors(*sample.random_columns(rank), ridge, alpha), is_new=True)
+    best = _trial(sample, ImplicitAls(*sample.random_columns(rank), ridge, alpha), is_new=True)
     best = climbed(best, partial(_strided, sample, 1.0, STRIDE), MAX_STRIDES)
     if settings.alpha is None:
         best = climbed(best, partial(_strided, sample, STRIDE, np.sqrt(STRIDE)), MAX_STRIDES)
-    fit = sample.spread(best.candidate, stats.columns)
-    for _ in range(FURTHER_SWEEPS):
-        fit = fit.swept(blocks)
+    fit = sample.on_all(best.candidate, blocks, stats.columns)
     # Non-negative factors are asked for so that their products are the predictions.
     if settings.interest == "off" or settings.nonnegative:
         return fit, best.found, None

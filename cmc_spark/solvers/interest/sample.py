@@ -1,7 +1,6 @@
 """A dense part of the training mask on the driver, on which the interest's settings are tried."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 from cmc_spark.matrix.block import Block
 from cmc_spark.matrix.collection import Blocks, LocalBlocks
@@ -19,11 +18,16 @@ from cmc_spark.matrix.statistics import Statistics
 from cmc_spark.matrix.validation import ValidationSet
 from cmc_spark.options.settings import Settings
 from cmc_spark.solvers.interest.check import SampledNegatives
-from cmc_spark.solvers.interest.factors import InterestFactors, gram_of
+from cmc_spark.solvers.interest.factors import ImplicitAls, gram_of
 
 FIRST_SWEEPS, FURTHER_SWEEPS = 5, 3
 
-Factors = TypeVar("Factors", bound=InterestFactors)
+
+def _swept(fit: ImplicitAls, blocks: Blocks[Block], n_sweeps: int) -> ImplicitAls:
+    # Uneven confidences shorten the columns' steps.
+    for _ in range(n_sweeps if fit.alpha is None else 2 * n_sweeps):
+        fit = fit.swept(blocks)
+    return fit
 
 
 class MaskSample:
@@ -52,22 +56,19 @@ class MaskSample:
             factors, counts
         )
 
-    def swept(self, fit: Factors, is_new: bool) -> Factors:
+    def swept(self, fit: ImplicitAls, is_new: bool) -> ImplicitAls:
         blocks = LocalBlocks([self.block])
-        fit = fit.swept(blocks, is_first=True) if is_new else fit
-        for _ in range(FIRST_SWEEPS if is_new else FURTHER_SWEEPS):
-            fit = fit.swept(blocks)
-        return fit
+        if is_new:
+            return _swept(fit.swept(blocks, is_first=True), blocks, FIRST_SWEEPS)
+        return _swept(fit, blocks, FURTHER_SWEEPS)
 
-    def factors(self, fit: InterestFactors) -> tuple[Array, Array]:
+    def factors(self, fit: ImplicitAls) -> tuple[Array, Array]:
         """Return the sample's users' and items' factors."""
-        columns = whole_parameters(fit.columns)
-        return self.orientation.from_matrix(fit.rows(self.block, columns), columns["interest"])
+        columns = whole_parameters(fit.columns)["interest"]
+        return self.orientation.from_matrix(fit.rows(self.block, columns), columns)
 
-    def spread(self, fit: Factors, columns: Columns) -> Factors:
-        """Return the fit over all columns, with zeros for those outside the sample."""
+    def on_all(self, fit: ImplicitAls, blocks: Blocks[Block], columns: Columns) -> ImplicitAls:
+        """Go on from a fit of the sample to all entries. The other columns start from zero."""
         keys, factors = self.keys, whole_parameters(fit.columns)["interest"]
-
-        return replace(
-            fit, columns=columns.map(lambda part: {"interest": looked_up(keys, factors, part, 0.0)})
-        )
+        start = columns.map(lambda part: {"interest": looked_up(keys, factors, part, 0.0)})
+        return _swept(replace(fit, columns=start), blocks, FURTHER_SWEEPS)

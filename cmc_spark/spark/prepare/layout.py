@@ -10,7 +10,7 @@ from cmc_spark.matrix.orientation import Orientation
 from cmc_spark.matrix.statistics import is_large
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.solvers.bayes.fit import USUAL_RANK, widest_rank
+from cmc_spark.solvers.bayes.start import USUAL_RANK, widest_rank
 from cmc_spark.solvers.interest.factors import INTEREST_RANK
 from cmc_spark.spark.engine import runtime
 

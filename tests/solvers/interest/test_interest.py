@@ -16,14 +16,13 @@ from cmc_spark.local.fitting import fit_local
 from cmc_spark.local.lists.ranking import best
 from cmc_spark.local.lists.relevance import Contest, Criterion
 from cmc_spark.local.lists.screening import Matches
-from cmc_spark.matrix.block import pack
 from cmc_spark.matrix.orientation import first
-from cmc_spark.matrix.records import Entries
+from cmc_spark.matrix.records import Ratings
 from cmc_spark.matrix.split import hashed_draws
 from cmc_spark.options.settings import Settings
 from cmc_spark.propensity.interacting import Partners, margin_shifts
 from cmc_spark.solvers.interest import factors as interest_factors
-from cmc_spark.solvers.interest.factors import InterestFactors, solve_rows
+from cmc_spark.solvers.interest.factors import ImplicitAls
 
 SETTINGS = Settings(
     solver="native", train_fraction=0.8, units="shared", log_values="off", max_iter=12
@@ -51,7 +50,7 @@ def test_two_conjugate_gradient_steps_solve_a_row_of_rank_two(seed):
     rng = np.random.default_rng(seed)
     mask, columns = rng.random((12, 9)) < 0.4, rng.normal(size=(9, 2))
     block = training_blocks(mask * 1.0, mask)[2]
-    rows, fitted = solve_rows(block, columns, columns.T @ columns, 0.5)
+    rows, fitted = ImplicitAls(None, columns.T @ columns, 0.5).rough_rows(block, columns)
     np.testing.assert_allclose(
         rows, dense_solution(mask, columns, 0.5)[block.rows["id"]], atol=1e-4
     )
@@ -62,11 +61,11 @@ def test_the_columns_steps_end_at_their_exact_solution():
     mask = low_rank(np.random.default_rng(0), (60, 40), rank=2) > 3.3
     blocks, stats, block = training_blocks(mask * 1.0, mask)
     start = np.random.default_rng(1).normal(size=(40, 2))
-    fit = InterestFactors(stats.columns.map(lambda _: {"interest": start}), start.T @ start, 3.0)
+    fit = ImplicitAls(stats.columns.map(lambda _: {"interest": start}), start.T @ start, 3.0)
     for _ in range(150):
         fit = fit.swept(blocks)
     columns = fit.columns.parameters
-    expected = dense_solution(mask[block.rows["id"]].T, fit.rows(block, columns), 3.0)
+    expected = dense_solution(mask[block.rows["id"]].T, fit.rows(block, columns["interest"]), 3.0)
     np.testing.assert_allclose(columns["interest"], expected, atol=1e-3)
 
 
@@ -136,18 +135,20 @@ def test_changing_or_moving_calibration_entries_leaves_the_interest_bit_identica
 
 def test_a_user_added_with_its_training_ratings_gets_the_parameters_that_it_had(world, fitted):
     user, item, rating = (one[hashed_draws(*world[0][:2], 0) < 0.8] for one in world[0])
-    block = pack(Entries(user, item, rating), {"id": np.arange(900)}, 250)
     saved = json.loads(json.dumps(fitted.fit.fold_in.saved() | {"training_share": 1}))
-    found = FoldIn.restored(saved, fitted.fit.fold_in.orientation).parameters(
-        block, fitted.items.parameters, np.ones(900, bool)
+    sides, is_known = (
+        (fitted.users.at(np.full(900, -1)), fitted.items.parameters),
+        np.ones(900, bool),
     )
+    fold_in = FoldIn.restored(saved, fitted.fit.fold_in.orientation)
+    found = fold_in.users(sides, Ratings(user, item, rating), is_known, ~is_known)
     # The fit ends by widening the posterior of an item with hardly any ratings.
-    is_thin = fitted.items.parameters["count"][block.column] < 2
-    is_rated = (block.rows["count"] > 0) & (np.bincount(block.row(), is_thin, 900) == 0)
+    is_thin = fitted.items.parameters["count"][item] < 2
+    is_rated = (found["count"] > 0) & (np.bincount(user, is_thin, 900) == 0)
     for name in ("interest", "logit_factors", "logit", "factors", "bias"):
         np.testing.assert_allclose(
             found[name][is_rated],
-            fitted.users.parameters[name][block.rows["id"]][is_rated],
+            fitted.users.parameters[name][is_rated],
             atol=1e-4,
         )
 

@@ -106,7 +106,7 @@ class Splitter:
         if not len(at):
             return
         usual = np.bincount(to_numpy(pc.count_substring(lines, self._separator))[at]).argmax()
-        table, others = self._read(lines.take(at), usual + 1)
+        table, others = self._read(lines.take(at), int(usual) + 1)
         yield np.delete(at, [n for own in others.values() for n in own]), table
         for width, own in others.items():
             yield at[own], self._read(lines.take(at[own]), width)[0]
