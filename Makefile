@@ -93,6 +93,7 @@ benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/series.py
 	$(BIN)/python benchmarks/serving.py
 	$(BIN)/python benchmarks/small.py
+	$(BIN)/python benchmarks/samples.py
 	$(BIN)/python benchmarks/speed.py --more
 	$(BIN)/python benchmarks/scale.py
 

@@ -5,19 +5,29 @@ import math
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
 from pyspark.ml.evaluation import Evaluator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
+from cmc_spark.conformal.forecast import Interval
+from cmc_spark.diagnostics.metrics import region_figures
 from cmc_spark.errors import InputError
+from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.options.declarations import Option
 from cmc_spark.options.settings import level_suffix
 from cmc_spark.params import NamedParams, add_param, parameter_list
 from cmc_spark.spark.engine.columns import find, named, number
+from cmc_spark.spark.engine.shipping import ship_package
+from cmc_spark.spark.engine.transport import total
 
 logger = logging.getLogger("cmc_spark")
-METRICS = ("intervalScore", "coverage", "meanLength")
+METRICS = {"intervalScore": "interval_score", "coverage": "coverage", "meanLength": "mean_length"}
+
+
+def _sums(figure: str, level: float, cells: pa.Table) -> tuple[float, int]:
+    lower, upper, value = map(to_numpy, cells.columns)
+    return float(region_figures(Interval(lower, upper), value, level)[figure].sum()), len(value)
 
 
 class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultParamsWritable):
@@ -36,7 +46,7 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
-        self._setDefault(metricName=METRICS[0], labelCol="rating", confidence=0.9)
+        self._setDefault(metricName="intervalScore", labelCol="rating", confidence=0.9)
         self.setParams(**params)
 
     def _evaluate(self, dataset: DataFrame) -> float:
@@ -46,16 +56,13 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
             named(find(dataset, name + suffix, what=what)) for name in ("lower", "upper")
         )
         value = number(dataset, find(dataset, self.getLabelCol(), what=what))
-        missed_by = F.greatest(lower - value, value - upper, F.lit(0.0))
-        figures = {
-            "intervalScore": upper - lower + 2 / (1 - level) * missed_by,
-            "coverage": (missed_by == 0).cast("double"),
-            "meanLength": upper - lower,
-        }
-        found = dataset.where(value.isNotNull()).agg(F.avg(figures[self.getMetricName()])).head(1)
-        mean = found[0][0]
-        if mean is None:
+        scored = dataset.select(lower.cast("double"), upper.cast("double"), value)
+        ship_package(dataset.sparkSession)
+        # A closed cell has no interval.
+        cells = scored.toDF("lower", "upper", "value").dropna()
+        if not (sums := total(cells, partial(_sums, METRICS[self.getMetricName()], level))):
             raise InputError(f"{what} has no rating in {self.getLabelCol()!r}. Check labelCol.")
+        mean = sums[0] / sums[1]
         if math.isinf(mean):
             logger.warning(
                 "Some intervals are unbounded, so %s is infinite and cannot tell models apart. Set "
@@ -76,7 +83,7 @@ class IntervalEvaluator(Evaluator, NamedParams, DefaultParamsReadable, DefaultPa
 
 
 for _name, _option in {
-    "metricName": Option(str, f"one of {', '.join(METRICS)}", choices=METRICS),
+    "metricName": Option(str, f"one of {', '.join(METRICS)}", choices=tuple(METRICS)),
     "labelCol": Option(str, "column of true ratings"),
     "confidence": Option(
         float, "the intervals' level", rule="above 0 and below 1", holds=lambda level: 0 < level < 1

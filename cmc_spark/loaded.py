@@ -530,7 +530,7 @@ def _request(
     explain: bool = False,
     repeats: bool = False,
 ) -> TopKRequest:
-    return TopKRequest(k, rankBy, "user", candidates, minRatings, exclude, explain, repeats)
+    return TopKRequest(k, rankBy, candidates, minRatings, exclude, explain, repeats)
 
 
 def load(

@@ -288,12 +288,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllUsers(3).count()
         240
         """
-        return self._recommend(
-            TopKRequest(
-                numItems, rankBy, "user", candidates, minRatings, exclude, explain, repeats
-            ),
-            None,
-        )
+        rules = rankBy, candidates, minRatings, exclude, explain, repeats
+        return self._recommend(TopKRequest(numItems, *rules), None)
 
     def recommendForUserSubset(
         self,
@@ -325,12 +321,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> sorted(row.position for row in model.recommendForUserSubset([7], 3).collect())
         [1, 2, 3]
         """
-        return self._recommend(
-            TopKRequest(
-                numItems, rankBy, "user", candidates, minRatings, exclude, explain, repeats
-            ),
-            dataset,
-        )
+        rules = rankBy, candidates, minRatings, exclude, explain, repeats
+        return self._recommend(TopKRequest(numItems, *rules), dataset)
 
     def recommendForAllItems(
         self,
@@ -359,12 +351,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForAllItems(2).count()
         100
         """
-        return self._recommend(
-            TopKRequest(
-                numUsers, rankBy, "item", candidates, minRatings, exclude, explain, repeats
-            ),
-            None,
-        )
+        rules = rankBy, candidates, minRatings, exclude, explain, repeats
+        return self._recommend(TopKRequest(numUsers, *rules, side="item"), None)
 
     def recommendForItemSubset(
         self,
@@ -396,12 +384,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         >>> model.recommendForItemSubset([4, 5], 2).count()
         4
         """
-        return self._recommend(
-            TopKRequest(
-                numUsers, rankBy, "item", candidates, minRatings, exclude, explain, repeats
-            ),
-            dataset,
-        )
+        rules = rankBy, candidates, minRatings, exclude, explain, repeats
+        return self._recommend(TopKRequest(numUsers, *rules, side="item"), dataset)
 
     def judgeLists(
         self,
@@ -431,7 +415,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         ['at_least', 'caught', 'caught_by_most_popular', 'caught_interval', 'k']
         """
         state, settings = self._scoring()
-        request = TopKRequest(numItems, rankBy, "user", candidates, minRatings, exclude)
+        request = TopKRequest(numItems, rankBy, candidates, minRatings, exclude)
         request = request.checked(state.fit, settings)
         return recall_figures(state.fit, partial(search_for, state, settings), request, settings)
 
@@ -642,11 +626,7 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         0.9
         """
         state, settings = self._scoring()
-        lists = (
-            None
-            if topK is None
-            else TopKRequest(topK, rankBy, "user", candidates, minRatings, exclude)
-        )
+        lists = None if topK is None else TopKRequest(topK, rankBy, candidates, minRatings, exclude)
         truth = SparkTruth(state, *unobserved(state, truthRatings, settings, WHAT))
         return evaluate(truth, state.fit, truth.settings, truthFrom, lists)
 

@@ -41,11 +41,11 @@ def isotonic(z_score: Array, is_good: Array, weight: Array) -> tuple[Array, Arra
         while pools and pools[-1][1] * pool[0] >= pool[1] * pools[-1][0]:
             pool = pool + pools.pop()
         pools.append(pool)
-    total, good, leads = np.transpose(pools)
+    total, good, z_sums = np.transpose(pools)
     # Half a rating of each kind (Jeffreys) keeps a pool without a miss from claiming certainty.
     half, shares = weight.mean() / 2, good / total
     shares = np.clip(shares, half / (total[0] + 2 * half), 1 - half / (total[-1] + 2 * half))
-    return leads / total, shares
+    return z_sums / total, shares
 
 
 @dataclass(frozen=True)

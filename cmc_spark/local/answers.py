@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.outputs import added_names, check_id_names, output_arrays, output_fields
-from cmc_spark.local.calendar.new_dates import new_date_scores
+from cmc_spark.local.calendar.new_dates import NewDates
 from cmc_spark.local.decisions import (
     OUTLIER,
     P_VALUE,
@@ -18,14 +18,16 @@ from cmc_spark.local.decisions import (
     Parts,
     Picker,
 )
+from cmc_spark.local.fit import Fit
 from cmc_spark.local.frames import as_frame, checked_ratings, given_values, ids_of, names_of
 from cmc_spark.local.model import LocalModel
-from cmc_spark.local.scoring import PairScorer, from_forecasts, outputs_of_grid
-from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.local.scoring import PairForecast, PairScorer, from_forecasts, outputs_of_grid
+from cmc_spark.local.tables import Tables
+from cmc_spark.matrix.arrow import to_numpy, whole
 from cmc_spark.matrix.cells import select
 from cmc_spark.matrix.discoveries import discovery_limit
 from cmc_spark.matrix.orientation import other_side
-from cmc_spark.matrix.records import SIDES
+from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 
@@ -83,6 +85,20 @@ def select_cells(model: LocalModel, settings: Settings, false_share: float) -> p
     return as_frame(cells.remove_column(cells.num_columns - 1).filter(p_values <= limit))
 
 
+def _new_date_scores(fit: Fit, tables: Tables, cells: pa.Table, forecast: PairForecast) -> Array:
+    """Return the scores of known series' readings on dates without training ratings, or NaN."""
+    scores = np.full(len(cells), np.nan)
+    if (side := fit.predictor.dated_side) is None:
+        return scores
+    dates, series = tables[side].parameters, tables[other_side(side)]
+    if new_dates := NewDates.of(fit, select(dates, dates["count"] > 0)):
+        at = series.positions(whole(cells[other_side(side)]))
+        is_new = (getattr(forecast, f"{side}_count") == 0) & (at >= 0) & ~np.isnan(forecast.value)
+        new = whole(cells[side]).filter(is_new)
+        scores[is_new] = new_dates.scores(new, series.at(at[is_new]), forecast.value[is_new])
+    return scores
+
+
 def p_values(
     model: LocalModel, ratings: pd.DataFrame, settings: Settings, false_share: float
 ) -> pd.DataFrame:
@@ -94,14 +110,7 @@ def p_values(
     if (checked.is_rated & (part == TRAINED)).any():
         fit.plan(settings).require(Operation.FITTED_P_VALUES)
     forecast = PairScorer(fit.predictor, with_leverage=True).of_table(tables, checked.table, given)
-    on_new_date = np.full(len(part), np.nan)
-    if side := fit.predictor.dated_side:
-        dates, is_new = tables[side].parameters, getattr(forecast, f"{side}_count") == 0
-        rated = select(dates, dates["count"] > 0)
-        on_new_date[is_new] = new_date_scores(
-            fit, rated, tables[other_side(side)], checked.table.filter(is_new)
-        )
-    found = test.p_values(forecast, part, on_new_date)
+    found = test.p_values(forecast, part, _new_date_scores(fit, tables, checked.table, forecast))
     limit = discovery_limit(*np.unique(found[checked.is_rated], return_counts=True), false_share)
     is_outlier = pd.arrays.BooleanArray(found <= limit, ~checked.is_rated)
     return checked.frame.assign(**{P_VALUE: found, OUTLIER: is_outlier})

@@ -110,7 +110,7 @@ class OutlierTest:
     def p_values(self, cells: PairForecast, part: Array, on_new_date: Array) -> Array:
         """Return the p-values, given which of NEW, HELD and TRAINED each rating is.
 
-        `on_new_date` has the scores of `new_date_scores`, and NaN for other ratings.
+        `on_new_date` has the scores of `NewDates`, and NaN for other ratings.
         """
         is_scored = ~np.isnan(on_new_date)
         scores = np.where(is_scored, on_new_date, _scores(self.predictor, cells))

@@ -93,7 +93,7 @@ class Sampled(NamedTuple):
     keys: Array  # of the columns, ascending
 
 
-def densest(stats: Statistics, size: int) -> Submatrix:
+def densest(stats: Statistics, size: float) -> Submatrix:
     """Choose the columns and the share of the rows that give `size` entries the fewest ids.
 
     A uniform sample of entries would starve every id.

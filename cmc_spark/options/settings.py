@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from cmc_spark.errors import InputError
+from cmc_spark.options.conflicts import conflicts
 from cmc_spark.options.declarations import (
     POSITIVE,
     between,
@@ -230,82 +231,9 @@ class Settings(ScoringSettings, FitSettings, ColumnSettings):
 
     def __post_init__(self) -> None:
         convert_fields(self)
-        for broken, message in self._conflicts():
+        for broken, message in conflicts(self):
             if broken:
                 raise InputError(message)
-
-    def _conflicts(self) -> list[tuple[bool, str]]:
-        low, high = self.declared_range or (0, 0)
-        steps = (high - low) / (self.rating_step or 1)
-        plan = self.plan
-        is_model_based = plan.is_any(Kind.MODEL_BASED)
-        about_ratings = (
-            plan.is_any(Kind.LABELS, Kind.COUNTS, Kind.MODEL_BASED, Kind.OWN_UNITS),
-            plan.is_any(Kind.GROUPED, Kind.WEIGHTED, Kind.KNOWN_PROPENSITY),
-            self.rating_range,
-            self.method == "paper",
-            self.at_least is not None,
-            self.bounds != "both",
-        )
-        return [
-            (
-                self.implicit_prefs and any(about_ratings),
-                "--implicit-prefs has no ratings and no bounds. Leave out the options that "
-                "concern those, such as --score, --rating-range and --at-least.",
-            ),
-            (
-                self.nonnegative
-                and (
-                    plan.is_any(Kind.OWN_UNITS, Kind.LABELS, Kind.NUCLEAR, Kind.MODEL_BASED)
-                    or self.scale == "leverage"
-                ),
-                "--nonnegative takes no other --units, --log-values, labels, or the paper's "
-                "solver, scale and baseline. Leave those out.",
-            ),
-            (
-                len({self.user_col, self.item_col, self.rating_col}) < 3,
-                "--user-col, --item-col and --rating-col must name three different columns.",
-            ),
-            (
-                self.rating_step is not None and self.declared_range is None,
-                "--rating-step counts from the lowest rating: give --rating-range LO HI too.",
-            ),
-            (
-                self.rating_step is not None and abs(steps - round(steps)) > 1e-6,
-                f"--rating-step {self.rating_step} does not lead from {low:g} to {high:g}. "
-                "Correct the step or the range.",
-            ),
-            (
-                self.solver == "bayes" and plan.is_any(Kind.PLAIN_ALS),
-                "--solver bayes learns its own shrinkage. Leave out --reg-param, or the solver.",
-            ),
-            (
-                self.solver == "mllib" and self.implicit_prefs,
-                "--solver mllib fits ratings, and --implicit-prefs has a solver of its own. Leave "
-                "out --solver.",
-            ),
-            (
-                self.solver == "nuclear" and (self.loss == "robust" or self.biases == "on"),
-                "--solver nuclear has squared loss and no biases. Use --solver native for those.",
-            ),
-            (
-                is_model_based and (self.score != "absolute" or self.group_by is not None),
-                "--method model-based is not calibrated, so --score and --group-by do not apply.",
-            ),
-            (
-                plan.is_any(Kind.OWN_UNITS) and self.score != "absolute",
-                f"--score {self.score} works on the ratings as they are. Leave out --units and "
-                "--log-values.",
-            ),
-            (
-                plan.has_labels and (self.bounds != "both" or self.at_least is not None),
-                "Labels have no order, so --bounds and --at-least do not apply. Leave them out.",
-            ),
-            (
-                plan.has_labels and self.duplicates in ("mean", "sum"),
-                "Labels cannot be averaged. Use --duplicates latest with --score categorical.",
-            ),
-        ]
 
     def for_fit(self) -> "Settings":
         """Return the settings with their solver and method spelled out, if a fit can use all."""

@@ -31,7 +31,7 @@ TRIAL_RANK, TRIAL_SWEEPS = 8, 7
 MARGIN = 0.1
 # Of the reported interval score. Fixed, since the confidence can change after the fit.
 LEVEL = 0.9
-# A lead of so many standard errors suffices to do without weights, and to add or overrule them.
+# The z-scores that suffice to do without weights, and to add or overrule them.
 SUGGESTIVE_Z, SIGNIFICANT_Z = 1.0, 2.0
 
 

@@ -3,11 +3,13 @@
 from dataclasses import asdict
 
 import numpy as np
+from pyspark.sql import DataFrame
 
+from cmc_spark.cli.commands.tables import publish_table
 from cmc_spark.cli.context import Context
 from cmc_spark.cli.inputs import IDS, RATINGS, build_estimator, load_model, read_cells
 from cmc_spark.cli.publishing import open_output
-from cmc_spark.errors import InputError, counted
+from cmc_spark.errors import InputError
 from cmc_spark.io.publishing.writers import write_table
 from cmc_spark.local.lists.intervals import EVALUATED_LENGTH
 from cmc_spark.spark.engine.columns import named
@@ -37,42 +39,28 @@ def sample(context: Context) -> None:
     if job.model is None and job.input is None:
         raise InputError("Give the matrix to draw from, as --model or as --input.")
     seed = given.pop("seed", 0)
-    with open_output(context, job.output) as output:
-        if output is None:
-            return
+
+    def drawn() -> tuple[DataFrame, dict]:
         if job.model:
             model = load_model(context, given)
         else:
             estimator, ratings, _ = build_estimator(context, given=given | _BARE_FIT)
             model = estimator._fit_checked(ratings, log_warnings=False)
             context.cached.callback(model.unpersist)
-        with context.stopwatch.stage("sample"):
-            cells = model.sampleMissing(job.size, seed)
-            n_rows = write_table(cells, output.staged / "cells", job.output_format)[1]
-        output.publish({"seed": seed, "output": {"rows": n_rows}})
-        context.console.show(
-            f"Drew {n_rows:,} missing cells into {(output.destination.folder / 'cells').shown}. "
-            "Collect a rating for every one, and give them as --audit-sample."
-        )
+        return model.sampleMissing(job.size, seed), {"seed": seed}
+
+    next_step = ". Collect a rating for every one, and give them as --audit-sample."
+    publish_table(context, "cells", "missing cell", drawn, next_step)
 
 
 def similar(context: Context) -> None:
-    job = context.job
-    with open_output(context, job.output) as output:
-        if output is None:
-            return
-        model = load_model(context, context.config.settings)
-        items = (
-            read_cells(context, job.items, model._settings(), ("item_col",), True)
-            if job.items
-            else None
-        )
-        with context.stopwatch.stage("score"):
-            lists = model.similarItems(items, job.top_k or EVALUATED_LENGTH)
-            n_rows = write_table(lists, output.staged / "lists", job.output_format)[1]
-        output.publish({"output": {"rows": n_rows}})
-        place = (output.destination.folder / "lists").shown
-        context.console.show(f"Wrote {counted(n_rows, 'similar item')} to {place}")
+    def lists() -> tuple[DataFrame, dict]:
+        job, model, items = context.job, load_model(context, context.config.settings), None
+        if job.items:
+            items = read_cells(context, job.items, model._settings(), ("item_col",), True)
+        return model.similarItems(items, job.top_k or EVALUATED_LENGTH), {}
+
+    publish_table(context, "lists", "similar item", lists)
 
 
 def split(context: Context) -> None:
@@ -102,19 +90,14 @@ def split(context: Context) -> None:
 
 
 def full(context: Context) -> None:
-    job = context.job
-    with open_output(context, job.output) as output:
-        if output is None:
-            return
+    def sets() -> tuple[DataFrame, dict]:
+        job, grid = context.job, None
         estimator, ratings, settings = build_estimator(context)
         cells = read_cells(context, job.pairs or "", settings, IDS)
-        grid = (
-            np.linspace(job.grid[0], job.grid[1], int(job.grid[2])).tolist() if job.grid else None
-        )
+        if job.grid:
+            grid = np.linspace(job.grid[0], job.grid[1], int(job.grid[2])).tolist()
         with context.stopwatch.stage("refit"):
-            sets = estimator.fullConformal(ratings, cells, grid)
-            n_rows = write_table(sets, output.staged / "intervals", job.output_format)[1]
-        output.publish({"settings": asdict(settings), "grid": job.grid, "output": {"rows": n_rows}})
-        context.console.show(
-            f"Wrote sets for {n_rows:,} cells to {output.destination.folder.shown}"
-        )
+            found = estimator.fullConformal(ratings, cells, grid)
+        return found, {"settings": asdict(settings), "grid": job.grid}
+
+    publish_table(context, "intervals", "set", sets)

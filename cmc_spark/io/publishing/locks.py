@@ -85,12 +85,12 @@ def _sole_claim(folder: HadoopLocation) -> Iterator[None]:
         claim.create("")
         try:
             names = {child.location.name for child in folder.children()} - {claim.name}
-            if not (rivals := [name for name in names if name.startswith(CLAIM)]):
+            if not (others := [name for name in names if name.startswith(CLAIM)]):
                 yield
                 return
         finally:
             claim.delete()
-        for name in rivals:
+        for name in others:
             seen = first_seen.setdefault(name, time.monotonic())
             if time.monotonic() - seen > PATIENCE * RENEW_SECONDS:
                 (folder / name).delete()  # its writer was killed

@@ -1,14 +1,16 @@
 """Scoring the readings of a date that the fit did not see, against each other."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyarrow as pa
 
+from cmc_spark.conformal.predictor import Predictor
 from cmc_spark.conformal.scores import Logarithmic
 from cmc_spark.local.fit import Fit
-from cmc_spark.local.tables import IdTable
-from cmc_spark.matrix.arrow import to_numpy, whole
+from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.matrix.cells import Cells, Parameters, members, select
-from cmc_spark.matrix.orientation import first, other_side
+from cmc_spark.matrix.orientation import first
 from cmc_spark.matrix.records import Array
 from cmc_spark.solvers.units import safe_log
 
@@ -37,35 +39,48 @@ def _left_out_scores(design: Array, residual: Array, prior_precision: Array) -> 
     return scores
 
 
-def new_date_scores(fit: Fit, dates: Parameters, series: IdTable, cells: pa.Table) -> Array:
-    """Return the scores of readings on new dates, or NaN, given a sample of the rated `dates`.
+@dataclass(frozen=True)
+class NewDates:
+    """Infers a date's factors and bias from its readings, with the series frozen."""
 
-    A date's factors and bias are inferred with the series frozen.
-    """
-    predictor, side = fit.predictor, str(fit.predictor.dated_side)
-    at, scores = series.positions(whole(cells[other_side(side)])), np.full(len(cells), np.nan)
-    usable = np.flatnonzero((at >= 0) & ~np.isnan(value := to_numpy(cells["value"])))
-    if "factors" not in dates or not len(dates["count"]) or not len(fit.evidence.sample.score):
-        return scores
-    value = (
-        safe_log(value, predictor.score.knee) if isinstance(predictor.score, Logarithmic) else value
-    )
-    usual = {name: values.mean(axis=0, keepdims=True) for name, values in dates.items()}
-    covariance = np.atleast_2d(np.cov(dates["factors"].T, ddof=0))
-    ridge = 1e-9 * (np.trace(covariance) + 1e-9) * np.eye(len(covariance))
-    # The bias has no prior: a level that no date had before makes no reading faulty.
-    precision = np.pad(np.linalg.inv(covariance + ridge), (0, 1))
-    wanted = np.quantile(fit.evidence.sample.score, MATCHED_SHARE)
-    date = to_numpy(whole(cells[side]).dictionary_encode().indices)[usable]
-    for positions in (usable[own] for own in members(date).values() if len(own) >= LEAST_READINGS):
-        own = series.at(at[positions])
-        listed = Cells(*first(side, select(usual, np.zeros(len(positions), int)), own))
-        forecast = predictor.forecast(listed, with_interest=False).filled()
-        stretch = predictor.units.stretch(listed, np.ones(len(positions))) / forecast.scale
-        design = np.column_stack([own["factors"], np.ones(len(positions))]) * stretch[:, None]
-        found = _left_out_scores(
-            design, (value[positions] - forecast.estimate) / forecast.scale, precision
+    predictor: Predictor
+    usual: Parameters  # of one average date
+    prior_precision: Array
+    matched_score: float
+
+    @classmethod
+    def of(cls, fit: Fit, dates: Parameters) -> "NewDates | None":
+        """Learn the dates' prior from a sample of the rated ones, if the model has factors."""
+        if "factors" not in dates or not len(dates["count"]) or not len(fit.evidence.sample.score):
+            return None
+        covariance = np.atleast_2d(np.cov(dates["factors"].T, ddof=0))
+        ridge = 1e-9 * (np.trace(covariance) + 1e-9) * np.eye(len(covariance))
+        return cls(
+            fit.predictor,
+            {name: values.mean(axis=0, keepdims=True) for name, values in dates.items()},
+            # The bias has no prior: a level that no date had before makes no reading faulty.
+            np.pad(np.linalg.inv(covariance + ridge), (0, 1)),
+            float(np.quantile(fit.evidence.sample.score, MATCHED_SHARE)),
         )
+
+    def _of_one_date(self, series: Parameters, value: Array) -> Array:
+        predictor, ones = self.predictor, np.ones(len(value))
+        date = select(self.usual, np.zeros(len(value), int))
+        cells = Cells(*first(str(predictor.dated_side), date, series))
+        forecast = predictor.forecast(cells, with_interest=False).filled()
+        if isinstance(predictor.score, Logarithmic):
+            value = safe_log(value, predictor.score.knee)
+        stretch = predictor.units.stretch(cells, ones) / forecast.scale
+        design = np.column_stack([series["factors"], ones]) * stretch[:, None]
+        residual = (value - forecast.estimate) / forecast.scale
+        found = _left_out_scores(design, residual, self.prior_precision)
         sound = found[found <= GROSS_MEDIANS * np.median(found)]
-        scores[positions] = found * wanted / max(np.quantile(sound, MATCHED_SHARE), 1e-6)
-    return scores
+        return found * self.matched_score / max(np.quantile(sound, MATCHED_SHARE), 1e-6)
+
+    def scores(self, dates: pa.Array, series: Parameters, value: Array) -> Array:
+        """Return the scores of readings, given each one's series. A date with too few gets NaN."""
+        scores = np.full(len(value), np.nan)
+        for own in members(to_numpy(dates.dictionary_encode().indices)).values():
+            if len(own) >= LEAST_READINGS:
+                scores[own] = self._of_one_date(select(series, own), value[own])
+        return scores

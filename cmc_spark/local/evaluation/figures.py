@@ -133,7 +133,7 @@ class ListSums(NamedTuple):
 
     users: int = 0
     figures: Array = np.zeros((2, 3))  # NDCG, precision and recall, for each of the two
-    squared_lead: float = 0.0  # of our NDCG over the other
+    squared_difference: float = 0.0  # of the two NDCGs
     rated_cells: int = 0
     covered: int = 0
 
@@ -173,12 +173,13 @@ class ListSums(NamedTuple):
             }
             for totals in self.figures
         )
-        lead = float(self.figures[0, 0] - self.figures[1, 0]) / max(size, 1)
-        spread = (max(self.squared_lead - size * lead**2, 0) / max(size - 1, 1)) ** 0.5
+        difference = float(self.figures[0, 0] - self.figures[1, 0]) / max(size, 1)
+        squares = max(self.squared_difference - size * difference**2, 0)
+        spread = (squares / max(size - 1, 1)) ** 0.5
         return own | {
             "users": size,
             "rated_cells": self.rated_cells,
             "coverage": self.covered / self.rated_cells if self.rated_cells else None,
             "most_popular": popular,
-            "ndcg_lead_interval": metrics.mean_interval(lead, spread, size),
+            "ndcg_lead_interval": metrics.mean_interval(difference, spread, size),
         }

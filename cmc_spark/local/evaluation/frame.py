@@ -12,7 +12,7 @@ from cmc_spark.diagnostics.realised import Totals
 from cmc_spark.errors import InputError
 from cmc_spark.local.evaluation.figures import Evaluation, ListSums, listed_bounds
 from cmc_spark.local.evaluation.truth import WHAT, Listing
-from cmc_spark.local.evaluation.unknown import advice_in_memory
+from cmc_spark.local.evaluation.unknown import unknown_id_advice
 from cmc_spark.local.frames import checked_ratings, column, given_values, names_of
 from cmc_spark.local.model import LocalModel
 from cmc_spark.local.scoring import PairScorer
@@ -69,7 +69,7 @@ class FrameTruth:
         return evaluation, evaluation.sums(forecast, checksum, time)
 
     def unknown_id_advice(self) -> str | None:
-        return advice_in_memory(self.model.tables, self.cells)
+        return unknown_id_advice({side: self.model.tables[side].ids for side in SIDES}, self.cells)
 
     def list_sums(self, own: Listing, popular: Listing, good: float) -> tuple[ListSums, dict]:
         cells = self.cells.filter(self.model.tables.users.positions(whole(self.cells["user"])) >= 0)

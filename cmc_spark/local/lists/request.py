@@ -27,12 +27,12 @@ Result = TypeVar("Result")
 class TopKRequest:
     k: int
     rank_by: str | None  # None until `checked` gives it the model's own order
-    side: str = "user"  # who gets the lists
     candidates: Any = None  # the ids, or pairs of a user and an item, that may be listed; or all
     min_ratings: int = 0  # that a candidate needs in the training part
     exclude: Any = None  # the ids, or pairs, that may not
     explains: bool = False  # whether each cell names the rated item that it owes most to
     repeats: bool = False  # whether rated cells may be listed too
+    side: str = "user"  # who gets the lists
 
     def __post_init__(self) -> None:
         # The rules are read more than once.

@@ -55,10 +55,9 @@ def _mixes(timeline: Timeline) -> list[Mix]:
 
 
 def _chosen(timeline: Timeline) -> int:
-    """Return the mix whose lead over the first is surely the largest."""
-    return int(
-        np.argmax([lead - SIGNIFICANT_Z * squares**0.5 for lead, squares in timeline.leads] or [0])
-    )
+    """Return the mix whose gain over the first has the highest lower confidence bound."""
+    bounds = [gain - SIGNIFICANT_Z * squares**0.5 for gain, squares in timeline.leads]
+    return int(np.argmax(bounds or [0]))
 
 
 def with_chosen_mix(fit: Fit) -> Fit:
@@ -125,15 +124,14 @@ def evaluated_lists(
     baselines = np.array(
         [_ndcg(is_open * count.astype(np.float32), is_hit, possible).sum() for count in counts]
     )
-    leads, so_far = np.array(gains) - gains[0], np.array(timeline.chart_gains or 0.0)
-    sums = np.column_stack([leads.sum(axis=1), np.square(leads).sum(axis=1)])
+    differences = np.array(gains) - gains[0]
+    baseline_sums = MEMORY * np.array(timeline.chart_gains or 0.0) + baselines
+    sums = np.column_stack([differences.sum(axis=1), np.square(differences).sum(axis=1)])
     sums += np.array(timeline.leads or 0.0) * [MEMORY, MEMORY**2]
     figures = {
         "users": len(users),
         "ndcg": float(gains[_chosen(timeline)].mean()),
         # The trending baseline takes its best half-life, this period included.
-        "chart_ndcg": float(
-            baselines[(chart_gains := MEMORY * so_far + baselines).argmax()] / len(users)
-        ),
+        "chart_ndcg": float(baselines[baseline_sums.argmax()] / len(users)),
     }
-    return replace(timeline, leads=sums.tolist(), chart_gains=chart_gains.tolist()), figures
+    return replace(timeline, leads=sums.tolist(), chart_gains=baseline_sums.tolist()), figures

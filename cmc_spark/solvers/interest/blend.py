@@ -24,7 +24,7 @@ POWERS = np.linspace(1, 3, 9)
 # An entry counts in a list of this length. It is ranked among so many of its user's most promising
 # items by each extreme blend.
 LIST_LENGTH, N_NEGATIVES = 20, 24
-# The lead, in standard errors over the users, for which the neighbours are kept.
+# The z-score of the users' mean gain at which the neighbours are kept.
 SIGNIFICANT_Z = 2.0
 
 
@@ -145,8 +145,9 @@ def choose_blend(
     plain = lists.negatives(leading, lists.products) @ np.array(
         [0, 1, popularity_weight], np.float32
     )
-    leads = lists.gains(best.found) - lists.gains(plain)
-    logger.debug("neighbours lead by %.4f +- %.4f", leads.mean(), leads.std() / len(leads) ** 0.5)
-    if leads.mean() <= SIGNIFICANT_Z * leads.std() / len(leads) ** 0.5:
+    gains = lists.gains(best.found) - lists.gains(plain)
+    error = gains.std() / len(gains) ** 0.5
+    logger.debug("neighbours gain %.4f +- %.4f", gains.mean(), error)
+    if gains.mean() <= SIGNIFICANT_Z * error:
         return None
     return replace(best.candidate, power=_likeliest_power(best.found))

@@ -1,5 +1,6 @@
 """Ratings with their p-values: one pass counts those, and another marks the outliers."""
 
+from collections.abc import Iterator
 from typing import Any, cast
 
 import pandas as pd
@@ -7,18 +8,17 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from cmc_spark.errors import InputError
-from cmc_spark.local.calendar.new_dates import new_date_scores
+from cmc_spark.local.calendar.new_dates import NewDates
 from cmc_spark.local.decisions import OUTLIER, P_VALUE, TRAINED, OutlierTest, Parts
 from cmc_spark.local.saving.tables import id_table
 from cmc_spark.local.scoring import PairForecast, PairScorer
-from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.arrow import from_arrow, to_numpy, whole
 from cmc_spark.matrix.discoveries import discovery_limit
 from cmc_spark.matrix.orientation import other_side
 from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import to_frame, to_table
+from cmc_spark.spark.engine.arrow import Batches, to_table
 from cmc_spark.spark.engine.columns import hidden, named, number
 from cmc_spark.spark.evaluation.truth import checked_ratings
 from cmc_spark.spark.prepare.ids import id_text
@@ -27,38 +27,44 @@ from cmc_spark.spark.state import State
 from cmc_spark.spark.tables import PART, is_sampled
 
 SCORE = hidden("score")
-MAX_NEW_READINGS, SAMPLED_DATES = 5_000_000, 20_000
+SAMPLED_DATES = 20_000
+KEYS = {name: hidden(f"{name}_key") for name in (*SIDES, "value")}
+
+
+def _scored_by_date(new_dates: NewDates, readings: DataFrame, side: str) -> DataFrame:
+    """Return the KEYS and SCORE of readings that have their series' parameters."""
+    keys = tuple(KEYS.values())
+
+    def score(batches: Batches) -> Iterator[pa.RecordBatch]:
+        if parts := [batch for batch in batches if batch.num_rows]:
+            table = pa.Table.from_batches(parts)
+            dates, value = whole(table[KEYS[side]]), to_numpy(table[KEYS["value"]])
+            scores = new_dates.scores(dates, from_arrow(table, keys), value)
+            yield from table.select(keys).append_column(SCORE, [scores]).to_batches()
+
+    schema = readings.select(*keys, F.lit(None).cast("double").alias(SCORE)).schema
+    return readings.repartition(KEYS[side]).mapInArrow(score, schema)
 
 
 def _with_new_date_scores(state: State, ratings: DataFrame, settings: Settings) -> DataFrame:
-    """Add SCORE to the readings of dates without training ratings, which the driver works out."""
+    """Add SCORE, which only known series' readings on dates without training ratings have."""
+    unscored = ratings.withColumn(SCORE, F.lit(None).cast("double"))
     if (side := state.fit.predictor.dated_side) is None:
-        return ratings.withColumn(SCORE, F.lit(None).cast("double"))
-    dates = state.tables.side_frame(side).where("count > 0")
-    cells = ratings.select(*map(id_text, SIDES), number(ratings, settings.rating_col)).toDF(
-        *SIDES, "value"
-    )
-    new = cells.join(dates.select("id"), F.col(side) == F.col("id").cast("string"), "left_anti")
-    table = to_table(new.dropna().distinct().limit(MAX_NEW_READINGS + 1))
-    if len(table) > MAX_NEW_READINGS:
-        raise InputError(
-            f"At most {MAX_NEW_READINGS:,} readings of new dates are tested at once. Give fewer "
-            "dates, or fit again."
-        )
-    if not len(table):
-        return ratings.withColumn(SCORE, F.lit(None).cast("double"))
-    series = state.tables.side_frame(other_side(side))
-    series = series.join(new, F.col("id").cast("string") == F.col(other_side(side)), "left_semi")
-    sampled = dates.where(is_sampled("id", SAMPLED_DATES / state.fit.n_ids(side)))
-    known, own = (id_table(to_table(frame), state.tables.widths) for frame in (sampled, series))
-    scores = pa.array(new_date_scores(state.fit, known.parameters, own, table))
-    keys = [hidden(f"{name}_key") for name in table.column_names]
-    scored = to_frame(
-        state.spark, table.append_column(SCORE, scores).rename_columns([*keys, SCORE])
-    )
+        return unscored
+    dates, known_id = state.tables.side_frame(side).where("count > 0"), F.col("id").cast("string")
     values = *map(id_text, SIDES), number(ratings, settings.rating_col)
-    is_same = [value == F.col(key) for value, key in zip(values, keys, strict=True)]
-    return ratings.join(F.broadcast(scored), is_same, "left").drop(*keys)
+    cells = ratings.select(*values).toDF(*KEYS.values()).dropna()
+    new = cells.join(dates.select("id"), F.col(KEYS[side]) == known_id, "left_anti")
+    if new.isEmpty():
+        return unscored
+    sampled = to_table(dates.where(is_sampled("id", SAMPLED_DATES / state.fit.n_ids(side))))
+    if not (new_dates := NewDates.of(state.fit, id_table(sampled, state.tables.widths).parameters)):
+        return unscored
+    series = state.tables.side_frame(other_side(side))
+    readings = new.distinct().join(series, F.col(KEYS[other_side(side)]) == known_id).drop("id")
+    scored = _scored_by_date(new_dates, readings, side)
+    is_same = [value == F.col(key) for value, key in zip(values, KEYS.values(), strict=True)]
+    return ratings.join(scored, is_same, "left").drop(*KEYS.values())
 
 
 def _with_parts(state: State, cells: DataFrame, settings: Settings) -> DataFrame:

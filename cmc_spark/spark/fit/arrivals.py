@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from cmc_spark.conformal.forecast import RatedForecast
-from cmc_spark.errors import EmptyInputError
+from cmc_spark.errors import EmptyInputError, InputError
 from cmc_spark.local.updating import arrivals, removal, users
 from cmc_spark.local.updating.batch import SAME_VALUE
 from cmc_spark.local.updating.notes import with_users_noted
@@ -36,6 +36,8 @@ PART_SIZE, PART_BYTES = 500_000, 250e6
 # Under Connect a part goes back inside a plan, which may have 128 MB.
 CONNECT_PART_BYTES = 100e6
 BYTES_PER_RATING = 64
+# The most users that are removed at once, and the most calibration ratings of theirs.
+MAX_REMOVED = 2_000_000
 
 
 def rated_entries(
@@ -137,6 +139,15 @@ def with_record_of(state: State, previous: State, settings: Settings) -> State:
     )
 
 
+def _removed(rows: DataFrame, what: str) -> pa.Table:
+    if len(table := to_table(rows.limit(MAX_REMOVED + 1))) > MAX_REMOVED:
+        raise InputError(
+            f"At most {MAX_REMOVED:,} {what} are removed at once. Give the users in parts, or fit "
+            "again without them."
+        )
+    return table
+
+
 def without_users(state: State, listed_users: Ids, settings: Settings) -> State:
     tables = state.tables_to_change(settings)
     wanted = state.wanted([] if listed_users is None else listed_users, "user", settings)
@@ -144,7 +155,7 @@ def without_users(state: State, listed_users: Ids, settings: Settings) -> State:
     known = tables.known_ids("user").join(
         wanted.select(F.col("id").cast("string")), "id", "left_semi"
     )
-    ids = whole(to_table(known)["id"])
+    ids = whole(_removed(known, "users")["id"])
     if not len(ids):
         logger.warning("The model has none of these users. Check how their ids are written.")
     listed = F.broadcast(to_frame(state.spark, pa.table({"gone": ids})))
@@ -153,6 +164,6 @@ def without_users(state: State, listed_users: Ids, settings: Settings) -> State:
         cells.join(listed, is_gone, "left_semi")
         for cells in (tables.rated_cells(), tables.held_entries())
     )
-    entries = RatedForecast.of(from_arrow(to_table(held), SIDES))
+    entries = RatedForecast.of(from_arrow(_removed(held, "calibration ratings"), SIDES))
     fit = removal.without_users(state.fit, ids, rated.count(), entries)
     return replace(state, fit=fit, tables=tables.without_users(ids))

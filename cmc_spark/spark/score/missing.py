@@ -83,6 +83,14 @@ def map_missing(
     return results(map_forecasts(state, cells, settings, function, fields), settings)
 
 
+def _without_closed(cells: DataFrame, state: State) -> DataFrame:
+    """Return the open ones among cells whose long side's id is `row`, and whose other is `id`."""
+    slots = F.col("slots").cast("long")
+    long = state.tables.long.select("id", slots).toDF("row", "row_slots")
+    both = cells.join(long, "row").join(state.tables.short_frame().select("id", "slots"), "id")
+    return both.where(slots.bitwiseAND(F.col("row_slots")) == 0)
+
+
 def sample_missing(state: State, settings: Settings, size: int, seed: int) -> DataFrame:
     """Draw missing cells uniformly without replacement, at a cost that follows the ratings."""
     n_missing = state.fit.sizes["missing_cells"]
@@ -115,7 +123,10 @@ def sample_missing(state: State, settings: Settings, size: int, seed: int) -> Da
     rows = tables.long.select("id", "rated")
     rows = rows.repartition(state.fit.sizes["ratings"] // 4_000_000 + 1, "id")
     drawn = rows.sortWithinPartitions("id").mapInArrow(draw, from_arrow_schema(schema))
-    cells = drawn.join(dictionary, "index", "inner").orderBy("key").limit(size)
+    cells = drawn.join(dictionary, "index", "inner")
+    if state.fit.predictor.has_closed_cells:
+        cells = _without_closed(cells, state)
+    cells = cells.orderBy("key").limit(size)
     return cells.select(*first(tables.long_side, "row", "id")).toDF(
         settings.user_col, settings.item_col
     )
