@@ -100,9 +100,8 @@ class ConformalMatrixCompletion(Estimator, ConformalParams, MLReadable, MLWritab
         settings = entries.profile(ratings, self._settings()).settings
         rated = ratings.where(~is_missing(ratings, settings.rating_col))
         is_training = entries.is_training(ratings, settings)
-        return rated.where(is_training).drop(*ID.values()), rated.where(~is_training).drop(
-            *ID.values()
-        )
+        training, held = rated.where(is_training), rated.where(~is_training)
+        return training.drop(*ID.values()), held.drop(*ID.values())
 
     def calibrate(
         self, ratings: DataFrame, predictions: DataFrame

@@ -161,9 +161,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         True
         """
         state, settings = self._scoring()
-        return not_excluded(state, settings, exclude)(
-            missing.score_missing(state, settings, users, items)
-        )
+        kept = not_excluded(state, settings, exclude)
+        return kept(missing.score_missing(state, settings, users, items))
 
     def totals(self, by: Keys, exclude: Ids = None) -> DataFrame:
         """Add up each group's missing cells, with an interval for the total.
@@ -733,9 +732,8 @@ class ConformalMatrixCompletionModel(Model, ConformalParams, MLReadable, MLWrita
         """
 
         def build(folder: SparkFolder, saved: SavedStage) -> ConformalMatrixCompletionModel:
-            model = resolve_name(saved.metadata["class"])(
-                load_state(folder, saved), saved.settings()
-            )
+            model_class = resolve_name(saved.metadata["class"])
+            model = model_class(load_state(folder, saved), saved.settings())
             return model._take_own(saved.metadata["paramMap"], skip=SETTING_OF)
 
         return Reader(MODEL_CLASSES, build)

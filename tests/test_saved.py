@@ -1,6 +1,8 @@
 """Each release's models give the answers that they gave, whatever their shape."""
 
+import json
 import re
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -124,3 +126,27 @@ def test_spark_gives_those_answers_and_saves_it_again(released, spark, tmp_path)
     again, matrix = loaded(tmp_path), PandasMatrix(None, folder.name)
     for operation in sorted(set(answered(folder)) - NEED_SPARK):
         assert_as_released(loaded_answer(again, matrix, operation), version, folder, operation)
+
+
+@pytest.mark.parametrize("version", range(1, 5))
+def test_a_run_of_that_release_is_reported_and_followed_by_a_night(version, cli, tmp_path):
+    models, matrix = tmp_path / "models", Matrix(None, "horizon")
+    shutil.copytree(SAVED / f"format-{version}" / "run", models / "earlier")
+    (models / "LATEST").write_text("earlier\n")
+    status, _, log = cli("report", "--model", models, "--output", tmp_path / "page.html")
+    assert status == 0 and "Coverage" in (tmp_path / "page.html").read_text(), log
+
+    ratings = pd.concat([matrix.observed, matrix.night, matrix.hidden])
+    ratings.to_parquet(tmp_path / "ratings", index=False)
+    paths = "--input", tmp_path / "ratings", "--model", models, "--output", tmp_path / "lists"
+    # Only a run with a horizon is updated. The others are evaluated, and then replaced by a fit.
+    flags = ("--horizon", "1d") if version == 4 else ("--rank", 1)
+    status, _, log = cli("nightly", *paths, *flags, "--top-k", 2, "--run-id", "tonight")
+    assert status == 0, log
+    summary = json.loads((models / "tonight" / "summary.json").read_text())
+    assert summary["parent"] == "earlier"
+    if version == 4:
+        assert summary["command"] == "update"
+        assert summary["record"][-1]["ratings"] == len(matrix.hidden)
+    else:
+        assert summary["last_model"]["cells"] > 0

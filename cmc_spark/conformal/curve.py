@@ -36,9 +36,8 @@ class Curve:
 
     def without(self, scores: Array, weights: Array, inside: Array) -> "Curve":
         """Return the curve without some of its entries, whose scores it may have rounded up."""
-        knot = np.searchsorted(self.scores, scores - 1e-9 * np.abs(scores)).clip(
-            max=len(self.scores) - 1
-        )
+        knot = np.searchsorted(self.scores, scores - 1e-9 * np.abs(scores))
+        knot = knot.clip(max=len(self.scores) - 1)
         total, within = (
             (np.diff(cumulative, prepend=0) - np.bincount(knot, gone, len(cumulative))).clip(0)
             for cumulative, gone in (

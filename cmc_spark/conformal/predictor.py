@@ -75,9 +75,8 @@ class Predictor:
     rating_scale: RatingScale | None = None
     trackers: dict[str, Tracker] = field(default_factory=dict)  # by `bounds`
     pull: float = 0.0  # of a rating on the log odds of its being given
-    dated_side: str | None = (
-        None  # whose ids have a `log_stretch` of their scale while they are empty
-    )
+    # The side whose ids have a `log_stretch` of their scale while they are empty.
+    dated_side: str | None = None
     has_closed_cells: bool = False  # both sides then have `slots`
     # These follow the settings, and are never saved.
     tilt: Tilt | None = None
@@ -209,9 +208,9 @@ class Predictor:
             return quantile(level)
         # Arrivals are not weighted, so a group has one threshold.
         odds, groups = np.array(1.0), np.arange(len(self.groups.names))
-        return self.trackers[self.bounds].threshold(level, lambda own: quantile(own, groups))[
-            forecast.group.astype(int)
-        ]
+        tracker = self.trackers[self.bounds]
+        by_group = tracker.threshold(level, lambda own: quantile(own, groups))
+        return by_group[forecast.group.astype(int)]
 
     def point(self, forecast: Forecast, settings: Settings) -> Array:
         point = self.score.point(forecast.estimate)

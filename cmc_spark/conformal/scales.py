@@ -57,9 +57,8 @@ class Predictive(Scale, kind="predictive"):
         variance += cells.item("variance")
         # These are differences from an unseen id's, so rounding can take their sum below zero.
         np.maximum(variance, 0, out=variance)
-        return variance, self.noise * np.exp(cells.user("log_noise")) * np.exp(
-            cells.item("log_noise")
-        )
+        of_user, of_item = np.exp(cells.user("log_noise")), np.exp(cells.item("log_noise"))
+        return variance, self.noise * of_user * of_item
 
     def of(self, cells: Cells, estimate: Array) -> Array:
         variance, noise = self._variances(cells)

@@ -97,9 +97,8 @@ def rmse(sums: Totals) -> float | None:
 
 
 def _slice(name: str, sums: Totals, level: float) -> dict:
-    return {"name": name, "cells": int(sums.cells.sum()), "rmse": rmse(sums)} | at_level(
-        sums, level
-    )
+    own = {"name": name, "cells": int(sums.cells.sum()), "rmse": rmse(sums)}
+    return own | at_level(sums, level)
 
 
 def by_user(sums: Totals, level: float) -> list[dict]:

@@ -23,9 +23,8 @@ def fit_plain_biases(blocks: Blocks[Block], stats: Statistics) -> tuple[Factoriz
     fit = blank_fit(stats, Recipe(0, 0.0))
     for _ in range(1 if stats.is_large else SWEEPS):
         fit = sweep(blocks, fit).fit
-    return replace(fit, columns=NO_COLUMNS), fit.columns.map(
-        lambda part: {"_plain_bias": part["_bias"]}
-    )
+    columns = fit.columns.map(lambda part: {"_plain_bias": part["_bias"]})
+    return replace(fit, columns=NO_COLUMNS), columns
 
 
 def squared_errors(

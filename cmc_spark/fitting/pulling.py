@@ -21,9 +21,8 @@ SAMPLED_SWAPS, SAMPLED_ITEMS = 50_000, 10_000
 
 def learns_pull(fitted: TrainingFit, settings: Settings) -> bool:
     is_plain = settings.plan.is_calibrated and not settings.plan.is_any(Kind.TRACKED)
-    is_own = fitted.record["chosen"] is not None and isinstance(
-        fitted.predictor.score, Absolute | Logarithmic
-    )
+    is_ordered = isinstance(fitted.predictor.score, Absolute | Logarithmic)
+    is_own = fitted.record["chosen"] is not None and is_ordered
     return settings.propensity == "logistic" and is_plain and is_own and not fitted.has_closed_cells
 
 

@@ -162,9 +162,8 @@ class Tables:
         table, positions = self[side].among(ids)
         if table is self[side]:
             return self
-        return self.with_table(side, table).with_cells(
-            lambda cells: self.cells_of(cells, side, positions)
-        )
+        part = self.with_table(side, table)
+        return part.with_cells(lambda cells: self.cells_of(cells, side, positions))
 
     def including(self, users: pa.Array, items: pa.Array) -> "Tables":
         return replace(self, users=self.users.including(users), items=self.items.including(items))

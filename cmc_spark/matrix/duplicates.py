@@ -26,9 +26,8 @@ def resolve_duplicates(entries: Entries, rule: str) -> tuple[Entries, Duplicates
         return resolved, found
 
     def merged(values: Array) -> Array:
-        return np.bincount(position, values[order]) / (
-            np.bincount(position) if rule == "mean" else 1
-        )
+        sums = np.bincount(position, values[order])
+        return sums / np.bincount(position) if rule == "mean" else sums
 
     weight = None if entries.weight is None else merged(entries.weight)
     return replace(resolved, value=merged(entries.value), weight=weight), found

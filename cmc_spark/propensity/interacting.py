@@ -38,9 +38,8 @@ def margin_shifts(plain_logit: Array, factors: Array, partners: Partners) -> Arr
     """Return what each id's logit must gain, for the interaction to leave its expected count."""
     shifts, weight = np.zeros(len(factors)), partners.weight.astype(np.float32)
     plain_odds = np.exp(partners.plain_logit).astype(np.float32)
-    right = np.vstack([partners.factors.T, partners.plain_logit + partners.shift]).astype(
-        np.float32
-    )
+    logits = partners.plain_logit + partners.shift
+    right = np.vstack([partners.factors.T, logits]).astype(np.float32)
     moved = np.flatnonzero(factors.any(axis=1))
     for start in range(0, len(moved), 128):
         part = moved[start : start + 128]
@@ -54,9 +53,8 @@ def margin_shifts(plain_logit: Array, factors: Array, partners: Partners) -> Arr
             rates = odds * slope
             if ((shortfall := target - factor * (rates @ weight)) < TOLERANCE * target).all():
                 break
-            factor += np.where(shortfall < TOLERANCE * target, 0, shortfall) / (
-                (rates * slope) @ weight
-            )
+            gradient = (rates * slope) @ weight
+            factor += np.where(shortfall < TOLERANCE * target, 0, shortfall) / gradient
         shifts[part] = np.log(factor)
     return shifts
 

@@ -151,9 +151,8 @@ def _solve(rows: CountClasses, columns: CountClasses, q: float) -> tuple[float, 
         if np.abs(step).max() < 1e-8:
             break
         current, step = objective(point), step * min(LONGEST_STEP / np.abs(step).max(), 1)
-        while np.abs(step).max() > 1e-3 and objective(point - step) > current + 1e-12 * abs(
-            current
-        ):
+        tolerated = current + 1e-12 * abs(current)
+        while np.abs(step).max() > 1e-3 and objective(point - step) > tolerated:
             step /= 2
         point -= step
     return float(point[-1]), point[:n_rows], point[n_rows:-1]

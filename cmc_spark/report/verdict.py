@@ -22,9 +22,8 @@ class Verdict:
 def is_low(group: dict, confidence: float) -> bool:
     """Tell whether a group's estimated coverage falls short by more than chance."""
     margin = 2 * (confidence * (1 - confidence) / max(group["effective_size"], 1)) ** 0.5
-    return group["coverage"] is not None and group["coverage"] < confidence - max(
-        margin, NEGLIGIBLE
-    )
+    least = confidence - max(margin, NEGLIGIBLE)
+    return group["coverage"] is not None and group["coverage"] < least
 
 
 def _realised(summary: dict, confidence: float) -> Verdict:

@@ -105,9 +105,8 @@ def _trial(
     stretch = scale * np.sqrt(squared_scale) * (1 if knee is None else np.hypot(value, knee))
     density = noise.student_log_density(sizes**2 / squared_scale, freedom) - np.log(stretch)
     bounds = estimate + np.array([[-1], [1]]) * np.quantile(sizes, LEVEL) * scale
-    lower, upper = (bounds if knee is None else safe_exp(bounds, knee)).clip(
-        value.min(), value.max()
-    )
+    bounds = bounds if knee is None else safe_exp(bounds, knee)
+    lower, upper = bounds.clip(value.min(), value.max())
     missed_by = np.abs(value - value.clip(lower, upper))
     biases = rows.mean[held.row, -1] + fit.columns.mean[held.column, -1]
     of_biases = change.units.restore(cells, fit.centre + fit.spread * biases)
@@ -118,9 +117,8 @@ def _trial(
         > 0
     )
     interval_scores = upper - lower + 2 / (1 - LEVEL) * missed_by
-    errors = held.value - (estimate if knee is None else safe_exp(estimate, knee)).clip(
-        block.value.min(), block.value.max()
-    )
+    prediction = estimate if knee is None else safe_exp(estimate, knee)
+    errors = held.value - prediction.clip(block.value.min(), block.value.max())
     record = describe(fit, sweeps, stats, settings) | {
         "units": choice.units,
         "log_values": choice.log_values,
@@ -195,9 +193,8 @@ def choose(
     units = ("shared", "per-item", "per-user") if settings.units == "auto" else (settings.units,)
     logs = (False, True) if settings.log_values == "auto" else (settings.log_values == "on",)
     law = NoiseLaw(is_robust=settings.loss == "robust")
-    candidates = [Choice(*choices, law) for choices in product(units, logs)][
-        : None if is_open else 1
-    ]
+    candidates = [Choice(*choices, law) for choices in product(units, logs)]
+    candidates = candidates if is_open else candidates[:1]
     if not settings.plan.is_bayesian:
         return candidates[0], []
     sample = densest(stats, SAMPLE_SIZE).draw(blocks, stats, settings.seed).entries

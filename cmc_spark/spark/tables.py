@@ -1,13 +1,13 @@
 """A model's tables on a cluster, in the form in which they are saved."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.pandas.types import to_arrow_schema, to_arrow_type
 
 from cmc_spark.conformal.timeline import Timeline
 from cmc_spark.errors import InputError
@@ -19,7 +19,7 @@ from cmc_spark.local.updating.trending import LEADING_ITEMS, prominence
 from cmc_spark.matrix.arrow import from_arrow, whole
 from cmc_spark.matrix.orientation import first, other_side
 from cmc_spark.spark.engine import caching, runtime
-from cmc_spark.spark.engine.arrow import Batches, to_frame, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_frame, to_table
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.engine.transport import total
 from cmc_spark.spark.prepare.ids import id_text
@@ -144,20 +144,9 @@ class SparkTables:
         if self.long_side == "user":
             return replace(self, long=_among(self.long, ids, "left_anti"), even_tasks=0)
         short, widths = self.short, self.widths
-
-        def remove(batches: Batches) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                yield from (
-                    short.without_users(batch, ids, widths)[0]
-                    .select(batch.schema.names)
-                    .cast(batch.schema)
-                    .to_batches()
-                )
-
-        kept = short.take(
-            np.flatnonzero(~np.isin(np.arange(len(short.index)), short.table.positions(ids)))
-        )
-        return replace(self, long=self.long.mapInArrow(remove, self.long.schema), short=kept)
+        schema = to_arrow_schema(self.long.schema)
+        long = map_tables(self.long, lambda part: short.without_users(part, ids, widths)[0], schema)
+        return replace(self, long=long, short=short.without_user_ids(ids))
 
     def _beside_observed(self, cells: DataFrame, how: str) -> DataFrame:
         """Join cells that have their ids to the fit's ratings, which bring their PART."""
@@ -166,12 +155,10 @@ class SparkTables:
         indexes = self.indexes().select(text.alias(key), F.col("index").alias(at))
         located = cells.join(indexes, id_text(self.short.side) == F.col(key), "left")
         # Each id's ratings meet its cells as two lists, so that Spark never sorts all ratings.
-        asked = located.groupBy(id_text(self.long_side).alias(owner)).agg(
-            F.collect_list(at).alias("asked")
-        )
-        met = self.long.select(text.alias(owner), "rated", F.col("held.column").alias("held")).join(
-            asked, owner
-        )
+        by_owner = located.groupBy(id_text(self.long_side).alias(owner))
+        asked = by_owner.agg(F.collect_list(at).alias("asked"))
+        stored = self.long.select(text.alias(owner), "rated", F.col("held.column").alias("held"))
+        met = stored.join(asked, owner)
         rated = met.withColumn(seen, F.explode(F.array_intersect("rated", "asked")))
         part = F.when(F.array_contains("held", F.col(seen)), HELD).otherwise(TRAINED)
         matches = (id_text(self.long_side) == F.col(owner)) & (F.col(at) == F.col(seen))
@@ -229,9 +216,11 @@ class SparkTables:
         if self.spread is not None:
             short = ShortSide.of("item", to_table(_among(self.spread, items)), self.widths)
             next_index = self.spread.agg(F.max("index")).head(1)[0][0] + 1
-        return short.beside(long, self.widths), lambda part: self._with(
-            *short.split(part, next_index)
-        )
+
+        def put_back(part: Tables) -> SparkTables:
+            return self._with(*short.split(part, next_index))
+
+        return short.beside(long, self.widths), put_back
 
     def _keeping(self, name: str, frame: DataFrame) -> "SparkTables":
         """Return the tables with a changed `long` or `spread`, cached for as long as it is used."""

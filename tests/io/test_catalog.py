@@ -1,5 +1,6 @@
 import pytest
 
+from cmc_spark import InputError
 from cmc_spark.io.catalog import TableOutput
 
 
@@ -28,6 +29,23 @@ def test_a_catalog_that_cannot_rename_keeps_the_old_table_on_failure(spark, monk
     assert spark.table("unrenamed").count() == 3
     publish(spark, 7)
     assert spark.table("unrenamed").count() == 7
+
+
+def test_a_copy_that_lacks_rows_does_not_take_the_old_tables_place(spark, monkeypatch):
+    monkeypatch.setattr(TableOutput, "_renamed", lambda *_: False)
+    publish(spark, 3)
+    write_whole = TableOutput._write_whole
+
+    def losing(self, frame, stage):
+        if not stage and frame.count() == 5:
+            self._write(frame.limit(1), stage)
+            raise InputError("1 arrived")
+        write_whole(self, frame, stage)
+
+    monkeypatch.setattr(TableOutput, "_write_whole", losing)
+    with pytest.raises(InputError, match="1 arrived"):
+        publish(spark, 5)
+    assert spark.table("unrenamed").count() == 3
 
 
 def test_a_target_that_cannot_be_written_costs_no_fit(cli, files, stages):

@@ -1,5 +1,6 @@
 """Series with lost days, closed days, late starts and new dates."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from matrices import assert_same, in_order
 from scipy.signal import lfilter
 
-from cmc_spark import ConformalMatrixCompletion, InputError, complete, load
+from cmc_spark import ConformalMatrixCompletion, InputError, IntervalEvaluator, complete, load
 from cmc_spark.local.calendar.dates import Dates
 from cmc_spark.local.ids import Spelling
 from cmc_spark.spark.engine.arrow import to_frame, to_table
@@ -143,6 +144,26 @@ def test_holes_are_missing_and_closed_cells_are_not(shops, spark):
         False,
         True,
     ]
+
+
+def test_closed_cells_are_neither_drawn_nor_counted_as_covered(shops, spark):
+    model = shops[0]
+    drawn = model.transform(model.sampleMissing(500))
+    assert drawn.count() == drawn.where("lower IS NOT NULL").count() == 500
+    sundays = [(1, "2024-01-07", 1e6), (20, "2024-01-07", 1e6)]
+    scored = model.transform(spark.createDataFrame(sundays, ["user", "item", "rating"]))
+    assert IntervalEvaluator(metricName="coverage").evaluate(scored) == 0
+
+
+def test_a_report_shows_only_open_cells_among_the_scored_pairs(shops, cli, tmp_path):
+    shops[1].save(tmp_path / "model")
+    (tmp_path / "sundays.csv").write_text("user,item\n1,2024-01-07\n20,2024-01-07\n")
+    paths = "--pairs", tmp_path / "sundays.csv", "--output", tmp_path / "out"
+    assert cli("predict", "--model", tmp_path / "model", *paths)[0] == 0
+    status, _, log = cli("report", "--model", tmp_path / "out")
+    assert status == 0, log
+    scored = json.loads((tmp_path / "out" / "summary.json").read_text())["output"]
+    assert scored["rows"] == 2 and [row["user"] for row in scored["examples"]] == [1]
 
 
 def test_totals_leave_out_holidays_and_give_the_observed_sum(shops):

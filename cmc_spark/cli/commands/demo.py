@@ -41,9 +41,8 @@ def demo(context: Context) -> None:
         model = ConformalMatrixCompletion(**as_params(given)).fit(observed)
         summary = model.summary
         with context.stopwatch.stage("evaluate"):
-            summary["evaluation"] = model.setAtLeast(GOOD_RATING).evaluate(
-                hidden, topK=LIST_LENGTH, rankBy="liked"
-            )
+            model.setAtLeast(GOOD_RATING)
+            summary["evaluation"] = model.evaluate(hidden, topK=LIST_LENGTH, rankBy="liked")
             summary |= model.summary
         if output:
             with context.stopwatch.stage("score"):
@@ -53,8 +52,7 @@ def demo(context: Context) -> None:
                 written, _ = write_table(
                     model.predictMissing(), output.staged / "intervals", "parquet"
                 )
-                summary["output"] = {"cells": "missing"} | tally(
-                    written, model._settings(), summary["training_range"]
-                )
+                figures = tally(written, model._settings(), summary["training_range"])
+                summary["output"] = {"cells": "missing"} | figures
             summary = output.publish(summary, with_report=True)
         context.console.show(describe(summary, output.destination.folder.shown if output else ""))

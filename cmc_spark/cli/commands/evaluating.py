@@ -22,7 +22,6 @@ from cmc_spark.io.publishing.destination import DIAGNOSTICS, read_json, read_sum
 from cmc_spark.io.publishing.runs import follow
 from cmc_spark.io.publishing.swap import REPORT
 from cmc_spark.local.evaluation.figures import NothingNewError
-from cmc_spark.local.saving.migration import migrated_summary
 from cmc_spark.report.page import SIGNATURE, render, require_extra
 from cmc_spark.spark.evaluation.backtest import replay
 
@@ -118,8 +117,7 @@ def report(context: Context) -> None:
     if source is None:
         raise InputError("`report` needs --model: the directory of a model or a run.")
     folder = follow(context.locate(source))
-    summary = read_summary(folder) or read_json(folder / DIAGNOSTICS)
-    summary = migrated_summary(summary or {})
+    summary = read_summary(folder) or read_summary(folder, DIAGNOSTICS) or {}
     if summary and "fit" not in summary:
         raise InputError(f"{folder.shown} holds no model or intervals. Give a fit's or a run's.")
     if "output" not in summary and summary.get("status") != "failed":

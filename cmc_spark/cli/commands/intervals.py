@@ -100,9 +100,8 @@ def _write_intervals(
         # Top-k adds its own figures and warnings.
         summary |= model.summary
         with context.stopwatch.stage("verify"):
-            summary["output"] = {"cells": cells} | tally(
-                written, model._settings(), summary["training_range"]
-            )
+            figures = tally(written, model._settings(), summary["training_range"])
+            summary["output"] = {"cells": cells} | figures
             if job.top_k:
                 n_items = summary["data"]["items"]
                 summary["output"] |= list_figures(written, model._settings(), n_items)

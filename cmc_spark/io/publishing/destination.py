@@ -16,6 +16,7 @@ from cmc_spark.io.publishing.swap import (
     swapping,
     visible_names,
 )
+from cmc_spark.local.saving.migration import migrated_summary
 
 # What a failed gate leaves, beside any earlier result.
 DIAGNOSTICS, DIAGNOSTICS_PAGE = "diagnostics.json", "diagnostics.html"
@@ -29,9 +30,10 @@ def read_json(file: Location) -> dict:
     return {}
 
 
-def read_summary(folder: Location) -> dict | None:
-    summary = read_json(folder / SUMMARY)
-    return summary if "cmc_spark_version" in summary else None
+def read_summary(folder: Location, name: str = SUMMARY) -> dict | None:
+    """Return a run's summary with today's keys, whichever release wrote it."""
+    summary = read_json(folder / name)
+    return migrated_summary(summary) if "cmc_spark_version" in summary else None
 
 
 def as_json(summary: dict) -> str:

@@ -154,9 +154,8 @@ def refuse_renamed_ratings(frame: DataFrame, files: list[FileInfo], wanted: Want
 
 def read_orc(spark: SparkSession, partitions: Partitions, wanted: Wanted) -> DataFrame:
     paths = [file.location.literal for file in partitions.files]
-    frame = spark.read.orc(paths, mergeSchema=True, recursiveFileLookup=True).withColumn(
-        FILE, file_key()
-    )
+    frame = spark.read.orc(paths, mergeSchema=True, recursiveFileLookup=True)
+    frame = frame.withColumn(FILE, file_key())
     refuse_renamed_ratings(frame, partitions.files, wanted)
     return partitions.attach(spark, frame)
 

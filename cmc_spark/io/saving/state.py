@@ -1,10 +1,9 @@
 """Saving and loading a fitted model on Spark. docs/internals.md describes the files."""
 
-from collections.abc import Iterator
+from functools import partial
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from cmc_spark.io.saving.folder import SparkFolder
 from cmc_spark.io.saving.inputs import expression_text, load_inputs, save_inputs
@@ -12,7 +11,7 @@ from cmc_spark.local.saving.format import SavedStage, save_model
 from cmc_spark.local.saving.migration import is_outdated, migrated_long_side
 from cmc_spark.local.saving.tables import ShortSide, vector_widths
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_table
 from cmc_spark.spark.engine.columns import is_table
 from cmc_spark.spark.prepare.given import Sources
 from cmc_spark.spark.score.missing import list_missing
@@ -52,13 +51,8 @@ def _long_side(folder: SparkFolder, metadata: dict) -> DataFrame:
         return saved
     # Only so much of the metadata travels to the tasks.
     layout = {key: metadata[key] for key in ("formatVersion", "longerSide")}
-
-    def migrate(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield from migrated_long_side(layout, pa.Table.from_batches([batch])).to_batches()
-
-    schema = migrated_long_side(layout, to_arrow_schema(saved.schema).empty_table()).schema
-    return saved.mapInArrow(migrate, from_arrow_schema(schema))
+    migrate = partial(migrated_long_side, layout)
+    return map_tables(saved, migrate, migrate(to_arrow_schema(saved.schema).empty_table()).schema)
 
 
 def load_state(folder: SparkFolder, saved: SavedStage) -> State:

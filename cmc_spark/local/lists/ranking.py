@@ -93,9 +93,8 @@ def _stretches(contest: Contest, seen: Matches, length: int) -> Iterator[_Stretc
     while start < len(order):
         met, reach = order[start : start + length], np.full(len(mine.bias), np.inf)
         if contest.criterion.has_ceiling:
-            reach = Ceiling.of(theirs.bias[met], theirs.norms[met], typical).over(
-                mine.bias, mine.norms
-            )
+            ceiling = Ceiling.of(theirs.bias[met], theirs.norms[met], typical)
+            reach = ceiling.over(mine.bias, mine.norms)
         reach[lifted_queries & lifted[met].any()] = np.inf
         inside = np.flatnonzero((met_at >= start) & (met_at < start + length))
         yield _Stretch(met, reach, Matches(seen.query[inside], met_at[inside] - start))
@@ -142,9 +141,8 @@ def _ahead_in(values: Array, candidates: Array, cells: Ranked, rounding: Array) 
     """Count the values in each cell's row that beat it, or tie with it and have a lower id."""
     above = values > (cells.relevance + rounding)[:, None]
     reaching = values >= (cells.relevance - rounding)[:, None]
-    return (above | (reaching & (candidates < cells.candidate[:, None]))).sum(
-        axis=1, dtype=np.int32
-    )
+    is_ahead = above | (reaching & (candidates < cells.candidate[:, None]))
+    return is_ahead.sum(axis=1, dtype=np.int32)
 
 
 def count_ahead(contest: Contest, seen: Matches, cells: Ranked, limit: int) -> Array:

@@ -180,13 +180,11 @@ def migrated_summary(saved: dict) -> dict:
     """Return a run's summary.json with every key that today's has."""
     if "fit" not in saved or "pull" in saved:
         return saved
-    summary: dict = {"updates": [], "training_range": None, "top_k": None, "pull": None} | deepcopy(
-        saved
-    )
+    summary: dict = {"updates": [], "training_range": None, "top_k": None, "pull": None}
+    summary |= deepcopy(saved)
     _with_summary_keys(summary)
-    settings: dict = {option.name: option.default for option in fields(Settings)} | summary[
-        "settings"
-    ]
+    settings: dict = {option.name: option.default for option in fields(Settings)}
+    settings |= summary["settings"]
     settings["solver"] = _solver(
         settings["solver"], settings["reg_param"], settings["implicit_prefs"]
     )

@@ -87,13 +87,15 @@ class ShortSide:
             Held.of(from_arrow(entries) | self._cells(held, entries["column"])),
         )
 
+    def without_user_ids(self, ids: pa.Array) -> "ShortSide":
+        gone = self.table.positions(ids) if self.side == "user" else np.zeros(0, int)
+        return self.take(np.flatnonzero(~np.isin(np.arange(len(self.index)), gone)))
+
     def without_users(
         self, long: Any, ids: pa.Array, widths: Widths
     ) -> tuple[pa.Table, "ShortSide"]:
         """Return a batch of the long side, and this side, without some users."""
-        gone = self.table.positions(ids) if self.side == "user" else np.zeros(0, int)
-        kept = self.take(np.flatnonzero(~np.isin(np.arange(len(self.index)), gone)))
-        return kept.split(self.beside(long, widths).without_users(ids), 0)
+        return self.without_user_ids(ids).split(self.beside(long, widths).without_users(ids), 0)
 
     def split(self, tables: Tables, next_index: int) -> tuple[pa.Table, "ShortSide"]:
         """Invert `beside`, for tables that may have changed and gained ids."""

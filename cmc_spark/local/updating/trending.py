@@ -84,9 +84,8 @@ def _relevances(
     liking = np.ones((1, 1), np.float32)
     if settings.plan.has_ratings:
         criterion = Criterion(fit.predictor, settings, "liked", "user")
-        liking = criterion.liking(fit.predictor.forecast(grid, with_interest=False)).astype(
-            np.float32
-        )
+        forecast = fit.predictor.forecast(grid, with_interest=False)
+        liking = criterion.liking(forecast).astype(np.float32)
     for share, mixes in groupby(_mixes(cast(Timeline, fit.timeline)), lambda mix: mix.factor_share):
         own = replace(interest, **Mix(share, None, 0.0)._asdict()).of(grid).astype(np.float32)
         for mix in mixes:

@@ -146,9 +146,8 @@ def with_first_factors(
 def cold_start(blocks: Blocks[Block], stats: Statistics, settings: Settings, fit: Bayes) -> Bayes:
     """Fit the biases, then add the first factors."""
     for _ in range(BIAS_SWEEPS):
-        fit = with_learned_priors(cheapest_sweep(blocks, stats, fit), settings, with_shapes=False)[
-            0
-        ]
+        swept = cheapest_sweep(blocks, stats, fit)
+        fit = with_learned_priors(swept, settings, with_shapes=False)[0]
     rank = start_rank(stats, settings)
     return (
         with_first_factors(fit, partial(first_directions, rank, settings.seed), rank)

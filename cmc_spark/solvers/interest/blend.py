@@ -61,9 +61,8 @@ class _ValidationLists:
         users, self.user = np.unique(user[is_placed], return_inverse=True)
         self.place, self.worth = place[item[is_placed]], worth[is_placed]
         self.shared, self.rated = shared_users(rated), rated[users]
-        self.share = (np.append(0, counts[items]) / max(np.count_nonzero(user_counts), 1)).astype(
-            np.float32
-        )
+        n_users = max(np.count_nonzero(user_counts), 1)
+        self.share = (np.append(0, counts[items]) / n_users).astype(np.float32)
         self.products = np.zeros(self.rated.shape, np.float32)
         if factors:
             self.products[:, 1:] = (
@@ -103,9 +102,8 @@ def _weights(blend: Blend) -> Array:
 
 def _trial(lists: _ValidationLists, ridge: float) -> Trial[Blend, Array]:
     """Return the best blend at this ridge, with its sampled negatives' interest."""
-    item_item = Neighbours.fitted(lists.shared, ridge).item_item_grid(
-        lists.rated, np.arange(len(lists.share))
-    )
+    neighbours = Neighbours.fitted(lists.shared, ridge)
+    item_item = neighbours.item_item_grid(lists.rated, np.arange(len(lists.share)))
     low, high = (Blend(ridge, FACTOR_SHARES[end], POPULARITY_WEIGHTS[end]) for end in (0, -1))
     extremes = map(_weights, (low, replace(low, factor_share=high.factor_share), high))
     leading = lists.leading(
@@ -142,9 +140,8 @@ def choose_blend(
         RIDGE_STRIDES,
     )
     leading = lists.leading([lists.products + np.float32(popularity_weight) * lists.share])
-    plain = lists.negatives(leading, lists.products) @ np.array(
-        [0, 1, popularity_weight], np.float32
-    )
+    factors_alone = _weights(Blend(FIRST_RIDGE, 1.0, popularity_weight))
+    plain = lists.negatives(leading, lists.products) @ factors_alone
     gains = lists.gains(best.found) - lists.gains(plain)
     error = gains.std() / len(gains) ** 0.5
     logger.debug("neighbours gain %.4f +- %.4f", gains.mean(), error)

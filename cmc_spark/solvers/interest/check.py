@@ -100,9 +100,8 @@ def evaluate_agreement(
     mine, theirs = (
         axis.of(ids).astype(np.float32) for axis, ids in zip(axes, (users, items), strict=True)
     )
-    banded = (mine[negatives.user, None] * theirs[negatives.items]) @ bands(mine.shape[1]).astype(
-        np.float32
-    )
+    band_of_axis = bands(mine.shape[1]).astype(np.float32)
+    banded = (mine[negatives.user, None] * theirs[negatives.items]) @ band_of_axis
     # Counts only roughly give the rates, and least so where the matrix is dense.
     activity, popularity = (
         np.log(counts / counts.mean())

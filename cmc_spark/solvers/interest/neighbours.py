@@ -42,9 +42,8 @@ def as_matrix(history: Array, n_places: int) -> sparse.csr_array:
     user, word = np.divmod(np.flatnonzero(history != 0), history.shape[1])
     packed = history[user, word].astype("<i4").view(np.uint8)
     found = np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
-    place = (word * _WORD).astype(np.int32).take(at := found // _WORD) + (found & _WORD - 1).astype(
-        np.int32
-    )
+    at, bit = found // _WORD, (found & _WORD - 1).astype(np.int32)
+    place = (word * _WORD).astype(np.int32).take(at) + bit
     starts = np.searchsorted(at, np.searchsorted(user, np.arange(len(history) + 1)))
     ones, shape = np.ones(len(at), np.float32), (len(history), n_places + 1)
     return sparse.csr_array((ones, place, starts.astype(np.int32)), shape)

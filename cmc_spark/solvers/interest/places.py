@@ -40,9 +40,11 @@ def _placer(parts: list[tuple[Array, Array]]) -> tuple[Callable[[Array], Array],
     """Return a function from keys to places, and their number, given each part's leading items."""
     counts, keys = map(np.concatenate, zip(*parts, strict=True))
     keys = np.sort(keys[_most_rated(counts, keys)])
-    return lambda asked: ((np.searchsorted(keys, asked) + 1) * contains(keys, asked)).astype(
-        np.int32
-    ), len(keys)
+
+    def place_of(asked: Array) -> Array:
+        return ((np.searchsorted(keys, asked) + 1) * contains(keys, asked)).astype(np.int32)
+
+    return place_of, len(keys)
 
 
 def _leading(counts: Array, keys: Array) -> list[tuple[Array, Array]]:

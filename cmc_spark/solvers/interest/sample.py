@@ -52,9 +52,8 @@ class MaskSample:
         counts, columns = self.block.column_counts, WholeColumns.numbered(self.block.n_columns)
         factors = normal_draws(min(rank, len(counts)), self.seed, "interest", columns.parameters)
         factors[counts == 0] = 0
-        return columns.map(lambda _: {"count": counts, "interest": factors}), gram_of(
-            factors, counts
-        )
+        start = columns.map(lambda _: {"count": counts, "interest": factors})
+        return start, gram_of(factors, counts)
 
     def swept(self, fit: ImplicitAls, is_new: bool) -> ImplicitAls:
         blocks = LocalBlocks([self.block])

@@ -1,12 +1,12 @@
 """Ratings with their p-values: one pass counts those, and another marks the outliers."""
 
-from collections.abc import Iterator
 from typing import Any, cast
 
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from cmc_spark.local.calendar.new_dates import NewDates
 from cmc_spark.local.decisions import OUTLIER, P_VALUE, TRAINED, OutlierTest, Parts
@@ -18,7 +18,7 @@ from cmc_spark.matrix.orientation import other_side
 from cmc_spark.matrix.records import SIDES, Array
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_table
 from cmc_spark.spark.engine.columns import hidden, named, number
 from cmc_spark.spark.evaluation.truth import checked_ratings
 from cmc_spark.spark.prepare.ids import id_text
@@ -35,15 +35,12 @@ def _scored_by_date(new_dates: NewDates, readings: DataFrame, side: str) -> Data
     """Return the KEYS and SCORE of readings that have their series' parameters."""
     keys = tuple(KEYS.values())
 
-    def score(batches: Batches) -> Iterator[pa.RecordBatch]:
-        if parts := [batch for batch in batches if batch.num_rows]:
-            table = pa.Table.from_batches(parts)
-            dates, value = whole(table[KEYS[side]]), to_numpy(table[KEYS["value"]])
-            scores = new_dates.scores(dates, from_arrow(table, keys), value)
-            yield from table.select(keys).append_column(SCORE, [scores]).to_batches()
+    def score(table: pa.Table) -> pa.Table:
+        dates, value = whole(table[KEYS[side]]), to_numpy(table[KEYS["value"]])
+        return table.append_column(SCORE, [new_dates.scores(dates, from_arrow(table, keys), value)])
 
-    schema = readings.select(*keys, F.lit(None).cast("double").alias(SCORE)).schema
-    return readings.repartition(KEYS[side]).mapInArrow(score, schema)
+    schema = to_arrow_schema(readings.select(*keys).schema).append(pa.field(SCORE, pa.float64()))
+    return map_tables(readings.repartition(KEYS[side]), score, schema, by_batch=False)
 
 
 def _with_new_date_scores(state: State, ratings: DataFrame, settings: Settings) -> DataFrame:

@@ -30,6 +30,5 @@ def select_cells(state: State, settings: Settings, false_share: float, exclude: 
     by_value = kept(map_missing(state, settings, p_values, [field])).groupBy(field.name).count()
     values, counts = map(to_numpy, to_table(by_value).columns)
     cells = kept(map_missing(state, settings, outputs, [*output_fields(settings, []), field]))
-    return cells.where(F.col(field.name) <= picker.limit(values, counts, false_share)).drop(
-        field.name
-    )
+    limit = picker.limit(values, counts, false_share)
+    return cells.where(F.col(field.name) <= limit).drop(field.name)

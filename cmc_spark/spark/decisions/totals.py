@@ -1,7 +1,7 @@
 """The total of each group's missing cells."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from cmc_spark.conformal.decisions.totals import (
     PRODUCTS,
@@ -33,7 +33,7 @@ from cmc_spark.matrix.orientation import other_side
 from cmc_spark.matrix.records import SIDES
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_table
 from cmc_spark.spark.engine.columns import hidden, named
 from cmc_spark.spark.lists.rules import OpenCells
 from cmc_spark.spark.score.grid import Ids
@@ -122,13 +122,12 @@ def _held_terms(held: DataFrame, summands: Summands, settings: Settings) -> Data
     ids = to_arrow_schema(held.select("user", "item").schema)
     schema = pa.schema([*ids, *_term_fields(RatedSums)])
 
-    def terms(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            sums = summands.of_entries(RatedForecast.of(from_arrow(batch, ids.names)))
-            yield pa.record_batch([*batch.select(ids.names), *vars(sums).values()], schema=schema)
+    def terms(entries: pa.Table) -> pa.Table:
+        sums = summands.of_entries(RatedForecast.of(from_arrow(entries, ids.names)))
+        return pa.table([*entries.select(ids.names).columns, *vars(sums).values()], schema.names)
 
     names = settings.user_col, settings.item_col, *schema.names[2:]
-    return held.mapInArrow(terms, from_arrow_schema(schema)).toDF(*names)
+    return map_tables(held, terms, schema).toDF(*names)
 
 
 def _calibration(groups: DataFrame, keys: list[str], settings: Settings) -> TotalCalibration:

@@ -1,6 +1,6 @@
-"""Moving bounded tables between the driver and Spark, whatever the session's Arrow settings."""
+"""Between DataFrames and Arrow tables, on the driver and in tasks, under any Arrow settings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -37,3 +37,25 @@ def to_table(frame: DataFrame) -> pa.Table:
         pa.Table.from_batches([batch]).cast(schema) for batch in runtime.collect_batches(frame)
     ]
     return pa.concat_tables([schema.empty_table(), *parts]).combine_chunks()
+
+
+def tables_in(batches: Batches, by_batch: bool = True) -> Iterator[pa.Table]:
+    """Yield a task's rows, batch by batch or all in one table, and never an empty table."""
+    filled = (batch for batch in batches if batch.num_rows)
+    groups = ([batch] for batch in filled) if by_batch else filter(None, [list(filled)])
+    return map(pa.Table.from_batches, groups)
+
+
+def map_tables(
+    frame: DataFrame,
+    function: Callable[[pa.Table], pa.Table],
+    schema: pa.Schema,
+    by_batch: bool = True,
+) -> DataFrame:
+    """Return what the function makes of a frame's batches, or of its whole partitions."""
+
+    def apply(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for table in tables_in(batches, by_batch):
+            yield from function(table).select(schema.names).cast(schema).to_batches()
+
+    return frame.mapInArrow(apply, from_arrow_schema(schema))

@@ -24,7 +24,7 @@ from cmc_spark.matrix.collection import Blocks, add_up
 from cmc_spark.matrix.columns import Columns, Exchange, by_shard
 from cmc_spark.matrix.records import Array
 from cmc_spark.spark.engine import runtime
-from cmc_spark.spark.engine.arrow import Batches
+from cmc_spark.spark.engine.arrow import Batches, tables_in
 from cmc_spark.spark.engine.checkpoints import checkpoint
 from cmc_spark.spark.engine.spark_blocks import SparkBlocks
 from cmc_spark.spark.engine.transport import (
@@ -153,8 +153,7 @@ class ShardedColumns(Columns):
         size = len(self.to_shards)
 
         def post(batches: Batches) -> Iterator[pa.RecordBatch]:
-            if parts := [batch for batch in batches if batch.num_rows]:
-                rows = from_arrow(pa.Table.from_batches(parts))
+            for rows in map(from_arrow, tables_in(batches, by_batch=False)):
                 shard = rows["index"] % size
                 for number in range(size):
                     yield from encode(number, select(rows, shard == number), int(rows["index"][0]))

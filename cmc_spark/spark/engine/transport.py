@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.matrix.collection import add_up
 from cmc_spark.spark.engine import runtime
-from cmc_spark.spark.engine.arrow import Batches
+from cmc_spark.spark.engine.arrow import Batches, tables_in
 
 CHUNKS = "number int, sender long, position int, size long, chunk binary"
 CHUNK_BYTES = 2_048
@@ -103,9 +103,8 @@ class Addresses:
     def deliver(self, *frames: DataFrame) -> DataFrame:
         """Shuffle the frames' chunks so that each number has a partition of its own."""
         keys = F.expr(f"array({', '.join(f'{key}L' for key in self.keys)})")
-        return reduce(lambda first, second: first.union(second), frames).repartition(
-            len(self), F.element_at(keys, F.col("number") + 1)
-        )
+        joined = reduce(lambda first, second: first.union(second), frames)
+        return joined.repartition(len(self), F.element_at(keys, F.col("number") + 1))
 
     def deliver_in_order(self, *frames: DataFrame) -> DataFrame:
         """Deliver by sender too, so that a task can take in one message at a time."""
@@ -116,9 +115,7 @@ def total(frame: DataFrame, function: Callable[[pa.Table], T], by_batch: bool = 
     """Add up the function's small results over a frame's batches, or over its whole partitions."""
 
     def add(batches: Batches) -> Iterator[pa.RecordBatch]:
-        filled = (batch for batch in batches if batch.num_rows)
-        groups = ([batch] for batch in filled) if by_batch else filter(None, [list(filled)])
-        results = (function(pa.Table.from_batches(group)) for group in groups)
+        results = map(function, tables_in(batches, by_batch))
         task = cast(TaskContext, TaskContext.get())
         yield from encode(task.partitionId(), add_up(chain([None], results)))
 

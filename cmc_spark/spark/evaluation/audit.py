@@ -55,9 +55,8 @@ def with_audit(state: State, sample: DataFrame, settings: Settings) -> State:
     audit = AuditCells.of(
         from_arrow(to_table(scored.select("forecast.*", "draw", *SIDES)).sort_by("draw"))
     )
-    evidence = replace(fit.evidence, audit=audit).noting(
-        audit=cell_counts(*counts, len(audit.draw), what)
-    )
+    used = cell_counts(*counts, len(audit.draw), what)
+    evidence = replace(fit.evidence, audit=audit).noting(audit=used)
     return replace(
         state,
         fit=replace(fit, evidence=evidence, predictor=audited(fit.predictor, audit, settings)),

@@ -42,7 +42,9 @@ def examples(intervals: DataFrame, settings: Settings, n_rows: int) -> list[dict
     """Return a few rows at the first confidence level, drawn so that they are not of one user."""
     # Stopping early reads only a small part of a large table.
     share = min(max(2 * EXAMPLES / max(n_rows, 1), 1e-5), 1.0)
-    return _rows(intervals.sample(False, share, 0), settings, EXAMPLES)
+    drawn = intervals.sample(False, share, 0)
+    is_open = named(settings.prediction_col).isNotNull()  # a closed cell has nothing to show
+    return _rows(drawn.where(is_open), settings, EXAMPLES)
 
 
 def list_figures(lists: DataFrame, settings: Settings, n_items: int) -> dict:

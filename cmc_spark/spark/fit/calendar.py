@@ -36,9 +36,8 @@ def with_calendar(state: State, calendar: Calendar, settings: Settings) -> State
         tables = tables.with_values(own, to_frame(state.spark, pa.table(columns)))
     has_holes = len(dates.ids) > len(calendar.dates.ids)
     if can_fill and (has_holes or not tables.side_frame(side).where("count = 0").isEmpty()):
-        sampled = tables.known_ids(other_side(side)).where(
-            is_sampled("id", SAMPLED_CELLS / n_ratings)
-        )
+        known = tables.known_ids(other_side(side))
+        sampled = known.where(is_sampled("id", SAMPLED_CELLS / n_ratings))
         part, put_back = tables.checked_out(*first(side, dates.ids, whole(to_table(sampled)["id"])))
         tables = put_back(with_empty_dates(fit, part, calendar, dates))
     return replace(state, fit=fit, tables=tables)

@@ -1,20 +1,20 @@
 """The calibration curves, by an aggregated sort."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from cmc_spark.conformal.curve import Curve, aggregate, round_up
 from cmc_spark.fitting.calibration import ScoredBlock
-from cmc_spark.matrix.arrow import from_arrow
+from cmc_spark.matrix.arrow import from_arrow, to_numpy
 from cmc_spark.matrix.cells import members
 from cmc_spark.matrix.collection import Blocks, LocalBlocks
 from cmc_spark.matrix.records import Array
-from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_table
 from cmc_spark.spark.engine.spark_blocks import blocks_to_frame
 
 # A larger curve is thinned. Keeping 12 bits widens an interval by at most 0.05%, and 8 by 0.8%.
@@ -40,14 +40,13 @@ def _points(bits: int | None, block: ScoredBlock) -> pa.Table:
     return pa.concat_tables(parts)
 
 
-def _local_sums(batches: Batches) -> Iterator[pa.RecordBatch]:
-    if parts := [batch for batch in batches if batch.num_rows]:
-        points = from_arrow(pa.Table.from_batches(parts))
-        for positions in members(points["group"]).values():
-            knots = {name: values[positions] for name, values in points.items()}
-            yield pa.RecordBatch.from_pydict(
-                knots | {name: np.cumsum(knots[name]) for name in WEIGHTS}
-            )
+def _running_sums(points: pa.Table) -> pa.Table:
+    """Accumulate the weights of a sorted partition, anew in each group."""
+    groups = [points.take(positions) for positions in members(to_numpy(points["group"])).values()]
+    return pa.concat_tables(
+        pa.table(own | {name: np.cumsum(own[name]) for name in WEIGHTS})
+        for own in map(from_arrow, groups)
+    )
 
 
 def _offset(local: Array, is_last: Array) -> Array:
@@ -62,7 +61,8 @@ def aggregated_sort(points: DataFrame, partitions: int) -> dict[int, Curve]:
     ordered = ranged.withColumn("part", F.spark_partition_id()).sortWithinPartitions(
         "group", "score"
     )
-    knots = from_arrow(to_table(ordered.mapInArrow(_local_sums, ordered.schema)))
+    summed = map_tables(ordered, _running_sums, to_arrow_schema(ordered.schema), by_batch=False)
+    knots = from_arrow(to_table(summed))
     curves = {}
     for label, positions in members(knots["group"]).items():
         positions = positions[np.argsort(knots["score"][positions])]

@@ -107,9 +107,8 @@ def fit_for_horizon(
                 f"{(times.last - times.first) / 86_400:.3g} days. Give a shorter one."
             )
         ends, n_latest = _period_ends(ratings, times, horizon)
-        is_latest = F.coalesce(times.seconds > ends[0], F.lit(False)) & ~is_missing(
-            ratings, settings.rating_col
-        )
+        is_rated = ~is_missing(ratings, settings.rating_col)
+        is_latest = F.coalesce(times.seconds > ends[0], F.lit(False)) & is_rated
         earlier, latest = _parted(ratings, is_latest, settings)
     state, settings, lease = fit_ratings(earlier, inputs, settings)
     with stopwatch.stage("arrivals"):
@@ -143,6 +142,5 @@ def _parted(
     if repeats.isEmpty():
         return earlier, latest
     repeats = caching.shuffled(repeats.distinct(), *keys)
-    return earlier.union(latest.join(repeats, is_same, "left_semi")), latest.join(
-        repeats, is_same, "left_anti"
-    )
+    again, first = (latest.join(repeats, is_same, how) for how in ("left_semi", "left_anti"))
+    return earlier.union(again), first

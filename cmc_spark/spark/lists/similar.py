@@ -1,17 +1,14 @@
 """Each given item's most similar ones. Tasks rank their own items, and a sort merges those."""
 
-from collections.abc import Iterator
-
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.errors import InputError
 from cmc_spark.local.lists.similarity import SIMILAR_COLUMNS, Likeness, check_length, similar_lists
 from cmc_spark.local.saving.tables import id_table
 from cmc_spark.options.settings import Settings
-from cmc_spark.spark.engine.arrow import Batches, to_table
+from cmc_spark.spark.engine.arrow import map_tables, to_table
 from cmc_spark.spark.lists.top_k import POSITION, numbered
 from cmc_spark.spark.score.grid import Ids, chosen
 from cmc_spark.spark.state import State
@@ -34,7 +31,7 @@ def similar_items(state: State, settings: Settings, items: Ids, k: int) -> DataF
         raise InputError(
             f"Similar items are found for at most {MAX_ASKED:,} at once. Ask in parts."
         )
-    queries = id_table(asked)
+    queries = id_table(asked, tables.widths)
     kinds = {
         "query": queries.ids.type,
         "id": id_type(known),
@@ -42,15 +39,9 @@ def similar_items(state: State, settings: Settings, items: Ids, k: int) -> DataF
         "count": pa.int64(),
     }
 
-    def rank(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in (batch for batch in batches if batch.num_rows and len(queries)):
-            yield from (
-                similar_lists(likeness, queries, id_table(batch), k)
-                .select(list(kinds))
-                .to_batches()
-            )
-
-    scored = known.mapInArrow(rank, from_arrow_schema(pa.schema(kinds)))
+    scored = map_tables(
+        known, lambda part: similar_lists(likeness, queries, id_table(part), k), pa.schema(kinds)
+    )
     lists = numbered(
         scored, "query", F.col("similarity").desc(), F.col("count").desc(), F.col("id")
     )

@@ -69,6 +69,5 @@ def with_runs(
     length = F.array(*map(F.lit, lengths))[F.pmod(choice, F.lit(len(lengths))).cast("int")]
     run = F.xxhash64(shift, F.floor((F.col(PLACE) + F.pmod(shift, length)) / length))
     logger.info("Gaps come in runs along %r, so whole runs are held out to calibrate.", name)
-    return placed.withColumn(RUN, run).drop(DATE, PLACE, SLOTS), Runs(
-        along=name, side=side, lengths=lengths
-    )
+    runs = Runs(along=name, side=side, lengths=lengths)
+    return placed.withColumn(RUN, run).drop(DATE, PLACE, SLOTS), runs

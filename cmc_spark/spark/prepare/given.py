@@ -34,9 +34,8 @@ def _keyed(
 def _looked_up(cells: DataFrame, keyed: DataFrame) -> DataFrame:
     keys = [hidden(f"{side}_key") for side in SIDES]
     matches = [id_text(side) == F.col(key) for side, key in zip(SIDES, keys, strict=True)]
-    return cells.join(keyed.toDF(*keys, *map(hidden, keyed.columns[2:])), matches, "left").drop(
-        *keys
-    )
+    values = keyed.toDF(*keys, *map(hidden, keyed.columns[2:]))
+    return cells.join(values, matches, "left").drop(*keys)
 
 
 def probability_table(

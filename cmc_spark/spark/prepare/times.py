@@ -53,9 +53,8 @@ def _read(frame: DataFrame, name: str) -> tuple[Column, float]:
         return column.cast("double"), 1.0
     if unit := _common_unit(frame, name):
         # A double would merge neighbouring nanoseconds.
-        return column.cast("long") if isinstance(kind, T.IntegralType) else number(
-            frame, name
-        ), unit
+        is_whole = isinstance(kind, T.IntegralType)
+        return (column.cast("long") if is_whole else number(frame, name)), unit
     is_fraction = isinstance(kind, T.FractionalType)
     text = F.format_string("%.6f", number(frame, name)) if is_fraction else column.cast("string")
     text = F.when(~is_missing(frame, name), text)

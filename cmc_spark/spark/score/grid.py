@@ -20,7 +20,7 @@ from cmc_spark.matrix.orientation import first, other_side
 from cmc_spark.matrix.records import SIDES, Ratings
 from cmc_spark.options.settings import Settings
 from cmc_spark.spark.engine import runtime
-from cmc_spark.spark.engine.arrow import Batches, batches_of, to_table
+from cmc_spark.spark.engine.arrow import Batches, batches_of, tables_in, to_table
 from cmc_spark.spark.engine.transport import CHUNKS, Addresses, encode, inboxes
 from cmc_spark.spark.prepare import layout
 from cmc_spark.spark.prepare.catalogues import with_common_id_type
@@ -48,9 +48,9 @@ def _local(short: ShortSide, batch: pa.RecordBatch, is_ordered: bool) -> Tables:
 
 def _posted(frame: DataFrame, parts: int, sender: int, tiles_of: Callable) -> DataFrame:
     def post(batches: Batches) -> Iterator[pa.RecordBatch]:
-        if found := [batch for batch in batches if batch.num_rows]:
-            table = pa.Table.from_batches(found).drop_columns("part").combine_chunks()
-            for tile in tiles_of(found[0]["part"][0].as_py()):
+        for found in tables_in(batches, by_batch=False):
+            table = found.drop_columns("part").combine_chunks()
+            for tile in tiles_of(found["part"][0].as_py()):
                 yield from encode(tile, table, sender)
 
     numbered = frame.repartition(parts, "id").withColumn("part", F.spark_partition_id())

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from cmc_spark.conformal.forecast import Forecast
 from cmc_spark.conformal.outputs import output_fields, refuse_too_many
@@ -17,13 +16,13 @@ from cmc_spark.local import scoring
 from cmc_spark.local.fit import Fit
 from cmc_spark.local.scoring import GridScorer
 from cmc_spark.local.tables import Tables
-from cmc_spark.matrix.arrow import to_numpy
+from cmc_spark.matrix.arrow import to_numpy, whole
 from cmc_spark.matrix.block import generator
 from cmc_spark.matrix.orientation import first
 from cmc_spark.options.plan import Operation
 from cmc_spark.options.settings import Settings
 from cmc_spark.propensity.models import Known, odds_against
-from cmc_spark.spark.engine.arrow import Batches
+from cmc_spark.spark.engine.arrow import map_tables
 from cmc_spark.spark.engine.columns import hidden
 from cmc_spark.spark.prepare.given import Sources
 from cmc_spark.spark.prepare.ids import with_ids
@@ -106,30 +105,27 @@ def sample_missing(state: State, settings: Settings, size: int, seed: int) -> Da
     # A Bernoulli draw with room to spare, cut to size by a random key.
     share = min((size + 8 * size**0.5 + 30) / n_missing, 1.0)
 
-    def draw(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            rng = generator(seed, "audit", zlib.crc32(str(batch.column("id")[0]).encode()))
-            rated = batch.column("rated")
-            row = np.repeat(np.arange(len(rated)), to_numpy(rated.value_lengths()))
-            observed = np.sort(row * width + to_numpy(rated.flatten()))
-            missing = batch.num_rows * width - len(observed)
-            nth = rng.choice(missing, rng.binomial(missing, share), replace=False)
-            cell = nth + np.searchsorted(observed - np.arange(len(observed)), nth, side="right")
-            row, column = np.divmod(cell, width)
-            drawn = [batch.column("id").take(row), column, rng.random(len(cell))]
-            yield pa.record_batch(drawn, schema=schema)
+    def draw(rows: pa.Table) -> pa.Table:
+        ids, rated = whole(rows["id"]), whole(rows["rated"])
+        rng = generator(seed, "audit", zlib.crc32(str(ids[0]).encode()))
+        row = np.repeat(np.arange(len(rated)), to_numpy(rated.value_lengths()))
+        observed = np.sort(row * width + to_numpy(rated.flatten()))
+        missing = len(ids) * width - len(observed)
+        nth = rng.choice(missing, rng.binomial(missing, share), replace=False)
+        cell = nth + np.searchsorted(observed - np.arange(len(observed)), nth, side="right")
+        row, column = np.divmod(cell, width)
+        return pa.table([ids.take(row), column, rng.random(len(cell))], schema.names)
 
     # A fixed layout, so that the cluster's size does not change the sample.
     rows = tables.long.select("id", "rated")
     rows = rows.repartition(state.fit.sizes["ratings"] // 4_000_000 + 1, "id")
-    drawn = rows.sortWithinPartitions("id").mapInArrow(draw, from_arrow_schema(schema))
+    drawn = map_tables(rows.sortWithinPartitions("id"), draw, schema)
     cells = drawn.join(dictionary, "index", "inner")
     if state.fit.predictor.has_closed_cells:
         cells = _without_closed(cells, state)
     cells = cells.orderBy("key").limit(size)
-    return cells.select(*first(tables.long_side, "row", "id")).toDF(
-        settings.user_col, settings.item_col
-    )
+    ids = first(tables.long_side, "row", "id")
+    return cells.select(*ids).toDF(settings.user_col, settings.item_col)
 
 
 def with_largest_known_odds(state: State, settings: Settings) -> State:

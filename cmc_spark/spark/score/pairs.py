@@ -46,9 +46,8 @@ def _with_vectors(cells: DataFrame, side: str, table: DataFrame, layout: Layout)
         for name, width in layout.items()
     ]
     key = hidden("id")
-    vectors = table.select(F.col("id").cast("string"), F.concat(*parts)).toDF(
-        key, hidden(f"{side}_vector")
-    )
+    vector = F.concat(*parts).alias(hidden(f"{side}_vector"))
+    vectors = table.select(F.col("id").cast("string").alias(key), vector)
     return cells.join(vectors, id_text(side) == F.col(key), "left").drop(key)
 
 

@@ -13,6 +13,7 @@ from cmc_spark.io.files import LocalLocation, locate
 from cmc_spark.io.publishing import locks
 from cmc_spark.io.publishing.destination import open_destination
 from cmc_spark.io.publishing.runs import follow
+from cmc_spark.io.publishing.swap import FolderSwap, swapping
 
 PARTS = ("model/part", "intervals/part", "report.html")
 
@@ -66,6 +67,44 @@ def test_a_kill_at_any_step_leaves_one_whole_result(tmp_path):
         assert versions(path) == {"next"} and len(list(path.iterdir())) == 4
     assert len(survivors) > 15 and survivors == sorted(survivors, reverse=True)
     assert set(survivors) == {"old", "new"}
+
+
+@pytest.mark.parametrize("parts", [(*PARTS, "summary.json"), ("users/part", "metadata/part-00000")])
+def test_a_swap_that_fails_at_any_move_leaves_the_old_result(tmp_path, monkeypatch, parts):
+    folder, rename = LocalLocation(tmp_path), LocalLocation.rename
+
+    def replace_with(version):
+        with swapping(folder) as swap:
+            swap.discard()
+            for part in parts:
+                (swap.staged / part).write(version)
+            swap.publish()
+
+    replace_with("old")
+    for failing in range(2 * len(parts)):
+        moves = itertools.count()
+
+        def move(source, target, moves=moves, failing=failing):
+            if next(moves) == failing:
+                raise OSError("the disk is gone")
+            rename(source, target)
+
+        monkeypatch.setattr(LocalLocation, "rename", move)
+        with pytest.raises(OSError, match="disk is gone"):
+            replace_with("new")
+        assert {(tmp_path / part).read_text() for part in parts} == {"old"}
+    replace_with("new")
+    assert {(tmp_path / part).read_text() for part in parts} == {"new"}
+
+
+@pytest.mark.classic
+def test_a_save_that_was_killed_between_its_moves_leaves_the_old_model(model, tmp_path):
+    model.save(str(tmp_path))
+    swap = FolderSwap(LocalLocation(tmp_path))
+    model.copy().setConfidence(0.5).write().saveImpl(str(swap.staged))
+    swap.move_aside()
+    (swap.staged / "items").rename(swap.folder / "items")
+    assert model.load(str(tmp_path)).getConfidence() == [0.9]
 
 
 def test_only_our_own_directory_is_replaced(tmp_path):

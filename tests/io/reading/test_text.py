@@ -171,3 +171,33 @@ def test_columns_without_their_own_names(tmp_path, content, options):
 def test_each_way_of_quoting(tmp_path, quotes, written, meant, is_declared):
     content, options = f"user\titem\trating\n1\t{written}\t3\n", {"quotes": quotes}
     assert parsed(tmp_path, content, **options if is_declared else {}) == [("1", meant, "3")]
+
+
+@given(
+    st.lists(st.lists(ids | st.sampled_from(["", "a\\b", "a::b", "\t"]), min_size=2, max_size=5)),
+    st.sampled_from([",", "\t", "::", "§"]),
+    st.sampled_from(["rfc4180", "backslash"]),
+    st.sampled_from(["", " "]),
+)
+def test_rows_of_any_widths_are_split_in_order(rows, delimiter, quotes, padding):
+    def written(field):
+        if field.isalpha():
+            return field
+        if quotes == "backslash":
+            return '"' + field.replace("\\", "\\\\").replace('"', '\\"') + '"'
+        return '"' + field.replace('"', '""') + '"'
+
+    text = "\n".join(delimiter.join(padding + written(f) + padding for f in row) for row in rows)
+    splitter = fields.Splitter(delimiter, quotes)
+    found = splitter.rows(splitter.records(text.split("\n") if rows else []))
+    assert found == [[field.strip() for field in row] for row in rows]
+
+
+def test_a_wrong_quote_costs_only_its_own_line():
+    lines = ['1,"a",2', '1,"a"b,2', '1,"a,2', '5"" disk,"b",3']
+    assert fields.Splitter(",").rows(lines) == [["1", "a", "2"], [], [], ['5"" disk', "b", "3"]]
+
+
+def test_a_backslash_escapes_only_what_it_does_in_spark():
+    line = r'C:\dir,a\,b,"c\"",d\\'
+    assert fields.Splitter(",", "backslash").rows([line]) == [[r"C:\dir", "a,b", 'c"', "d\\"]]

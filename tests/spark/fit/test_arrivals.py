@@ -260,3 +260,10 @@ def test_a_backtest_replays_the_last_periods_beside_the_item_means(cli, tmp_path
     assert figures["overall"]["repeat_share"] == 0
     assert "would have" in (tmp_path / "page.html").read_text()
     assert "shorter --horizon" in cli(*command, "25d")[2]
+
+
+@pytest.mark.parametrize(("limit", "what"), [(2, "users"), (3, "calibration ratings")])
+def test_a_removal_that_the_driver_cannot_hold_is_refused(model, monkeypatch, limit, what):
+    monkeypatch.setattr(arrivals, "MAX_REMOVED", limit)
+    with pytest.raises(InputError, match=f"At most {limit} {what} .* in parts"):
+        model.withoutUsers([1, 2, 3])

@@ -28,7 +28,7 @@ REMEDIES = {
     parser.WRONG_WIDTH: "Correct it, name the right --delimiter, or pass a title by --skip-lines.",
     parser.NOT_A_NUMBER: (
         "Correct it, or leave it empty to mark it missing. For decimal commas use --decimal comma, "
-        "and for labels --score categorical."
+        "for labels --score categorical, and for a row of units --skip-rows 1."
     ),
     parser.OTHER_HEADER: "Give all files the same columns in the same order, or narrow the path.",
     parser.DAMAGED: "Copy the file again.",

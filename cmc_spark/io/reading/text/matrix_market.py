@@ -65,9 +65,8 @@ def read_matrix_market(
     shape = int(sizes[0]), int(sizes[1])
     # The array form takes at least two bytes for each entry.
     n_entries = min(shape[0] * shape[1], MAX_ARRAY_BYTES // 2) if is_dense else int(sizes[2])
-    if max(shape) > min(n_entries + MAX_UNRATED_IDS, MAX_IDS) or (
-        is_dense and shape[0] * shape[1] > n_entries
-    ):
+    is_overlong_array = is_dense and shape[0] * shape[1] > n_entries
+    if max(shape) > min(n_entries + MAX_UNRATED_IDS, MAX_IDS) or is_overlong_array:
         raise InputError(
             f"{path} declares {shape[0]:,} x {shape[1]:,}. A side may have {MAX_UNRATED_IDS:,} "
             f"more ids than there are entries, and {MAX_IDS:,} in all; an array may have "

@@ -43,9 +43,8 @@ def parsed_schema(dialect: Dialect) -> pa.Schema:
 
 def _with_decimal_point(values: pa.Array, decimal: str) -> pa.Array:
     values = pc.replace_substring(values, "\u2212", "-")
-    if (truth := pc.index_in(pc.utf8_lower(values), pa.array(TRUTH_WORDS))).null_count < len(
-        values
-    ):
+    truth = pc.index_in(pc.utf8_lower(values), pa.array(TRUTH_WORDS))
+    if truth.null_count < len(values):
         values = pc.coalesce(truth.cast(pa.string()), values)
     # Unlike a point or a comma, a space between thousands has only one meaning.
     values = pc.replace_substring_regex(values, "[ \u00a0\u202f](\\d{3})\\b", "\\1")
