@@ -4,7 +4,8 @@ Run under a release, this saves a model of each shape with its answers, for `tes
 
     PYTHONPATH=<a checkout of the release> python tests/releases.py <its format version> [shapes]
 
-It therefore uses only public names, and imports nothing from the other tests.
+It therefore uses only public names, and imports nothing from the other tests. Each release's
+`demo/summary.json` is from its `cmc-spark demo --output demo`.
 """
 
 import os
@@ -23,6 +24,7 @@ from pyspark.sql import functions as F
 import cmc_spark
 
 SAVED = Path(__file__).parent / "saved"
+SCORED_RUNS = sorted(path.parent for path in SAVED.glob("*/run/intervals"))
 FIRST_SECOND, DAY = 1_700_000_000, 86_400
 # The sessions that fit and ask have this zone, in which older releases wrote their time ids.
 ZONE = "America/New_York"

@@ -370,16 +370,14 @@ def in_memory(case, cli):
     stacked = {name: values.stack() for name, values in found.items() if values is not None}
     assert_sound(case, cells := pd.DataFrame(stacked).reset_index())
     ours, sparks = (
-        case.hidden[IDS].merge(own)[list(stacked)]
-        for own in (cells, load(case.folder / "model").predictMissing())
+        case.hidden.merge(own) for own in (cells, load(case.folder / "model").predictMissing())
     )
-    print(
-        "DIFF",
-        case.kind,
-        (ours - sparks).abs().mean().tolist(),
-        (ours - sparks).abs().max().max(),
-        sparks["prediction"].std(),
-    )
+    for size in ("abs(prediction - rating)", "upper - lower") if case.has_bounds else ():
+        assert ours.eval(size).median() == pytest.approx(sparks.eval(size).median(), rel=0.1)
+    # Their random starts still differ, and plain ALS ends in another optimum from each.
+    if case.kind != "plain ALS":
+        differences = (ours[list(stacked)] - sparks[list(stacked)]).abs()
+        assert (differences.mean() < 0.1 * sparks["prediction"].std()).all()
 
 
 def succeeded(cli, *arguments):

@@ -19,12 +19,12 @@ import pytest
 from matrices import assert_same
 from processes import ROOT, started, wait_for
 from pyarrow import fs
+from releases import SAVED, SCORED_RUNS
 
 from cmc_spark import InputError, load, memory
 from cmc_spark.local.memo import Memo
 from cmc_spark.local.saving import reading
 
-SAVED = ROOT / "tests" / "saved"
 RUN = SAVED / "format-3/run"
 SERVICE = re.search(r"```python\n(import json.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[
     1
@@ -37,7 +37,7 @@ def loaded():
     return load(RUN)
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/run")), ids=lambda run: run.parent.name)
+@pytest.mark.parametrize("folder", SCORED_RUNS, ids=lambda run: run.parent.name)
 def test_every_released_format_gives_the_intervals_that_it_gave(folder):
     model, saved = load(folder.as_uri()), pd.read_parquet(folder / "intervals")
     assert_same(model.predictMissing(), saved)

@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,9 @@ from matrices import assert_same, in_order
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import SQLTransformer
 from pyspark.sql import functions as F
+from releases import SAVED, SCORED_RUNS
 
 from cmc_spark import ConformalMatrixCompletion, ConformalMatrixCompletionModel, InputError, load
-
-SAVED = Path(__file__).parent / "saved"
 
 
 def test_transform_keeps_every_row_and_column(spark, model):
@@ -116,7 +114,7 @@ def test_overwriting_is_explicit_and_spares_other_directories(model, hidden, tmp
         model.write().overwrite().save(str(tmp_path))
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.glob("*/run")), ids=lambda run: run.parent.name)
+@pytest.mark.parametrize("folder", SCORED_RUNS, ids=lambda run: run.parent.name)
 def test_every_released_format_gives_the_intervals_that_it_gave(cli, folder, tmp_path):
     model = ConformalMatrixCompletionModel.load(str(folder / "model"))
     assert_same(model.predictMissing(), pd.read_parquet(folder / "intervals"))

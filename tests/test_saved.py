@@ -11,6 +11,11 @@ from matrices import assert_same, in_order
 from releases import OPERATIONS, SAVED, SHAPES, ZONE, Matrix, answer, in_zone, offered, opened
 
 from cmc_spark import InputError, load
+from cmc_spark.figures import percent
+from cmc_spark.io.files import LocalLocation
+from cmc_spark.io.publishing.destination import read_summary
+from cmc_spark.report.page import render
+from cmc_spark.report.text import describe
 
 MODELS = [
     (version, name)
@@ -126,6 +131,16 @@ def test_spark_gives_those_answers_and_saves_it_again(released, spark, tmp_path)
     again, matrix = loaded(tmp_path), PandasMatrix(None, folder.name)
     for operation in sorted(set(answered(folder)) - NEED_SPARK):
         assert_as_released(loaded_answer(again, matrix, operation), version, folder, operation)
+
+
+@pytest.mark.parametrize("version", range(1, 5))
+def test_an_evaluation_by_that_release_is_reported(version):
+    summary = read_summary(LocalLocation(SAVED / f"format-{version}" / "demo"))
+    page, coverage = render(summary), percent(summary["evaluation"]["coverage"])
+    assert f"They cover {coverage} of" in page and coverage in describe(summary, "")
+    assert "Realised coverage at each confidence level" in page
+    # Version 3 has the lists' NDCG, which is far ahead, but no interval for that lead.
+    assert ("NDCG@10 is 0.865" in page) == (version >= 3) and "within chance" not in page
 
 
 @pytest.mark.parametrize("version", range(1, 5))

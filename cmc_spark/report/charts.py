@@ -40,9 +40,7 @@ def _address(figure: Figure) -> str:
 
 def coverage_chart(summary: dict) -> str | None:
     """Draw the coverage of true ratings only: an estimate hugs the target regardless."""
-    evaluation, audit = summary.get("evaluation", {}), summary["audit"]
-    # A run of format version 1 has no curve.
-    levels = evaluation.get("curve") or evaluation.get("levels", [])
+    levels, audit = summary.get("evaluation", {}).get("curve", []), summary["audit"]
     if not levels and not audit:
         return None
     figure, axes = _axes("Confidence", "Realised coverage")
@@ -55,9 +53,7 @@ def coverage_chart(summary: dict) -> str | None:
             (level["confidence"], level[key]) for level in found if level[key] is not None
         ]:
             axes.plot(*zip(*points, strict=True), "o-", color=colour, markersize=4, label=label)
-    if band := [
-        (level["confidence"], *level["coverage_interval"]) for level in evaluation.get("curve", [])
-    ]:
+    if band := [(level["confidence"], *level["coverage_interval"]) for level in levels]:
         level, low, high = zip(*band, strict=True)
         axes.fill_between(level, low, high, color=BLUE, alpha=0.15, linewidth=0)
     axes.legend(frameon=False, fontsize=9, loc="upper left")

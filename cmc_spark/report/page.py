@@ -61,7 +61,7 @@ def _examples(rows: list[dict]) -> list[dict]:
 def _effective_size(summary: dict) -> float:
     """Return the effective sample size of whichever ratings set the widths."""
     if audit := summary["audit"]:
-        return audit.get("calibration_cells", audit["cells"])
+        return audit["calibration_cells"]
     if (
         (top := summary.get("top_k"))
         and top["intervals"] == "selected"

@@ -29,7 +29,7 @@ def _predictions(errors: dict) -> str:
 def _lead(top: dict) -> list[float] | None:
     """Return a 95% interval of the lists' lead over the most popular items, if there is one."""
     if "ndcg" in top:
-        return top.get("ndcg_lead_interval")
+        return top["ndcg_lead_interval"]
     return [end - top["caught_by_most_popular"] for end in top["caught_interval"]]
 
 
@@ -38,7 +38,9 @@ def _lists(summary: dict) -> str | None:
         return None
     evaluated = summary.get("evaluation", {}).get("top_k")
     top = evaluated if evaluated and evaluated["users"] else recall_figures(summary) or {}
-    low, high = _lead(top) or (0, 0)
+    if (lead := _lead(top)) is None:
+        return f"Of the lists, {quality}."
+    low, high = lead
     if low > 0:
         return f"The lists beat the most popular items: {quality}."
     is_liked = top.get("rank_by", "liked") == "liked" or top["at_least"] is None

@@ -19,6 +19,7 @@ def recipe(summary: dict) -> str:
     if not is_bayesian:
         parts.append(f"regularisation {chosen['reg_param']:.3g}")
     parts += [f"{chosen['loss']} loss", f"{'with' if chosen['biases'] else 'no'} biases"]
+    # A fit of labels has no units.
     parts += [f"{chosen['units']} units"] if chosen.get("units", "shared") != "shared" else []
     return ", ".join(parts + ["logarithms"] * chosen.get("log_values", False))
 
@@ -101,7 +102,7 @@ def describe(summary: dict, place: str) -> str:
                 f"people choose what they rate; that tells {interest['gain']:.2f} nats a rating",
             )
         )
-    if interest and interest.get("neighbours") and not data["calendar"]:
+    if interest and interest["neighbours"] and not data["calendar"]:
         lines.append(("Neighbours", "a user's items lift those that often go with them"))
     if is_implicit:
         lines.append(("Calibration", "none: implicit feedback has no ratings, and so no bounds"))
@@ -115,7 +116,7 @@ def describe(summary: dict, place: str) -> str:
     elif audit:
         covered = percent(audit["ordinary_coverage"])
         text = f"{audit['cells']:,} audit cells, of which ordinary intervals cover {covered}"
-        if with_pull := audit.get("coverage_with_pull"):
+        if with_pull := audit["coverage_with_pull"]:
             text += f", or {percent(with_pull)} with the pull"
         lines.append(("Calibration", text))
     else:
@@ -135,7 +136,7 @@ def describe(summary: dict, place: str) -> str:
     if runs := data["runs"]:
         length = f"typically {np.median(runs['lengths']):.0f} dates long"
         lines.append(("Split", f"in runs along {runs['along']}, as the gaps are; {length}"))
-    if audit and audit.get("correction"):
+    if audit and audit["correction"]:
         lines.append(
             ("Correction", f"fitted on {audit['cells'] - audit['calibration_cells']:,} of them")
         )

@@ -95,7 +95,7 @@ def verdict(summary: dict) -> Verdict:
     if summary["guarantee"] == "none":
         detail = "They are model-based and uncalibrated. Use them only as a baseline."
         return Verdict("bad", "These intervals have no coverage guarantee.", detail)
-    if "coverage_interval" in summary.get("evaluation", {}):
+    if "evaluation" in summary:
         return _realised(summary, confidence)
     if summary["guarantee"] == "tracked" and summary["record"]:
         return _tracked(summary, confidence)

@@ -11,6 +11,7 @@ from dataclasses import fields
 import numpy as np
 import pyarrow as pa
 
+from cmc_spark.diagnostics.metrics import binomial_interval
 from cmc_spark.local.saving import version_1
 from cmc_spark.local.saving.tables import HELD
 from cmc_spark.matrix.arrow import lists, to_numpy, whole
@@ -63,6 +64,8 @@ def _with_summary_keys(holder: dict) -> None:
     holder["data"] = _SIZES | holder["data"]
     holder["updates"] = [{"ratings_changed": 0} | update for update in holder["updates"]]
     holder["fit"] = {"interest": None, "rank_by": "prediction"} | holder["fit"]
+    if interest := holder["fit"]["interest"]:
+        interest.setdefault("neighbours", None)
     if chosen := holder["fit"]["chosen"]:
         holder["fit"]["chosen"] = {"model": "als", "units": "shared", "log_values": False} | chosen
 
@@ -176,6 +179,17 @@ def migrated_long_side(metadata: dict, table: pa.Table) -> pa.Table:
     )
 
 
+def _with_evaluation_keys(evaluation: dict) -> None:
+    if "coverage" in evaluation and "curve" not in evaluation:
+        # Version 1 kept no sums by user, so its cells count as independent.
+        cells = evaluation["cells"]
+        for level in (evaluation, *evaluation["levels"]):
+            level["coverage_interval"] = binomial_interval(level["coverage"] * cells, cells)
+        evaluation |= {"curve": evaluation["levels"], "by": {"user": [], "period": []}}
+    if lists := evaluation.get("top_k"):
+        lists.setdefault("ndcg_lead_interval", None)
+
+
 def migrated_summary(saved: dict) -> dict:
     """Return a run's summary.json with every key that today's has."""
     if "fit" not in saved or "pull" in saved:
@@ -183,6 +197,10 @@ def migrated_summary(saved: dict) -> dict:
     summary: dict = {"updates": [], "training_range": None, "top_k": None, "pull": None}
     summary |= deepcopy(saved)
     _with_summary_keys(summary)
+    _with_evaluation_keys(summary.get("evaluation", {}))
+    if audit := summary["audit"]:
+        unsplit = {"calibration_cells": audit["cells"], "correction": None}
+        summary["audit"] = unsplit | {"coverage_with_pull": None} | audit
     settings: dict = {option.name: option.default for option in fields(Settings)}
     settings |= summary["settings"]
     settings["solver"] = _solver(

@@ -145,9 +145,9 @@ def test_similar_items_are_sequels_and_an_unknown_one_gets_popular_ones(world):
     first = found.query("position == 1 and item < 60")
     assert (first["similar_item"] == first["item"] ^ 1).mean() > 0.85
     unknown, counts = found.query("item == 9999"), cells.groupby("item")["is_rated"].sum()
-    assert not unknown["similarity"].any() and counts[
-        unknown["similar_item"]
-    ].min() > counts.quantile(0.8)
+    assert not unknown["similarity"].any()
+    assert counts[unknown["similar_item"]].min() > counts.quantile(0.8)
+    assert model.similarItems([], 3).count() == 0
 
 
 def test_the_commands_take_pairs_without_a_header_exclusions_and_similar_items(
