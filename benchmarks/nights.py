@@ -32,13 +32,14 @@ NIGHTS, FIRST_DRIFTED_NIGHT = 40, 15
 Model = ConformalMatrixCompletionModel
 
 
-def in_order(name: str) -> pd.DataFrame:
+def in_order(name: str, with_repeats: bool = False) -> pd.DataFrame:
     table = pd.read_csv(data_file(SETS[name][0]))
     table.columns = ["user", "item", "rating", "timestamp"]
     if name == "retail":
         seconds = pd.to_datetime(table["timestamp"]).astype("datetime64[s]").astype("int64")
         table = table.assign(timestamp=seconds)[table["rating"] > 0].assign(rating=1)
-    table = table.sort_values("timestamp", kind="stable").drop_duplicates(["user", "item"])
+    table = table.sort_values("timestamp", kind="stable")
+    table = table if with_repeats else table.drop_duplicates(["user", "item"])
     return table.astype({"rating": float}).reset_index(drop=True)
 
 
@@ -92,6 +93,27 @@ def next_period(spark: SparkSession, name: str, cut: float) -> dict:
         found |= {} if name == "retail" else interval_figures(spark, model, truth)
         figures |= {figure + label: value for figure, value in found.items()}
     return figures
+
+
+def most_bought(past: pd.DataFrame) -> pd.DataFrame:
+    """List each customer's own most bought items, with the more popular first among equals."""
+    counts = past.groupby(["user", "item"]).size().reset_index(name="own")
+    counts["everyone's"] = counts.groupby("item")["own"].transform("sum")
+    ranked = counts.sort_values(["own", "everyone's"], ascending=False)
+    return ranked.assign(position=ranked.groupby("user").cumcount() + 1).query(f"position <= {K}")
+
+
+def next_purchases(spark: SparkSession, cut: float) -> dict:
+    table = in_order("retail", with_repeats=True)
+    start, end = (int(share * len(table)) for share in (cut, cut + PERIOD))
+    past, truth = table[:start], table[start:end]
+    known = truth[truth["user"].isin(past["user"])].drop_duplicates(["user", "item"])
+    model = fitted(spark, "retail", past, np.ptp(truth["timestamp"]))
+    lists = model.recommendForUserSubset(known["user"].unique().tolist(), K, repeats=True)
+    return {
+        "NDCG": ndcg(to_table(lists).to_pandas(), known, 1),
+        "own most bought": ndcg(most_bought(past), known, 1),
+    }
 
 
 def saved_size(model: Model) -> int:
@@ -166,6 +188,9 @@ def experiments(spark: SparkSession, only: str, names: list[str]) -> Iterator[tu
     if only == "cost":
         yield "choices_10m", cost(spark)
         return
+    if only == "repeats":
+        yield "retail", pd.DataFrame([next_purchases(spark, cut) for cut in CUTS]).mean().to_dict()
+        return
     for name in names:
         if only == "period":
             rows = pd.DataFrame([next_period(spark, name, cut) for cut in CUTS])
@@ -177,7 +202,7 @@ def experiments(spark: SparkSession, only: str, names: list[str]) -> Iterator[tu
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    kinds = ["period", "nights", "drift", "cost"]
+    kinds = ["period", "repeats", "nights", "drift", "cost"]
     parser.add_argument("--only", nargs="+", choices=kinds, default=kinds)
     parser.add_argument("--cases", nargs="+", choices=SETS, default=list(SETS))
     arguments, spark = parser.parse_args(), start_spark()

@@ -35,7 +35,7 @@ POPULARITY_POWER = 1 / 4
 class Ranker:
     criterion: Criterion
     k: int
-    repeats: bool = False
+    repeat_weight: float = 0.0  # at zero, a rated cell is never listed
     # What is worked out of the latest candidates, which mostly come again.
     _of_candidates: Memo = field(default_factory=lambda: Memo(1), init=False)
 
@@ -74,7 +74,7 @@ class Ranker:
         for run, contest, closed in self._batches(tables):
             lists = best(contest, closed, self.k)[0]
             found.append(replace(lists, query=lists.query + run.start))
-        if self.repeats:
+        if self.repeat_weight:
             return leading(Ranked.joined([*found, self._rated_cells(tables)]), self.k)
         return Ranked.joined(found)
 
@@ -94,7 +94,7 @@ class Ranker:
         return Ranked(
             matches.query.astype(int),
             matches.candidate.astype(int),
-            self.criterion.of(forecast) + own,
+            self.criterion.of(forecast) + self.repeat_weight * own,
         )
 
     def forecast(self, tables: Tables, lists: Ranked) -> Forecast:

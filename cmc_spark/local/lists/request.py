@@ -99,6 +99,16 @@ class TopKRequest:
             rank_by = "interest" if is_blended else "prediction"
         return Criterion(predictor, settings, rank_by, self.side)
 
+    def repeat_weight(self, fit: Fit) -> float:
+        """Return what a user's own counts weigh: as much as all parts of the interest together.
+
+        Popularity's part is learned, and can be many times the rest.
+        """
+        if not self.repeats:
+            return 0.0
+        interest = fit.predictor.interest
+        return 1 + (interest.count_weight * fit.n_ids("user") if interest else 0.0)
+
     def id_names(self, settings: Settings) -> tuple[str, str]:
         """Return the names of the queries' and the candidates' id columns."""
         return first(self.side, settings.user_col, settings.item_col)

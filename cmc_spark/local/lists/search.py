@@ -68,7 +68,7 @@ class LocalSearch:
 
     @cached_property
     def _ranker(self) -> Ranker:
-        return Ranker(self.criterion, int(self.request.k), self.request.repeats)
+        return Ranker(self.criterion, int(self.request.k), self.request.repeat_weight(self.fit))
 
     @cached_property
     def _candidates(self) -> tuple[IdTable, Array]:

@@ -117,7 +117,8 @@ def top_k(
     """Return the lists of a grid, which `has_all` candidates or only some."""
     ranking = [pa.field(POSITION, pa.int32()), pa.field(RELEVANCE, pa.float64())]
     schema = pa.schema([*grid.id_fields, *outputs.fields, *ranking])
-    lister = _Lister(Ranker(criterion, int(request.k), request.repeats), outputs, schema)
+    ranker = Ranker(criterion, int(request.k), request.repeat_weight(state.fit))
+    lister = _Lister(ranker, outputs, schema)
 
     def from_all(part: Subgrid) -> DataFrame:
         lists = part.map(
