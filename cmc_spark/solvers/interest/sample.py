@@ -1,6 +1,7 @@
 """A dense part of the training mask on the driver, on which the interest's settings are tried."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from cmc_spark.matrix.block import Block
 from cmc_spark.matrix.collection import Blocks, LocalBlocks
@@ -20,12 +21,20 @@ from cmc_spark.options.settings import Settings
 from cmc_spark.solvers.interest.check import SampledNegatives
 from cmc_spark.solvers.interest.factors import ImplicitAls, gram_of
 
-FIRST_SWEEPS, FURTHER_SWEEPS = 5, 3
+
+class Sweeps(NamedTuple):
+    first_trial: int
+    later_trial: int
+    on_all: int
+
+    @classmethod
+    def of(cls, fit: ImplicitAls) -> "Sweeps":
+        """Uneven confidences shorten the columns' steps, so they take more sweeps."""
+        return cls(5, 3, 3) if fit.alpha is None else cls(20, 12, 6)
 
 
 def _swept(fit: ImplicitAls, blocks: Blocks[Block], n_sweeps: int) -> ImplicitAls:
-    # Uneven confidences shorten the columns' steps.
-    for _ in range(n_sweeps if fit.alpha is None else 2 * n_sweeps):
+    for _ in range(n_sweeps):
         fit = fit.swept(blocks)
     return fit
 
@@ -58,8 +67,8 @@ class MaskSample:
     def swept(self, fit: ImplicitAls, is_new: bool) -> ImplicitAls:
         blocks = LocalBlocks([self.block])
         if is_new:
-            return _swept(fit.swept(blocks, is_first=True), blocks, FIRST_SWEEPS)
-        return _swept(fit, blocks, FURTHER_SWEEPS)
+            return _swept(fit.swept(blocks, is_first=True), blocks, Sweeps.of(fit).first_trial)
+        return _swept(fit, blocks, Sweeps.of(fit).later_trial)
 
     def factors(self, fit: ImplicitAls) -> tuple[Array, Array]:
         """Return the sample's users' and items' factors."""
@@ -70,4 +79,4 @@ class MaskSample:
         """Go on from a fit of the sample to all entries. The other columns start from zero."""
         keys, factors = self.keys, whole_parameters(fit.columns)["interest"]
         start = columns.map(lambda part: {"interest": looked_up(keys, factors, part, 0.0)})
-        return _swept(replace(fit, columns=start), blocks, FURTHER_SWEEPS)
+        return _swept(replace(fit, columns=start), blocks, Sweeps.of(fit).on_all)
