@@ -89,7 +89,9 @@ def with_positive_counts(blocks: Blocks[Block], columns: Columns) -> tuple[Colum
         of_rows, of_columns = sign_counts(block, 0.0)
         return as_column_sums(block, of_columns), int(np.count_nonzero(of_rows))
 
-    def receive(_: Parameters, totals: Array) -> tuple[Parameters, int]:
-        return {"count": totals[:, 0].astype(np.int64)}, int(np.count_nonzero(totals))
+    def receive(own: Parameters, totals: Array) -> tuple[Parameters, int]:
+        # Without a positive value the exact factors are zero, which the sweeps only approach.
+        found = {"count": totals[:, 0].astype(np.int64), "interest": own["interest"] * (totals > 0)}
+        return found, int(np.count_nonzero(totals))
 
     return columns.exchange(blocks, Exchange(send, receive, 1, dtype=np.int32))
