@@ -30,7 +30,7 @@ from cmc_spark.spark.fit.arrivals import by_users, rated_entries
 from cmc_spark.spark.fit.fitting import FitInputs, fit_ratings
 from cmc_spark.spark.prepare import entries
 from cmc_spark.spark.prepare.ids import id_text
-from cmc_spark.spark.prepare.times import Times, times_of
+from cmc_spark.spark.prepare.times import Times, parsed_once, times_of
 from cmc_spark.spark.state import State
 from cmc_spark.stopwatch import Stopwatch
 
@@ -97,9 +97,16 @@ def fit_for_horizon(
     ratings: DataFrame, inputs: FitInputs, settings: Settings
 ) -> tuple[State, Settings, caching.Lease]:
     settings.plan.require(Operation.ARRIVALS)
+    settings = entries.with_found_columns(ratings, settings)
+    with parsed_once(ratings, settings) as timed:
+        return _fit_by_periods(timed, inputs, settings)
+
+
+def _fit_by_periods(
+    ratings: DataFrame, inputs: FitInputs, settings: Settings
+) -> tuple[State, Settings, caching.Lease]:
     stopwatch, horizon = Stopwatch(), seconds_in(settings.horizon or "")
     with stopwatch.stage("periods"):
-        settings = entries.with_found_columns(ratings, settings)
         times = times_of(ratings, settings)
         if times.last - horizon < times.first:
             raise InputError(

@@ -1,5 +1,7 @@
 """A DataFrame's column of times. `local/times.py` reads all but plain numbers and typed times."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +18,14 @@ from cmc_spark.local.checks import no_ratings, time_check
 from cmc_spark.local.times import Survey
 from cmc_spark.matrix.arrow import to_numpy
 from cmc_spark.options.settings import Settings, seconds_in
+from cmc_spark.spark.engine import caching
 from cmc_spark.spark.engine.arrow import to_table
 from cmc_spark.spark.engine.checks import run_checks
-from cmc_spark.spark.engine.columns import is_missing, named, number
+from cmc_spark.spark.engine.columns import hidden, is_missing, named, number
 from cmc_spark.spark.engine.transport import total
+from cmc_spark.spark.prepare.ids import ID
+
+PARSED = hidden("parsed_time")
 
 
 def looks_like_date(frame: DataFrame, name: str) -> Column:
@@ -46,6 +52,8 @@ def _common_unit(frame: DataFrame, name: str) -> float | None:
 def _read(frame: DataFrame, name: str) -> tuple[Column, float]:
     """Return numbers in the times' order, and how many of them make a second."""
     kind, column = frame.schema[name].dataType, named(name)
+    if PARSED in frame.columns:
+        return F.col(PARSED), 1.0
     if isinstance(kind, T.DateType | T.TimestampNTZType):
         elapsed = column.cast("timestamp_ntz") - F.lit("1970-01-01").cast("timestamp_ntz")
         return elapsed.cast("decimal(24, 6)").cast("double"), 1.0
@@ -55,8 +63,13 @@ def _read(frame: DataFrame, name: str) -> tuple[Column, float]:
         # A double would merge neighbouring nanoseconds.
         is_whole = isinstance(kind, T.IntegralType)
         return (column.cast("long") if is_whole else number(frame, name)), unit
-    is_fraction = isinstance(kind, T.FractionalType)
-    text = F.format_string("%.6f", number(frame, name)) if is_fraction else column.cast("string")
+    return _parsed(frame, name), 1.0
+
+
+def _parsed(frame: DataFrame, name: str) -> Column:
+    text = named(name).cast("string")
+    if isinstance(frame.schema[name].dataType, T.FractionalType):
+        text = F.format_string("%.6f", number(frame, name))
     text = F.when(~is_missing(frame, name), text)
     survey = total(frame.select(text), lambda part: Survey.of(part[0].unique().to_pandas()))
     reader = (survey or Survey()).reader(name)
@@ -65,7 +78,24 @@ def _read(frame: DataFrame, name: str) -> tuple[Column, float]:
         return pd.Series(reader.seconds(texts))
 
     pandas_udf: Any = F.pandas_udf
-    return pandas_udf(parse, T.DoubleType())(text), 1.0
+    return pandas_udf(parse, T.DoubleType())(text)
+
+
+@contextmanager
+def parsed_once(ratings: DataFrame, settings: Settings) -> Iterator[DataFrame]:
+    """Yield the ratings, cached with their seconds if their times are text that must be parsed."""
+    name = times.horizon_column(ratings.columns, settings)
+    is_text = isinstance(ratings.schema[name].dataType, T.StringType)
+    if not is_text or _common_unit(ratings, name) or not caching.is_supported(ratings.sparkSession):
+        yield ratings
+        return
+    own = settings.user_col, settings.item_col, settings.rating_col, settings.weight_col, name
+    needed = map(named, dict.fromkeys(filter(None, (*own, *ID.values()))))
+    parsed = caching.working(ratings.select(*needed, _parsed(ratings, name).alias(PARSED)))
+    try:
+        yield parsed
+    finally:
+        parsed.unpersist()
 
 
 def time_of(frame: DataFrame, name: str) -> Column:

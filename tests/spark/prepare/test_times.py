@@ -1,6 +1,8 @@
 from datetime import datetime
 
+import pandas as pd
 import pytest
+from matrices import assert_same, timed_ratings
 from releases import in_zone
 
 from cmc_spark import ConformalMatrixCompletion, InputError
@@ -79,12 +81,13 @@ def test_dates_without_punctuation_keep_their_year(spark, kind):
     assert found == [noon - 12 * 3_600, *[noon] * 4, 1672574400]
 
 
-def test_a_refused_time_is_shown(spark):
+@pytest.mark.parametrize("params", [{"duplicates": "latest"}, {"horizon": "1d"}], ids=str)
+def test_a_refused_time_is_shown(spark, params):
     frame = spark.createDataFrame(
         [(1, 2, 3.0, "last week")], ["user", "item", "rating", "timestamp"]
     )
     with pytest.raises(InputError, match="timestamp='last week'"):
-        ConformalMatrixCompletion(duplicates="latest").fit(frame)
+        ConformalMatrixCompletion(**params).fit(frame)
 
 
 @pytest.mark.parametrize("zone", ["UTC", "America/New_York"])
@@ -100,6 +103,17 @@ def test_a_time_without_a_zone_is_one_time_however_it_is_written(spark, zone):
         frame = spark.createDataFrame([(text,) for text in forms], ["at"])
         found = [row[0] for row in frame.select(time_of(frame, "at")).collect()]
     assert found == [*[1_711_904_520] * 3, 1_711_843_200, None]
+
+
+def test_times_as_text_give_the_fit_of_their_seconds(spark):
+    table = timed_ratings((120, 40))
+    as_text = pd.to_datetime(table["timestamp"], unit="s").dt.strftime("%d.%m.%Y %H:%M:%S")
+    predictions = []
+    for times in (table["timestamp"], as_text):
+        frame = spark.createDataFrame(table.assign(timestamp=times, review="fine"))
+        model = ConformalMatrixCompletion(horizon="3d", duplicates="latest").fit(frame)
+        predictions.append(model.predictMissing(users=range(5)))
+    assert_same(*predictions)
 
 
 def test_a_spreadsheets_day_numbers_are_refused(spark):
