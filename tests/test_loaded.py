@@ -46,6 +46,14 @@ def test_every_released_format_gives_the_intervals_that_it_gave(folder):
     json.dumps(model.summary, allow_nan=False)
 
 
+def test_many_pairs_are_scored_in_slices_and_keep_their_order(loaded, monkeypatch):
+    saved = pd.read_parquet(RUN / "intervals").sample(frac=1, random_state=0)
+    monkeypatch.setattr("cmc_spark.local.scoring.SLICE_SIZE", 100)
+    monkeypatch.setattr("cmc_spark.local.scoring.CHUNK", 30)
+    scored = loaded.transform(saved[["user", "item"]])
+    pd.testing.assert_frame_equal(scored, saved[scored.columns], check_dtype=False, atol=1e-5)
+
+
 def test_lists_and_visitors_are_those_that_the_release_gave(loaded):
     lists = pd.read_parquet(RUN / "liked.parquet")
     assert_same(

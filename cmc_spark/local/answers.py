@@ -48,10 +48,13 @@ def score_pairs(
         if model.folded_in
         else model.tables
     )
-    forecast = PairScorer(fit.predictor).of_table(tables, cells, given)
-    arrays = output_arrays(fit.predictor.outputs(forecast, settings), fit.labels)
-    scored = pd.concat([pairs, as_frame(pa.table(arrays, added)).set_axis(pairs.index)], axis=1)
-    return scored[forecast.known_user & forecast.known_item] if drops_unknown else scored
+    outputs, is_known = [], []
+    for forecast in PairScorer(fit.predictor).in_slices(tables, cells, given):
+        arrays = output_arrays(fit.predictor.outputs(forecast, settings), fit.labels)
+        outputs.append(pa.table(arrays, added))
+        is_known.append(forecast.known_user & forecast.known_item)
+    scored = pd.concat([pairs, as_frame(pa.concat_tables(outputs)).set_axis(pairs.index)], axis=1)
+    return scored[np.concatenate(is_known)] if drops_unknown else scored
 
 
 def _listed(

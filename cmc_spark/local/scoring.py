@@ -17,6 +17,8 @@ from cmc_spark.options.settings import Settings
 
 # Numbers per matrix product: enough to repay reading all items, few enough to stay in the cache.
 TILE_SIZE = 200_000
+# Listed cells that are put in their users' order at once.
+SLICE_SIZE = 250_000
 # From a grid's cells and the mask of its missing ones to those cells' output columns.
 GridScorer = Callable[[Grid, Array], list[pa.Array]]
 
@@ -55,6 +57,9 @@ class PairScorer:
 
     def of_table(self, tables: Tables, pairs: pa.Table, given: Given) -> PairForecast:
         """Forecast a table's users and items, known or not. It may have their `value`."""
+        return PairForecast.joined(list(self.in_slices(tables, pairs, given)))
+
+    def in_slices(self, tables: Tables, pairs: pa.Table, given: Given) -> Iterator[PairForecast]:
         user, item = (whole(pairs[side]).dictionary_encode("encode") for side in SIDES)
         at = tables.users.positions(user.dictionary), tables.items.positions(item.dictionary)
         users, items = (
@@ -62,15 +67,19 @@ class PairScorer:
         )
         value = to_numpy(pairs["value"]) if "value" in pairs.column_names else np.zeros(len(user))
         cells = Ratings(to_numpy(user.indices), to_numpy(item.indices), value, **vars(given))
-        # Taken user by user, the cells find their parameters in the processor's cache.
-        order, parts = np.argsort(cells.user), []
-        for start in range(0, max(len(order), 1), CHUNK):
-            part = cells[order[start : start + CHUNK]]
-            known = at[0][part.user] >= 0, at[1][part.item] >= 0
-            parts.append(self.forecast(Cells.at(users, items, part), part.value, known))
-        place = np.empty_like(order)
-        place[order] = np.arange(len(order))
-        return PairForecast.joined(parts)[place]
+
+        def of_chunk(chunk: Ratings) -> PairForecast:
+            known = at[0][chunk.user] >= 0, at[1][chunk.item] >= 0
+            return self.forecast(Cells.at(users, items, chunk), chunk.value, known)
+
+        for start in range(0, max(len(user), 1), SLICE_SIZE):
+            part = cells[start : start + SLICE_SIZE]
+            # Taken user by user, the cells find their parameters in the processor's cache.
+            order = np.argsort(part.user)
+            place = np.empty_like(order)
+            place[order] = np.arange(len(order))
+            chunks = np.split(order, range(CHUNK, len(order), CHUNK))
+            yield PairForecast.joined([of_chunk(part[chunk]) for chunk in chunks])[place]
 
 
 def outputs_of_grid(predictor: Predictor, settings: Settings, labels: list) -> GridScorer:
