@@ -75,10 +75,15 @@ def chart_ndcg(past: pd.DataFrame, truth: pd.DataFrame, half_life: float, least:
     return ndcg(pd.DataFrame(lists, columns=["user", "item", "position"]), truth, least)
 
 
+def cut_at(table: pd.DataFrame, cut: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the ratings before this share of them, and those of the period that follows."""
+    start, end = (int(share * len(table)) for share in (cut, cut + PERIOD))
+    return table[:start], table[start:end]
+
+
 def next_period(spark: SparkSession, name: str, cut: float) -> dict:
     table, least = in_order(name), SETS[name][1]
-    start, end = (int(share * len(table)) for share in (cut, cut + PERIOD))
-    past, truth = table[:start], table[start:end]
+    past, truth = cut_at(table, cut)
     known, span = truth[truth["user"].isin(past["user"])], np.ptp(truth["timestamp"])
     figures = {
         "chart": max(chart_ndcg(past, known, one * len(table), least) for one in CHART_HALF_LIVES)
@@ -104,9 +109,7 @@ def most_bought(past: pd.DataFrame) -> pd.DataFrame:
 
 
 def next_purchases(spark: SparkSession, cut: float) -> dict:
-    table = in_order("retail", with_repeats=True)
-    start, end = (int(share * len(table)) for share in (cut, cut + PERIOD))
-    past, truth = table[:start], table[start:end]
+    past, truth = cut_at(in_order("retail", with_repeats=True), cut)
     known = truth[truth["user"].isin(past["user"])].drop_duplicates(["user", "item"])
     model = fitted(spark, "retail", past, np.ptp(truth["timestamp"]))
     lists = model.recommendForUserSubset(known["user"].unique().tolist(), K, repeats=True)

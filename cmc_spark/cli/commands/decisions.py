@@ -14,10 +14,17 @@ from cmc_spark.cli.inputs import (
     read_cells,
     takes_predictions,
 )
+from cmc_spark.local.decisions import OUTLIER
 from cmc_spark.model import ConformalMatrixCompletionModel as Model
 
 
-def _write(context: Context, name: str, noun: str, answer: Callable[[Model], DataFrame]) -> None:
+def _write(
+    context: Context,
+    name: str,
+    noun: str,
+    answer: Callable[[Model], DataFrame],
+    mark: str | None = None,
+) -> None:
     def answered() -> tuple[DataFrame, dict]:
         job, model = context.job, load_model(context, context.config.settings)
         log_new_warnings(model)
@@ -26,7 +33,7 @@ def _write(context: Context, name: str, noun: str, answer: Callable[[Model], Dat
         asked = {"by": job.by} if job.by else {"false_share": job.false_share}
         return table, asked | {key: summary[key] for key in ("settings", "guarantee", "warnings")}
 
-    publish_table(context, name, noun, answered)
+    publish_table(context, name, noun, answered, mark=mark)
 
 
 def totals(context: Context) -> None:
@@ -49,4 +56,4 @@ def outliers(context: Context) -> None:
         ratings = read_cells(context, path, settings, RATINGS, True, takes_predictions(model))
         return model.pValues(ratings, context.job.false_share)
 
-    _write(context, "ratings", "rating", marked)
+    _write(context, "ratings", "rating", marked, OUTLIER)

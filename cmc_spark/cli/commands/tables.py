@@ -16,8 +16,12 @@ def publish_table(
     noun: str,
     answer: Callable[[], tuple[DataFrame, dict]],
     next_step: str = "",
+    mark: str | None = None,
 ) -> None:
-    """Write the folder `name`. `answer` gives its rows, and what the summary says beside them."""
+    """Write the folder `name`. `answer` gives its rows, and what the summary says beside them.
+
+    `mark` names a Boolean column, whose true rows are counted too.
+    """
     with open_output(context, context.job.output) as output:
         if output is None:
             return
@@ -25,9 +29,9 @@ def publish_table(
         with context.stopwatch.stage("score"):
             written, n_rows = write_table(table, output.staged / name, context.job.output_format)
         figures, text = {"rows": n_rows}, counted(n_rows, noun)
-        if context.config.command == "outliers":
-            figures["outliers"] = written.where("outlier").count()
-            text += f", with {counted(figures['outliers'], 'outlier')},"
+        if mark:
+            n_marked = figures[f"{mark}s"] = written.where(mark).count()
+            text += f", with {counted(n_marked, mark)},"
         output.publish(summary | {"output": figures})
         context.console.show(
             f"Wrote {text} to {(output.destination.folder / name).shown}{next_step}"
